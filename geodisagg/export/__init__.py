@@ -1,0 +1,1 @@
+"""Write results for QGIS and for other models."""

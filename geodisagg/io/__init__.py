@@ -1,0 +1,1 @@
+"""Read tables, vectors, rasters and presets as people really save them."""

@@ -1,0 +1,42 @@
+"""What a prior model is given, and what it returns."""
+
+from dataclasses import dataclass, field
+
+import geopandas as gpd
+import pandas as pd
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """Units and survey points on the covers that may hold crops. Coordinates are true metres.
+
+    Attributes
+    ----------
+    units
+        Indexed by ``unit_id``: ``region``, ``cover``, ``area_ha``, and the centroid ``x``, ``y``.
+    points
+        ``unit_id``, ``region``, ``cover``, ``class``, ``weight``, ``x``, ``y``. May be empty.
+    unit_layers, point_layers
+        One column per layer, on the same index as ``units`` and ``points``, with nothing missing.
+        A categorical layer has pandas' category type, with the same categories in both.
+    regions
+        Polygons indexed by region, in the coordinates of ``x`` and ``y``.
+    classes
+        The classes to predict, ``OTHER`` last. Some may have no point at all.
+    """
+
+    units: pd.DataFrame
+    unit_layers: pd.DataFrame
+    points: pd.DataFrame
+    point_layers: pd.DataFrame
+    regions: gpd.GeoSeries
+    classes: list[str]
+
+
+@dataclass(frozen=True)
+class Prior:
+    """Predicted shares and their variances, units by classes, with the tables that explain them."""
+
+    shares: pd.DataFrame
+    variance: pd.DataFrame
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)

@@ -1,0 +1,1 @@
+"""Adjust priors until they meet the totals."""

@@ -1,0 +1,65 @@
+"""What every table of a study file has in common."""
+
+import os
+from pathlib import Path
+from typing import Annotated, Any
+
+import pandas as pd
+from pydantic import BaseModel, ConfigDict, PlainValidator, ValidationInfo, model_validator
+
+from geodisagg.errors import suggestion
+
+OTHER = "OTHER"
+"""The class that holds the rest of the land."""
+
+
+def _file(value: object, info: ValidationInfo) -> Path:
+    if not isinstance(value, str | os.PathLike):
+        raise ValueError(f"expected a file's path, not {type(value).__name__}.")
+    folder = (info.context or {}).get("folder", Path.cwd())
+    return Path(folder, Path(value).expanduser()).resolve()
+
+
+def _source(value: object, info: ValidationInfo) -> Path | pd.DataFrame:
+    return value if isinstance(value, pd.DataFrame) else _file(value, info)
+
+
+def _preset(value: object, info: ValidationInfo) -> str | Path:
+    if isinstance(value, str) and not value.endswith(".toml"):
+        return value
+    return _file(value, info)
+
+
+File = Annotated[Path, PlainValidator(_file)]
+"""A path, made absolute against the study file's folder."""
+
+Source = Annotated[Path | pd.DataFrame, PlainValidator(_source)]
+"""A file, or the DataFrame or GeoDataFrame that stands in for it."""
+
+PresetName = Annotated[str | Path, PlainValidator(_preset)]
+"""The name of a shipped preset, or the path of the user's own."""
+
+
+class Settings(BaseModel):
+    """One table of a study file: immutable, and strict about its keys."""
+
+    model_config = ConfigDict(
+        frozen=True, extra="forbid", arbitrary_types_allowed=True, populate_by_name=True
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_unknown_keys(cls, given: Any) -> Any:
+        if isinstance(given, dict):
+            keys = [field.alias or name for name, field in cls.model_fields.items()]
+            unknown = [key for key in given if key not in keys and key not in cls.model_fields]
+            if unknown:
+                raise ValueError(
+                    " ".join(f"unknown key '{key}'. {suggestion(key, keys)}" for key in unknown)
+                )
+        return given
+
+
+def describe(source: Path | pd.DataFrame) -> str:
+    """How a message refers to an input."""
+    return source.name if isinstance(source, Path) else f"the given {type(source).__name__}"

@@ -1,0 +1,1 @@
+"""Turn survey points into classes joined to units and layers."""

@@ -1,0 +1,1 @@
+"""Overlay maps into homogeneous units."""

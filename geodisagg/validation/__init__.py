@@ -1,0 +1,1 @@
+"""Compare shares with finer statistics."""
