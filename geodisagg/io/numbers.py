@@ -1,0 +1,49 @@
+"""Read numbers as people write them."""
+
+import numpy as np
+import pandas as pd
+
+TEXT = pd.StringDtype("pyarrow")
+
+MISSING = frozenset(
+    {":", ".", "..", "...", "…", "x", "/", "*", "c", "na", "n/a", "n.a.", "n.d.", "#n/a"}
+    | {"nan", "null", "none", "<na>"}
+)
+"""What publishers write for a figure that is unknown or suppressed, in lower case."""
+
+NIL = frozenset("-–—")
+"""What publishers write for exactly nothing."""
+
+_SPACES = " \u00a0\u202f\u2009"
+_EUROSTAT_FLAGS = r"^(:|.*\d )\s*[bcdefnprsuz]{1,3}$"
+_PLAIN = r"[+-]?\d+(\.\d+)?"
+
+
+def parse(texts: pd.Series, decimal: str) -> pd.Series:
+    """Floats for the texts that are numbers with this decimal mark, and NaN for all others."""
+    grouping = ("," if decimal == "." else ".") + _SPACES + "'’"
+    mark = f"[{decimal}]"
+    whole = rf"(\d+|[1-9]\d{{0,2}}([{grouping}]\d{{3}})+|[1-9]\d?([{grouping}]\d\d)+[{grouping}]\d{{3}})"
+    valid = texts.str.fullmatch(rf"[+-]?({whole}({mark}\d*)?|{mark}\d+)([eE][+-]?\d+)?")
+    digits = texts.where(valid.fillna(False)).str.replace(f"[{grouping}+]", "", regex=True)
+    values = digits.str.replace(",", ".").astype("float64[pyarrow]")
+    return pd.Series(values.to_numpy(dtype=float, na_value=np.nan), index=texts.index)
+
+
+def bare(texts: pd.Series) -> pd.Series:
+    """The texts that claim to be figures: no blanks or missing marks, no flags, nil as 0."""
+    texts = texts.dropna()
+    if texts.str.fullmatch(_PLAIN).all():
+        return texts
+    texts = texts.str.replace(_EUROSTAT_FLAGS, r"\1", regex=True).str.strip()
+    texts = texts[~texts.str.lower().isin(MISSING)]
+    return texts.mask(texts.isin(NIL), "0").str.replace("−", "-")
+
+
+def evident_marks(with_point: pd.Series, with_comma: pd.Series) -> set[str]:
+    """The decimal marks that some number needs, given how each reads with either."""
+    needs = {
+        ".": with_point.notna() & with_comma.isna(),
+        ",": with_comma.notna() & with_point.isna(),
+    }
+    return {mark for mark, needed in needs.items() if needed.any()}

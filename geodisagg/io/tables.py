@@ -1,0 +1,257 @@
+"""The one reader of tables: points, totals, validation figures and legends."""
+
+import io
+import re
+import unicodedata
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from geodisagg.errors import InputError, listing, suggestion
+from geodisagg.io import layout, numbers
+from geodisagg.io.numbers import TEXT
+from geodisagg.io.rows import find_delimiter, text_rows, workbook_rows
+from geodisagg.io.text import decode, read_bytes
+from geodisagg.notes import Notes
+from geodisagg.settings import describe
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """A table whose columns are read as text or as numbers on request.
+
+    Every Series is indexed by the line in the file. The rows of a DataFrame or a Parquet file
+    count from 1.
+    """
+
+    name: str
+    """How messages refer to the table."""
+    _cells: pd.DataFrame
+    _decimal: str | None = None
+    _unquoted_numbers: bool = False
+    _assumption: str | None = None
+    _footer: Sequence[layout.Row] = ()
+
+    def __len__(self) -> int:
+        return len(self._cells)
+
+    @property
+    def columns(self) -> list[str]:
+        """The columns that have a name, in the file's order."""
+        return [column for column in self._cells.columns if column]
+
+    def find(self, *candidates: str) -> str | None:
+        """The first candidate that is a column, as the file spells it; case and spaces aside."""
+        for candidate in candidates:
+            alike = [name for name in self.columns if layout.key(name) == layout.key(candidate)]
+            exact = [name for name in alike if name == candidate]
+            if len(exact or alike) > 1:
+                raise InputError(
+                    f"{self.name} has several columns called '{candidate}'. Rename all but one."
+                )
+            if alike:
+                return (exact or alike)[0]
+        return None
+
+    def require(self, column: str) -> str:
+        """Like `find`, for a column that must exist."""
+        found = self.find(column)
+        if found is None:
+            advice = suggestion(column, self.columns)
+            raise InputError(f"{self.name} has no column '{column}'. {advice}")
+        return found
+
+    def text(self, column: str) -> pd.Series:
+        """A column as stripped text, NA where blank. Codes keep their leading zeros."""
+        return _as_text(self._cells[self.require(column)])
+
+    def numbers(self, column: str) -> pd.Series:
+        """A column as floats: NaN where missing or suppressed, and 0 where a dash says nil."""
+        cells = self._cells[self.require(column)]
+        stored = _stored_as_number(cells)
+        values = pd.Series(np.nan, index=cells.index, name=cells.name)
+        if stored.any():
+            values[stored] = cells[stored].astype(float)
+        written = self._parse(numbers.bare(_as_text(cells[~stored])))
+        values.loc[written.index] = written
+        if (infinite := np.isinf(values)).any():
+            raise self._fault(cells[infinite], "is not finite. Correct it, or leave it blank.")
+        return values
+
+    def report(self, notes: Notes, stage: str) -> None:
+        """Record what the reader assumed, and which closing lines it took for a footer."""
+        if self._assumption:
+            notes.warn(stage, self._assumption)
+        if self._footer:
+            line, cells = self._footer[0]
+            start = layout.filled(cells)[0][:60]
+            notes.info(stage, f"{self.name}: skipped the footer from line {line} ('{start}').")
+
+    def _parse(self, texts: pd.Series) -> pd.Series:
+        readings = {mark: numbers.parse(texts, mark) for mark in ".,"}
+        mark = self._decimal or self._decimal_mark(texts, readings["."], readings[","])
+        if (unread := readings[mark].isna()).any():
+            raise self._fault(
+                texts[unread],
+                f"is not a number with the decimal mark '{mark}'. "
+                "Correct it, set `decimal`, or leave the cell blank if the figure is unknown.",
+            )
+        return readings[mark]
+
+    def _decimal_mark(self, texts: pd.Series, with_point: pd.Series, with_comma: pd.Series) -> str:
+        if numbers.evident_marks(with_point, with_comma):
+            # If the column mixes both, the rarer spelling is the one to report.
+            return "." if with_point.count() >= with_comma.count() else ","
+        ambiguous = with_point.notna() & (with_point != with_comma)
+        if not ambiguous.any():
+            return "."
+        marks = self._marks_in_all_columns()
+        if len(marks) == 1:
+            return marks.pop()
+        if self._unquoted_numbers:
+            return "."
+        raise self._fault(
+            texts[ambiguous],
+            f"could mean {with_point[ambiguous].iloc[0]:g} or {with_comma[ambiguous].iloc[0]:g}. "
+            'Set decimal = "." for the first, or decimal = "," for the second.',
+        )
+
+    def _marks_in_all_columns(self) -> set[str]:
+        marks = set()
+        for _, cells in self._cells.items():
+            texts = numbers.bare(_as_text(cells[~_stored_as_number(cells)]))
+            with_point, with_comma = (numbers.parse(texts, mark) for mark in ".,")
+            if (with_point.notna() | with_comma.notna()).all():  # Otherwise these are codes.
+                marks |= numbers.evident_marks(with_point, with_comma)
+        return marks
+
+    def _fault(self, cells: pd.Series, problem: str) -> InputError:
+        others = f" See also line {listing(cells.index[1:], most=5)}." if len(cells) > 1 else ""
+        return InputError(
+            f"{self.name}, line {cells.index[0]}, column '{cells.name}': "
+            f"'{cells.iloc[0]}' {problem}{others}"
+        )
+
+
+def read_table(
+    source: Path | pd.DataFrame,
+    columns: Sequence[str] = (),
+    *,
+    sheet: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> Table:
+    """Read a table as people and publishers save it.
+
+    Parameters
+    ----------
+    source
+        Delimited text, an Excel workbook or a Parquet file, gzipped or not, or a DataFrame.
+    columns
+        Columns that must exist, whatever their case. They also tell the header from titles.
+    sheet
+        The worksheet. Needed only if several have the columns.
+    decimal
+        "." or ",". Needed only if the file leaves open what a number such as 1.234 means.
+    encoding
+        Needed only for text that is neither Unicode nor Western European.
+    """
+    if decimal not in (None, ".", ","):
+        raise InputError(f"{describe(source)}: `decimal` must be '.' or ',', not '{decimal}'.")
+    if isinstance(source, pd.DataFrame):
+        table = _from_frame(source, describe(source), decimal)
+    else:
+        table = _from_file(source, columns, sheet, decimal, encoding)
+    for column in columns:
+        table.require(column)
+    return table
+
+
+def _from_file(
+    path: Path, columns: Sequence[str], sheet: str | None, decimal: str | None, encoding: str | None
+) -> Table:
+    content, name = read_bytes(path), path.name
+    if content.startswith(b"PK\x03\x04"):
+        title, rows = _choose_sheet(workbook_rows(content, name), sheet, columns, name)
+        name = f"{name} (sheet '{title}')"
+        cells, footer = _from_rows(iter(rows), columns, name, object)
+        return Table(name, cells, decimal, _footer=footer)
+    if content.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{name} is an old or encrypted workbook. Save it as .xlsx or CSV.")
+    if content.startswith(b"PAR1"):
+        try:
+            frame = pd.read_parquet(io.BytesIO(content))
+        except (ValueError, OSError) as error:
+            raise InputError(f"{name} is a damaged Parquet file. Use a fresh copy.") from error
+        return _from_frame(frame, name, decimal)
+    if b"\0\0\0\0" in content[:1000]:
+        raise InputError(f"{name} is not a table. Use CSV, Excel (.xlsx) or Parquet.")
+    text, assumption = decode(content, name, encoding)
+    delimiter = find_delimiter(text, columns)
+    cells, footer = _from_rows(text_rows(text, delimiter, name), columns, name, TEXT)
+    unquoted = delimiter == "," and _has_unquoted_number(text)
+    return Table(name, cells, decimal, unquoted, assumption, footer)
+
+
+def _has_unquoted_number(text: str) -> bool:
+    outside_quotes = re.sub(r'"[^"]*"', '""', text[:100_000])
+    return bool(re.search(r"(?m)(^|,) *-?\d[\d.]* *(,|\r|$)", outside_quotes))
+
+
+def _choose_sheet(
+    sheets: dict[str, list[layout.Row]], wanted: str | None, columns: Sequence[str], name: str
+) -> tuple[str, list[layout.Row]]:
+    if not sheets:
+        raise InputError(f"{name} is empty. It needs a header and rows of data.")
+    if wanted is not None:
+        titles = [title for title in sheets if layout.key(title) == layout.key(wanted)]
+        if not titles:
+            raise InputError(f"{name} has no sheet '{wanted}'. {suggestion(wanted, sheets)}")
+    else:
+        found = {
+            title: max(layout.matches(cells, columns) for _, cells in rows[: layout.HEADER_WITHIN])
+            for title, rows in sheets.items()
+        }
+        titles = [title for title in sheets if found[title] == max(found.values())]
+    if len(titles) > 1:
+        raise InputError(f"{name} has several sheets. Set `sheet` to one of: {listing(titles)}.")
+    return titles[0], sheets[titles[0]]
+
+
+def _from_rows(
+    rows: Iterator[layout.Row], columns: Sequence[str], name: str, dtype: Any
+) -> tuple[pd.DataFrame, list[layout.Row]]:
+    header, rest = layout.find_header(rows, columns, name)
+    cells, footer = layout.read_body(header, rest, name, dtype)
+    cells.columns = [_cell_text(cell).strip() for cell in header[1][: cells.shape[1]]]
+    return cells, footer
+
+
+def _from_frame(frame: pd.DataFrame, name: str, decimal: str | None) -> Table:
+    labels = [label for label in frame.index.names if label and label not in frame.columns]
+    cells = pd.DataFrame(frame.reset_index(labels) if labels else frame)
+    cells = cells.set_axis(pd.RangeIndex(1, len(cells) + 1, name="line"))
+    cells.columns = [_cell_text(column).strip() for column in cells.columns]
+    return Table(name, cells[cells.notna().any(axis="columns")], decimal)
+
+
+def _stored_as_number(cells: pd.Series) -> pd.Series:
+    if cells.dtype == object:
+        return cells.map(pd.api.types.is_number).astype(bool)
+    return cells.notna() & pd.api.types.is_numeric_dtype(cells)
+
+
+def _cell_text(cell: object) -> str:
+    if isinstance(cell, float | np.floating) and cell.is_integer():
+        return str(int(cell))
+    return unicodedata.normalize("NFC", str(cell))
+
+
+def _as_text(cells: pd.Series) -> pd.Series:
+    codes, distinct = pd.factorize(cells)
+    texts = pd.array([_cell_text(cell).strip() or None for cell in distinct.tolist()], dtype=TEXT)
+    return pd.Series(texts.take(codes, allow_fill=True), index=cells.index, name=cells.name)
