@@ -1,0 +1,133 @@
+"""A result as one GeoPackage, and back."""
+
+import re
+import sqlite3
+import zlib
+from contextlib import closing
+from dataclasses import asdict, fields
+from pathlib import Path
+from typing import Any
+
+import geopandas as gpd
+import pandas as pd
+import pyogrio
+from pyogrio.errors import DataLayerError, DataSourceError
+
+from geodisagg.errors import InputError, listing
+from geodisagg.export.columns import Description
+from geodisagg.export.contents import Contents
+from geodisagg.export.frames import read_frame, write_frame
+from geodisagg.export.metadata import METADATA, read_metadata, write_metadata
+from geodisagg.export.names import storable_names
+from geodisagg.export.runs import pack_runs, unpack_runs
+from geodisagg.export.styles import add_default_style, dominant_style
+from geodisagg.io.atomic import replacing
+from geodisagg.notes import Note, Notes
+from geodisagg.units.footprints import Footprints
+from geodisagg.units.grid import Grid
+
+# The units come first, for programs that open a file's first layer.
+FRAMES = ("units", "regions", "points", "balance", "coefficients", "validation", "classes")
+GEOMETRY_TYPES = {"units": "MultiPolygon", "regions": "MultiPolygon", "points": "Point"}
+NOTES, FOOTPRINTS = "notes", "geodisagg_footprints"
+OWN_TABLES = (*FRAMES, NOTES, FOOTPRINTS, METADATA, "layer_styles", "qgis_projects")
+RESERVED_PREFIX = re.compile(r"^(?=gpkg|sqlite_|rtree_|\W)", re.IGNORECASE)
+DATABASE_ERRORS = (DataLayerError, DataSourceError, sqlite3.Error)
+
+
+def write_geopackage(contents: Contents, path: Path) -> None:
+    """Write a result file, replacing ``path`` only when the new one is complete."""
+    if path.suffix.lower() != ".gpkg":
+        raise InputError(f"A GeoPackage's name must end in .gpkg, which {path} does not.")
+    with replacing(path) as draft:
+        try:
+            _write(contents, draft)
+        except DATABASE_ERRORS as error:
+            raise OSError(str(error)) from error
+
+
+def read_geopackage(path: Path) -> Contents:
+    """Read a result file of this or any earlier format version."""
+    try:
+        return _read(path, read_metadata(path))
+    except InputError:
+        raise
+    except (*DATABASE_ERRORS, zlib.error, LookupError, TypeError, ValueError) as error:
+        raise InputError(
+            f"{path} is damaged or locked ({type(error).__name__}: {error}). "
+            "Close any program that is writing to it, or run the study again."
+        ) from error
+
+
+def _write(contents: Contents, path: Path) -> None:
+    frames = {name: getattr(contents, name) for name in FRAMES}
+    frames[NOTES] = pd.DataFrame(list(contents.notes), columns=list(Note._fields))
+    frames[FOOTPRINTS] = pack_runs(contents.footprints.runs)
+    own = {
+        name: write_frame(path, name, frame, GEOMETRY_TYPES.get(name, "Unknown"))
+        for name, frame in frames.items()
+    }
+    wanted = [RESERVED_PREFIX.sub("table_", name) for name in contents.tables]
+    further = {
+        name: write_frame(path, table, contents.tables[name])
+        for name, table in zip(contents.tables, storable_names(wanted, OWN_TABLES), strict=True)
+    }
+    entries = {
+        "name": contents.name,
+        "layers": list(contents.layers),
+        "settings": contents.settings,
+        "checksums": contents.checksums,
+        "grid": asdict(contents.footprints.grid),
+        "tables": own,
+        "further_tables": further,
+    }
+    write_metadata(path, entries)
+    with closing(sqlite3.connect(path)) as database, database:
+        _check_complete(database, [*own.values(), *further.values()])
+        if "geometry" in own["units"]:
+            names = {column["name"]: column["field"] for column in own["units"]["columns"]}
+            style = dominant_style(contents.classes, names)
+            add_default_style(database, "units", "Dominant class", style)
+
+
+def _check_complete(database: sqlite3.Connection, descriptions: list[Description]) -> None:
+    """GDAL does some of its writing on closing a file, where a full disk raises no error."""
+    if not database.execute(f"SELECT count(*) FROM {METADATA}").fetchone()[0]:
+        raise OSError("the metadata is incomplete")
+    for description in descriptions:
+        table = description["table"]
+        (rows,) = database.execute(f'SELECT count(*) FROM "{table}"').fetchone()
+        if rows != description["rows"]:
+            raise OSError(f"table '{table}' got {rows} of its {description['rows']} rows")
+
+
+def _read(path: Path, metadata: dict[str, Any]) -> Contents:
+    own, further = metadata["tables"], metadata["further_tables"]
+    present = [name for name, _ in pyogrio.list_layers(path)]
+    needed = (*FRAMES, NOTES, FOOTPRINTS)
+    if lost := [name for name in needed if name not in present]:
+        raise InputError(f"{path} has lost these tables: {listing(lost)}. Run the study again.")
+    frames = {name: read_frame(path, own[name]) for name in needed}
+
+    tables = {
+        name: read_frame(path, description)
+        for name, description in further.items()
+        if description["table"] in present
+    }
+    known = {*OWN_TABLES, *(description["table"] for description in further.values())}
+    for name in present:
+        if name not in known and name not in tables:
+            tables[name] = gpd.read_file(path, layer=name, engine="pyogrio")
+
+    grid = Grid(**{field.name: metadata["grid"][field.name] for field in fields(Grid)})
+    notes = frames[NOTES][list(Note._fields)].itertuples(index=False)
+    return Contents(
+        name=metadata["name"],
+        layers=metadata["layers"],
+        settings=metadata["settings"],
+        checksums=metadata["checksums"],
+        footprints=Footprints(grid, unpack_runs(frames[FOOTPRINTS])),
+        notes=Notes(Note(*row) for row in notes),
+        tables=tables,
+        **{name: frames[name] for name in FRAMES},
+    )
