@@ -15,11 +15,12 @@ Row = tuple[int, list[Any]]
 
 HEADER_WITHIN = 100
 _FOOTER_WITHIN = 200
-_BATCH = 5_000
+_BATCH = 5_000  # Rows held as Python objects at a time.
 
 _NUMBER = re.compile(r"[+-]?\d[\d.,' ]*")
+_RULE = re.compile(r"[_=-]{3}")
 _REMARK = re.compile(
-    r"[#*©]|[_=-]{3}|\(?\d\) |\(?[\d., ]+ (rows?|records?)\b"
+    rf"[#*©]|{_RULE.pattern}|\(?\d\) |\(?[\d., ]+ (rows?|records?)\b"
     r"|(sources?|notes?|quelle|fonte|fuente|bron|stand|last update)\s*:",
     re.IGNORECASE,
 )
@@ -53,12 +54,46 @@ def find_header(
 
     def merit(row: Row) -> tuple[int, bool, bool]:
         texts = filled(row[1])
-        # The corner above a column of row labels is often blank.
-        count = len(texts) + (len(texts) > 1 and not str(row[1][0]).strip())
-        return matches(row[1], columns), not _REMARK.match(texts[0]), count >= usual
+        # The corner above the row labels is often blank.
+        corner = [str(cell).strip() for cell in row[1]].index(texts[0]) if len(texts) > 1 else 0
+        return matches(row[1], columns), not _REMARK.match(texts[0]), len(texts) + corner >= usual
 
-    header = max(top, key=merit)
-    return header, chain((row for row in top if row[0] > header[0]), rows)
+    tiers = _tiers(top, top.index(max(top, key=merit)))
+    rest = (row for row in top if row[0] > tiers[-1][0])
+    return (tiers[0][0], _merge([cells for _, cells in tiers])), chain(rest, rows)
+
+
+def _tiers(top: list[Row], place: int) -> list[Row]:
+    """The rows of a header that spans several, as merged cells leave it."""
+
+    def continues(above: Row, below: Row) -> bool:
+        return (
+            below[0] == above[0] + 1
+            and len(below[1]) == len(above[1])
+            and not filled(below[1][:1])
+            and not any(map(_NUMBER.fullmatch, filled(below[1])))
+        )
+
+    first = last = place
+    while first and continues(top[first - 1], top[first]) and len(filled(top[first - 1][1])) > 1:
+        first -= 1
+    while last + 1 < len(top) and continues(top[last], top[last + 1]):
+        last += 1
+    tiers = top[first : last + 1]
+    has_gaps = any(
+        filled(column) and not filled(column[:1])
+        for column in zip(*(cells for _, cells in tiers), strict=True)
+    )
+    return tiers if has_gaps else [top[place]]
+
+
+def _merge(tiers: list[list[Any]]) -> list[Any]:
+    """Name each column from the most telling tier that has a name for it."""
+    ranked = sorted(tiers, key=lambda cells: -len(set(filled(cells))))
+    return [
+        next((cell for cell in column if filled([cell])), "")
+        for column in zip(*ranked, strict=True)
+    ]
 
 
 def read_body(
@@ -111,7 +146,7 @@ def _footer_start(rows: list[Row], header: Row) -> int:
         texts = filled(cells)
         set_apart = line > (rows[place - 1] if place else header)[0] + 1
         if _is_remark(texts, width, set_apart):
-            if set_apart or start == place + 1:
+            if set_apart or start == place + 1 or _RULE.match(texts[0]):
                 start = place
         elif len(texts) >= min(width, 3) or any(map(_NUMBER.fullmatch, texts[1:])):
             break  # Short rows without figures may still be a key to the symbols.

@@ -43,9 +43,7 @@ def text_rows(text: str, delimiter: str, name: str) -> Iterator[Row]:
     try:
         for cells in reader:
             # An open quote swallows the rows after it, and shows as a cell that holds them.
-            if (reader.line_num > line or "\n" in "".join(cells[-1:])) and _holds_rows(
-                cells, delimiter
-            ):
+            if reader.line_num > line and _holds_rows(cells, delimiter):
                 raise csv.Error
             yield line, cells
             line = reader.line_num + 1

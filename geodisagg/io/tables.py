@@ -82,6 +82,12 @@ class Table:
             raise self._fault(cells[infinite], "is not finite. Correct it, or leave it blank.")
         return values
 
+    def is_text(self, column: str) -> bool:
+        """Whether a column holds words alone: no number, and no mark for nil or missing."""
+        texts = self.text(column).dropna()
+        figures = numbers.bare(texts)
+        return 0 < len(figures) == len(texts) and not figures.str.match(r"[+-]?[.,]?\d").any()
+
     def report(self, notes: Notes, stage: str) -> None:
         """Record what the reader assumed, and which closing lines it took for a footer."""
         if self._assumption:
@@ -92,6 +98,8 @@ class Table:
             notes.info(stage, f"{self.name}: skipped the footer from line {line} ('{start}').")
 
     def _parse(self, texts: pd.Series) -> pd.Series:
+        if texts.str.fullmatch(r"\d+").all():
+            return texts.astype("float64[pyarrow]").astype(float)
         readings = {mark: numbers.parse(texts, mark) for mark in ".,"}
         mark = self._decimal or self._decimal_mark(texts, readings["."], readings[","])
         if (unread := readings[mark].isna()).any():
