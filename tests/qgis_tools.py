@@ -1,0 +1,70 @@
+"""Check files with the system's QGIS and GDAL, which are older than those that write them."""
+
+import json
+import os
+import subprocess
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+
+from matplotlib.colors import to_hex
+from matplotlib.image import imread
+
+from tests.conftest import require
+
+SYSTEM_PYTHON = Path("/usr/bin/python3")
+
+
+@dataclass
+class Rendering:
+    """A layer as QGIS opened and drew it."""
+
+    picture: Path
+    bounds: list[float]
+    crs: str
+    features: int
+    legend: dict[str, str]
+    aliases: dict[str, str]
+
+    def colour_at(self, x, y):
+        """The colour drawn at a position in the layer's CRS, as ``#rrggbb``."""
+        pixels = imread(self.picture)
+        west, south, east, north = self.bounds
+        row = int((north - y) / (north - south) * pixels.shape[0])
+        column = int((x - west) / (east - west) * pixels.shape[1])
+        return to_hex(pixels[row, column])
+
+
+def render(path, picture, layer="units", width=800):
+    """Draw a layer in QGIS with its default style. Skips without QGIS, but fails in CI."""
+    require(_installed("qgis"), "QGIS is not installed (Debian: python3-qgis)")
+    done = _system_python(Path(__file__).with_name("qgis_render.py"), path, picture, layer, width)
+    assert done.returncode == 0, done.stderr
+    return Rendering(Path(picture), **json.loads(done.stdout.splitlines()[-1]))
+
+
+def assert_valid_geopackage(path):
+    """Run GDAL's validator, also on the values. Skips without GDAL, but fails in CI."""
+    require(_installed("osgeo_utils"), "GDAL's tools are not installed (Debian: python3-gdal)")
+    validator = "osgeo_utils.samples.validate_gpkg"
+    done = _system_python("-m", validator, "-k", "--extra", "--warning-as-error", path)
+    assert done.returncode == 0, done.stdout + done.stderr
+
+
+@cache
+def _installed(package):
+    probe = f"import importlib.util as u; raise SystemExit(not u.find_spec({package!r}))"
+    return SYSTEM_PYTHON.exists() and _system_python("-c", probe).returncode == 0
+
+
+def _system_python(*arguments):
+    # The wheels' data folders and Python paths do not suit the system's libraries.
+    foreign = ("GDAL_", "PROJ_", "PYTHON")
+    environment = {key: value for key, value in os.environ.items() if not key.startswith(foreign)}
+    return subprocess.run(
+        [SYSTEM_PYTHON, *map(str, arguments)],
+        env=environment | {"QT_QPA_PLATFORM": "offscreen"},
+        capture_output=True,
+        text=True,
+        timeout=300,
+    )
