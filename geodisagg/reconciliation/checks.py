@@ -1,0 +1,126 @@
+"""Align labelled inputs, check them and hand them on as arrays."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from geodisagg.errors import InputError, listing, suggestion
+
+ROUNDING = 1e-6  # how far bounds may miss adding up to one, as they do in single precision
+
+
+class Bounds(NamedTuple):
+    """The distinct rows of bounds, and which of them each unit has."""
+
+    row: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+
+
+def check_choice(name: str, value: str, choices: tuple[str, ...]) -> None:
+    if value not in choices:
+        raise InputError(f"{name} cannot be '{value}'. {suggestion(value, choices)}")
+
+
+def check_type(name: str, value: object, expected: type) -> None:
+    if not isinstance(value, expected):
+        raise InputError(
+            f"{name} is a {type(value).__name__}. Give a pandas {expected.__name__}, "
+            "so that it can be aligned by label."
+        )
+
+
+def check_unique(name: str, labels: pd.Index, what: str) -> None:
+    if not labels.is_unique:
+        repeated = listing(labels[labels.duplicated()].unique())
+        raise InputError(f"{name} repeats the {what} {repeated}. Give each one once.")
+
+
+def aligned_series(name: str, series: pd.Series, units: pd.Index) -> pd.Series:
+    """The series in the order of the units."""
+    check_type(name, series, pd.Series)
+    return series if _in_order(name, series.index, units, "units") else series.reindex(units)
+
+
+def aligned_values(
+    name: str, table: pd.DataFrame, units: pd.Index, classes: pd.Index
+) -> np.ndarray:
+    """A table's finite, non-negative numbers, units x classes. The array may be a view."""
+    check_type(name, table, pd.DataFrame)
+    if not _in_order(name, table.index, units, "units"):
+        table = table.reindex(index=units)
+    if not _in_order(name, table.columns, classes, "classes"):
+        table = table.reindex(columns=classes)
+    values = numbers(name, table)
+    if not (values.min() >= 0 and values.max() < np.inf):
+        row, column = np.argwhere(~(np.isfinite(values) & (values >= 0)))[0]
+        raise InputError(
+            f"{name} is {values[row, column]:g} for unit {units[row]} and class "
+            f"{classes[column]}. Give a finite number of zero or more."
+        )
+    return values
+
+
+def hectares(area: pd.Series, units: pd.Index) -> np.ndarray:
+    """The units' positive areas."""
+    values = numbers("area", aligned_series("area", area, units))
+    bad = np.flatnonzero(~(np.isfinite(values) & (values > 0)))
+    if len(bad):
+        raise InputError(
+            f"area is {values[bad[0]]:g} for unit {units[bad[0]]}. "
+            "Give positive hectares, or drop the unit."
+        )
+    return values
+
+
+def numbers(name: str, table: pd.DataFrame | pd.Series) -> np.ndarray:
+    try:
+        return table.to_numpy(dtype=float, na_value=np.nan)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must hold only numbers: {error}.") from error
+
+
+def distinct_bounds(
+    lower: pd.DataFrame | None, upper: pd.DataFrame | None, units: pd.Index, classes: pd.Index
+) -> Bounds:
+    """Check the bounds on the shares, and keep each distinct row once."""
+    given = {
+        name: aligned_values(name, table, units, classes)
+        for name, table in (("lower", lower), ("upper", upper))
+        if table is not None
+    }
+    hashes = np.zeros(len(units), dtype=np.uint64)
+    for values in given.values():
+        for column in values.T:
+            hashes = pd.util.hash_array(hashes) ^ pd.util.hash_array(column)
+    _, first, row = np.unique(hashes, return_index=True, return_inverse=True)
+    shape = (len(first), len(classes))
+    low = given["lower"][first] if "lower" in given else np.zeros(shape)
+    high = given["upper"][first] if "upper" in given else np.ones(shape)
+
+    least, most = low.sum(axis=1, keepdims=True), high.sum(axis=1, keepdims=True)
+    for fault, bad in (
+        ("a lower bound is above its upper bound", low > high),
+        ("the lower bounds add up to more than one", least > 1 + ROUNDING),
+        ("the upper bounds add up to less than one", most < 1 - ROUNDING),
+    ):
+        if bad.any():
+            raise InputError(
+                f"In unit {listing(units[bad.any(axis=1)[row]])}, {fault}. "
+                "Widen the bounds so that the shares can add up to one."
+            )
+    return Bounds(row, low / np.maximum(least, 1), high / np.minimum(most, 1))
+
+
+def _in_order(name: str, labels: pd.Index, wanted: pd.Index, what: str) -> bool:
+    """Whether the labels are in the wanted order. Any other set of labels is refused."""
+    if labels.equals(wanted):
+        return True
+    check_unique(name, labels, what)
+    missing, extra = wanted.difference(labels, sort=False), labels.difference(wanted, sort=False)
+    faults = [f"lacks the {what} {listing(missing)}"] if len(missing) else []
+    faults += [f"has the unknown {what} {listing(extra)}"] if len(extra) else []
+    if faults:
+        raise InputError(f"{name} {' and '.join(faults)}. Label it like the prior.")
+    return False

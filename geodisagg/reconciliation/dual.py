@@ -1,0 +1,139 @@
+"""Damped Newton ascent on the dual, which has one unknown for each total."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse.linalg import splu
+
+from geodisagg.reconciliation import kernels
+from geodisagg.reconciliation.constraints import Block
+
+TOLERANCE = 1e-12  # of a zone's land
+MOST_ITERATIONS = 500
+MOST_TRIALS = 80
+FIRST_DAMPING = 1e-3
+PRIOR_FLOOR = 1e-15  # under entropy, lets a prior of zero take land that nothing else can
+
+
+class Solution(NamedTuple):
+    shares: np.ndarray
+    allocated: np.ndarray  # hectares, by total
+    residual: np.ndarray  # hectares by which each total's optimality condition is missed
+
+
+def maximise(
+    block: Block, prior: np.ndarray, gain: np.ndarray | None, target: np.ndarray, spread: np.ndarray
+) -> Solution:
+    """Find the shares nearest to the prior that meet feasible targets.
+
+    The distance is ``Σ area (y - prior)² / (2 gain)``, or ``Σ area y log(y / prior)`` when there
+    is no `gain`. A total whose `spread` (its variance) is positive is not imposed, but adds
+    ``(allocated - target)² / (2 spread)``. The caller judges the residual.
+    """
+    dual = _Dual(block, prior, gain, target, spread)
+    damping = FIRST_DAMPING
+    for _ in range(MOST_ITERATIONS):
+        if dual.error <= 1:
+            break
+        before = dual.error
+        length = _line_search(dual, dual.direction(damping))
+        dual.accept()
+        if length >= 1:
+            damping *= min(max(dual.error / before, 1e-3), 0.1) / length
+        else:
+            damping = min(damping / max(length, 0.01), 1.0)
+        damping = max(damping, 1e-30)
+    return Solution(dual.shares, dual.allocated, dual.residual)
+
+
+class _Dual:
+    """The current point of the ascent, and the last step tried from it."""
+
+    def __init__(
+        self,
+        block: Block,
+        prior: np.ndarray,
+        gain: np.ndarray | None,
+        target: np.ndarray,
+        spread: np.ndarray,
+    ) -> None:
+        self.block, self.spread = block, spread
+        self.entropy = gain is None
+        # A bound of one follows from adding up; left in, it would only add a kink.
+        upper = np.where((block.upper >= 1) & (block.lower < 1), np.inf, block.upper)
+        self.layout = (block.area, block.kind, block.atom, block.lower, upper)
+        self.state = np.array(prior, order="C")
+        self.moved, self.shares = np.empty_like(self.state), np.empty_like(self.state)
+        if gain is None:
+            np.log(np.maximum(self.state, PRIOR_FLOOR, out=self.state), out=self.state)
+            self.slope = self.shares
+            self.scale = np.maximum(target, TOLERANCE * block.land)
+        else:
+            self.slope = gain
+            self.scale = block.by_total(gain)
+        self.tolerance = TOLERANCE * (block.land + 0.01 * block.area.sum())
+        self.aim = target  # less spread x multiplier, as the multipliers move
+        self.least_error = np.inf
+        self.attempt(np.zeros(len(target)))
+        self.accept()
+
+    def attempt(self, step: np.ndarray) -> None:
+        """Compute the shares and residuals after a step in the multipliers."""
+        by_atom = self.block.by_atom(step)
+        hectares = kernels.advance(
+            self.entropy, self.state, self.slope, by_atom, *self.layout, self.moved, self.shares
+        )
+        self.allocated = self.block.matrix @ hectares.ravel()
+        self.moved_aim = self.aim - self.spread * step
+        self.residual = self.moved_aim - self.allocated
+        self.error = float(np.max(np.abs(self.residual) / self.tolerance, initial=0.0))
+
+    def accept(self) -> None:
+        self.state, self.moved = self.moved, self.state
+        self.aim = self.moved_aim
+        self.least_error = min(self.least_error, self.error)
+
+    def direction(self, damping: float) -> np.ndarray:
+        """The Newton step. Redundant totals and shares at their bounds make damping necessary."""
+        matrix = self.block.matrix
+        blocks = kernels.curvature(self.shares, self.slope, *self.layout)
+        diagonals = matrix @ np.einsum("acc->ac", blocks).ravel()
+        ridge = self.spread + damping * self.scale + 1e-14 * diagonals
+        if isinstance(matrix, np.ndarray):
+            hessian = matrix @ linalg.block_diag(*blocks) @ matrix.T + np.diag(ridge)
+            unit = (diagonals + ridge) ** -0.5
+            return unit * np.linalg.solve(unit[:, None] * hessian * unit, unit * self.residual)
+        atoms = np.arange(len(blocks) + 1)
+        middle = sparse.bsr_array((blocks, atoms[:-1], atoms)).tocsr()
+        hessian = matrix @ middle @ matrix.T + sparse.diags_array(ridge)
+        factors = splu(hessian.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0)
+        return factors.solve(self.residual)
+
+
+def _line_search(dual: _Dual, direction: np.ndarray) -> float:
+    """Attempt steps until the dual's slope along the direction has fallen enough.
+
+    Slopes are used because differences of the dual's value drown in rounding near the optimum.
+    """
+    first = dual.residual @ direction
+    short, long, length = 0.0, np.inf, 1.0
+    rise, fall = first, 0.0
+    for trial in range(MOST_TRIALS):
+        dual.attempt(length * direction)
+        slope = dual.residual @ direction
+        if dual.error <= max(0.5 * dual.least_error, 1) or 0 <= slope <= 0.7 * first or first <= 0:
+            break
+        if slope > 0:
+            short, rise = length, slope
+        else:
+            long, fall = length, slope
+        if long == np.inf:
+            if length > 1e3:
+                break
+            length *= 8
+        elif trial % 2 == 0:
+            length = short + (long - short) * (rise - 0.1 * first) / (rise - fall)
+        else:
+            length = np.sqrt(short * long) if short else long / 8
+    return length

@@ -1,0 +1,119 @@
+"""Find the nearest totals that the land can hold."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from geodisagg.notes import Notes
+from geodisagg.reconciliation import checks
+from geodisagg.reconciliation.conflicts import Conflicts, report_changes
+from geodisagg.reconciliation.constraints import Block, Total, split
+from geodisagg.reconciliation.dual import maximise
+from geodisagg.settings import OTHER
+
+NEGLIGIBLE = 1e-10  # of a zone's land: a smaller change to a total is arithmetic, not a conflict
+# How loosely each round holds the totals, compared with the last round's allocation.
+LOOSENESS = (1.0, 1e-2, 1e-4, *[1e-6] * 20)
+
+
+def feasible_totals(
+    area: pd.Series,
+    classes: Sequence[str] | pd.Index,
+    totals: Sequence[Total],
+    *,
+    lower: pd.DataFrame | None = None,
+    upper: pd.DataFrame | None = None,
+    conflicts: Conflicts = "refuse",
+    land_slack: Mapping[str, float] | None = None,
+    notes: Notes,
+) -> np.ndarray:
+    """Check that the totals fit the land and each other. No prior is needed.
+
+    The parameters are those of `solve`.
+
+    Returns
+    -------
+    numpy.ndarray
+        The hectares that `solve` would impose, in the order of `totals`.
+
+    Raises
+    ------
+    ConflictError
+        If the totals disagree by more than rounding, unless ``conflicts="relax"``.
+    """
+    classes = pd.Index(classes)
+    bounds = checks.distinct_bounds(lower, upper, area.index, classes)
+    blocks = split(checks.hectares(area, area.index), classes, totals, bounds)
+    return settle(blocks, totals, conflicts, land_slack, notes)[0]
+
+
+def settle(
+    blocks: Sequence[Block],
+    totals: Sequence[Total],
+    conflicts: Conflicts,
+    land_slack: Mapping[str, float] | None,
+    notes: Notes,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The feasible totals twice: to report, and consistent to the last digit for the solver."""
+    checks.check_choice("conflicts", conflicts, ("refuse", "relax"))
+    published = np.array([total.area_ha for total in totals], dtype=float)
+    exact = np.array([total.sd_ha == 0 for total in totals], dtype=bool)
+    rest = np.array([OTHER in total.classes for total in totals], dtype=bool)
+    target = np.where(exact, 0.0, published)  # a zone with no unit holds nothing
+    land, capacity = np.zeros(len(totals)), np.zeros(len(totals))
+    for whole in blocks:
+        block = whole.merged().keeping(exact[whole.totals])
+        own = block.totals
+        if len(own):
+            target[own] = _nearest(block, published[own], rest[own])
+            land[own] = block.land
+            capacity[own] = block.by_total(np.minimum(block.upper, 1))
+    adjusted = np.where(np.abs(target - published) > NEGLIGIBLE * land, target, published)
+    report_changes(totals, adjusted, land, capacity, conflicts, land_slack or {}, notes)
+    return adjusted, target
+
+
+def _nearest(block: Block, published: np.ndarray, rest: np.ndarray) -> np.ndarray:
+    """Settle the crops first, and then the totals of the rest of the land around them."""
+    if _fits_evenly(block, published):
+        return published
+    block = block.closing((published == 0) & ~rest)
+    target = published.copy()
+    crops = block.keeping(~rest)
+    if not rest.all() and not _fits_evenly(crops, published[~rest]):
+        target[~rest] = _least_change(crops, published[~rest], np.ones(len(crops.land), bool))
+    return _least_change(block, target, rest) if rest.any() else target
+
+
+def _fits_evenly(block: Block, target: np.ndarray) -> bool:
+    """Whether one zone's totals fit when each is spread evenly over the room it has."""
+    if block.atom_count > 1 or (block.matrix.sum(axis=0) > 1).any():
+        return False
+    room = np.minimum(block.upper, 1) - block.lower
+    needed, available = target - block.by_total(block.lower), block.by_total(room)
+    if (needed < 0).any() or (needed > available).any():
+        return False
+    filled = np.divide(needed, available, out=np.zeros(len(target)), where=available > 0)
+    least = (block.lower + room * block.by_atom(filled)).sum(axis=1)
+    most = least + room @ (block.matrix.sum(axis=0) == 0)
+    return bool(least.max() <= 1 + 1e-13 and most.min() >= 1 - 1e-13)
+
+
+def _least_change(block: Block, target: np.ndarray, movable: np.ndarray) -> np.ndarray:
+    """Minimise ``Σ (total - target)² / target``, which moves totals in proportion to their size.
+
+    Each round is a reconciliation with uncertain totals, whose prior is the last round's result
+    (the proximal point method). So the answer is always the totals of a real allocation.
+    """
+    shares = np.zeros_like(block.lower)
+    gain = np.ones_like(shares) * (block.area.max() / block.area[:, None]) ** 0.5
+    size = np.maximum(target, 1e-9 * block.land)
+    spread = movable * size * min(1.0, block.area.sum() / size.max())
+    previous = target
+    for looseness in LOOSENESS:
+        shares, allocated, _ = maximise(block, shares, gain, target, looseness * spread)
+        if (np.abs(allocated - previous) <= 0.05 * NEGLIGIBLE * block.land).all():
+            break
+        previous = allocated
+    return allocated
