@@ -62,7 +62,9 @@ def read_vectors(
         cause = f'where = "{where}" selects nothing. Check its values' if where else "it is empty"
         raise InputError(f"{name} gives no features: {cause}.")
     features = _with_fields(features.reset_index(drop=True), fields, name)
-    return with_crs(features, crs, name)
+    bounds = features.geometry.bounds.to_numpy()
+    system = checked_crs(crs or features.crs, bounds[:, ::2], bounds[:, 1::2], name)
+    return features.set_crs(system, allow_override=True)
 
 
 def read_polygons(
@@ -144,27 +146,26 @@ def as_text(values: pd.Series) -> pd.Series:
     return pd.Series(np.array([*texts, None], dtype=object)[positions], index=values.index)
 
 
-def with_crs(features: gpd.GeoDataFrame, crs: str | None, name: str) -> gpd.GeoDataFrame:
-    """The features in the given or else their own CRS, once it is known to be plausible."""
-    if crs is not None:
-        try:
-            features = features.set_crs(crs, allow_override=True)
-        except pyproj.exceptions.CRSError:
-            raise InputError(
-                f"{name}: crs '{crs}' is not a coordinate system. Write it like \"EPSG:3035\"."
-            ) from None
+def checked_crs(
+    crs: str | pyproj.CRS | None, x: np.ndarray, y: np.ndarray, name: str
+) -> pyproj.CRS:
+    """The coordinate system, once it is known to exist and to suit the coordinates."""
+    try:
+        system = None if crs is None else pyproj.CRS.from_user_input(crs)
+    except pyproj.exceptions.CRSError:
+        raise InputError(
+            f"{name}: crs '{crs}' is not a coordinate system. Write it like \"EPSG:3035\"."
+        ) from None
     # A GeoPackage stores a missing CRS as "Undefined geographic SRS" or "Undefined Cartesian SRS".
-    if features.crs is None or features.crs.name.startswith("Undefined"):
+    if system is None or system.name.startswith("Undefined"):
         raise InputError(f'{name} has no coordinate system. Give it, such as crs = "EPSG:3035".')
-    if features.crs.is_geographic and features.geometry.notna().any():
-        west, south, east, north = features.total_bounds
-        if max(-west, east) > 361 or max(-south, north) > 91:
-            raise InputError(
-                f"{name} is said to be in degrees ({features.crs.name}), but x runs from "
-                f"{west:.7g} to {east:.7g} and y from {south:.7g} to {north:.7g}. "
-                "Give its true `crs`, and check that x and y are not swapped."
-            )
-    return features
+    if system.is_geographic and ((abs(x) > 361) | (abs(y) > 91)).any():
+        raise InputError(
+            f"{name} is said to be in degrees ({system.name}), but x runs from {np.nanmin(x):.7g} "
+            f"to {np.nanmax(x):.7g} and y from {np.nanmin(y):.7g} to {np.nanmax(y):.7g}. "
+            "Give its true `crs`, and check that x and y are not swapped."
+        )
+    return system
 
 
 def _read_file(path: Path, layer: str | None, where: str | None) -> gpd.GeoDataFrame:
