@@ -1,0 +1,241 @@
+"""Locally weighted binomial logits, one per class, cover and region (Kempen et al. 2005)."""
+
+from collections.abc import Hashable, Iterator, Sequence
+from numbers import Real
+from typing import Any, NamedTuple, get_args
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+
+from geodisagg.errors import InputError, listing, suggestion
+from geodisagg.models.bandwidth import CoverSample, Criterion, search_bandwidth
+from geodisagg.models.geography import locate
+from geodisagg.models.kernels import Kernel, kernel_weights
+from geodisagg.models.links import Link, log_likelihood
+from geodisagg.models.local_result import LocalLogitResult, Strata
+from geodisagg.models.stratum import Sample, StratumFit, fit_stratum, frequencies
+from geodisagg.models.terms import Terms, require_columns
+from geodisagg.runner import SERIAL, Runner
+
+
+class LocalLogit:
+    """Binomial logits of each class against all others, for each region and cover.
+
+    A region's fit maximises ``Σ w [y log p + (1 - y) log(1 - p)]`` over the points of one cover.
+    Its own points weigh 1, and the others a kernel of their distance to it.
+
+    Parameters
+    ----------
+    formula
+        Such as ``"crop ~ slope + rain"``. The left side is the column of classes.
+    points
+        A GeoDataFrame, or a DataFrame with ``x`` and ``y`` in the regions' coordinates.
+    region, cover
+        Columns of the points. ``None`` puts all points in one region or cover, named ``"all"``.
+    regions
+        Polygons, with the regions' names as index or in the column ``region``. By default each
+        region is the convex hull of its points.
+    classes
+        The classes to predict, which may include some never surveyed. By default, those found.
+    sample_weights
+        The column of survey weights. They are scaled to a mean of one.
+    kernel
+        ``"tricube"``, ``"gaussian"`` or ``"bisquare"``.
+    bandwidth
+        Metres, or the criterion that chooses it for each cover: ``"schwarz"``, ``"aic"``, ``"cv"``.
+    significance
+        Terms with a larger p-value are removed, weakest first. 1 keeps them all.
+    link
+        ``"logit"`` or ``"probit"``.
+
+    Examples
+    --------
+    >>> points = pd.DataFrame({"crop": ["rice", "vine"] * 20, "slope": range(40)})
+    >>> LocalLogit("crop ~ slope", points).fit().predict(points).shape
+    (40, 2)
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        points: pd.DataFrame,
+        *,
+        region: str | None = None,
+        regions: gpd.GeoSeries | gpd.GeoDataFrame | None = None,
+        cover: str | None = None,
+        classes: Sequence[Hashable] | None = None,
+        sample_weights: str | None = None,
+        kernel: Kernel = "tricube",
+        bandwidth: float | Criterion = "schwarz",
+        significance: float = 0.05,
+        link: Link = "logit",
+    ) -> None:
+        _check_settings(kernel, bandwidth, significance, link)
+        if region is None and regions is not None:
+            raise InputError("regions are given without region, the points' column of their names.")
+        self._kernel, self._bandwidth = kernel, bandwidth
+        self._significance, self._link = significance, link
+        self._terms, self._strata = Terms(formula, points), Strata(region, cover)
+        self._labels = self._strata.labels(points, "points")
+        self._classes = _classes(points[self._terms.response], classes)
+        self._sample = Sample(
+            self._terms.matrix(points, "points"),
+            self._classes.get_indexer(points[self._terms.response]),
+            _weights(points, sample_weights),
+        )
+        if region is None:
+            self._coordinates = np.zeros((len(points), 2))
+            self._outlines = dict.fromkeys(self._labels["region"].unique(), np.zeros((1, 4)))
+        else:
+            self._coordinates, self._outlines = locate(points, region, regions)
+        self._regions = pd.Index(list(self._outlines))
+
+    def fit(self, units: pd.DataFrame | None = None, runner: Runner = SERIAL) -> LocalLogitResult:
+        """Fit the models.
+
+        Parameters
+        ----------
+        units
+            Fit only the pairs of region and cover that these rows and the points hold.
+            By default, every region is fitted with every cover of the points.
+        runner
+            Runs the independent fits.
+        """
+        pairs = self._pairs(units)
+        covers = {name: self._cover_sample(name) for name in pairs.unique("cover")}
+        last_resort = frequencies(self._sample, len(self._classes), self._link)
+        surveyed = self._sample.weighted(np.ones(len(self._labels)))
+        overall = fit_stratum(surveyed, last_resort, "everything", self._significance)
+
+        outlines = list(self._outlines.values())
+        cover_tasks = (
+            _CoverTask(cover, outlines, overall, self._kernel, self._bandwidth, self._significance)
+            for cover in covers.values()
+        )
+        outcomes = runner.map(_fit_cover, cover_tasks, "Choosing bandwidths", len(covers))
+        pooled = dict(zip(covers, outcomes, strict=True))
+        tasks = self._local_tasks(pairs, covers, pooled)
+        fits = runner.map(_fit_local, tasks, "Fitting local logits", len(pairs))
+        local = dict(zip(pairs, fits, strict=True))
+
+        criterion = self._bandwidth if isinstance(self._bandwidth, str) else "fixed"
+        bandwidths = pd.DataFrame(
+            [(name, fit.bandwidth, criterion, fit.score) for name, fit in pooled.items()],
+            columns=["cover", "bandwidth_m", "criterion", "score"],
+        )
+        return LocalLogitResult(
+            self._terms,
+            self._strata,
+            self._classes,
+            local=local,
+            pooled={name: outcome.fit for name, outcome in pooled.items()},
+            overall=overall,
+            bandwidths=bandwidths,
+            loglik=self._loglik(local),
+        )
+
+    def _pairs(self, units: pd.DataFrame | None) -> pd.MultiIndex:
+        if units is None:
+            levels = [self._regions, self._labels["cover"].unique()]
+            return pd.MultiIndex.from_product(levels, names=["region", "cover"]).sort_values()
+        labels = self._strata.labels(units, "units")
+        labels = labels[labels["region"].isin(self._regions)]
+        pairs = pd.MultiIndex.from_frame(labels.drop_duplicates())
+        return pairs.union(pd.MultiIndex.from_frame(self._labels.drop_duplicates())).sort_values()
+
+    def _cover_sample(self, cover: Hashable) -> CoverSample:
+        rows = (self._labels["cover"] == cover).to_numpy() & (self._sample.weights > 0)
+        x, y = self._coordinates[rows].T.copy()
+        regions = self._regions.get_indexer(self._labels["region"][rows])
+        return CoverSample(self._sample.take(rows), x, y, regions)
+
+    def _local_tasks(
+        self, pairs: pd.MultiIndex, covers: dict[Any, CoverSample], pooled: dict[Any, "_CoverFit"]
+    ) -> Iterator["_LocalTask"]:
+        for region, cover in pairs:
+            points, wider = covers[cover], pooled[cover]
+            distances = points.distances(self._regions.get_loc(region), self._outlines[region])
+            near = points.sample.weighted(kernel_weights(distances, wider.bandwidth, self._kernel))
+            yield _LocalTask(near, wider.fit, self._significance)
+
+    def _loglik(self, local: dict[Any, StratumFit]) -> float:
+        total = 0.0
+        for pair, rows in self._labels.groupby(["region", "cover"], observed=True).indices.items():
+            points = self._sample.take(rows)
+            predictor = local[pair].coefficients @ points.matrix.T
+            terms = log_likelihood(predictor, points.found(len(self._classes)), self._link)
+            total += float((terms @ points.weights).sum())
+        return total
+
+
+class _CoverTask(NamedTuple):
+    cover: CoverSample
+    outlines: list[np.ndarray]
+    overall: StratumFit
+    kernel: Kernel
+    bandwidth: float | Criterion
+    significance: float
+
+
+class _CoverFit(NamedTuple):
+    fit: StratumFit
+    bandwidth: float
+    score: float
+
+
+class _LocalTask(NamedTuple):
+    sample: Sample
+    pooled: StratumFit
+    significance: float
+
+
+def _fit_cover(task: _CoverTask) -> _CoverFit:
+    fit = fit_stratum(task.cover.sample, task.overall, "cover", task.significance)
+    if not isinstance(task.bandwidth, str):
+        return _CoverFit(fit, float(task.bandwidth), np.nan)
+    best = search_bandwidth(task.cover, task.outlines, task.overall, task.kernel, task.bandwidth)
+    return _CoverFit(fit, *best)
+
+
+def _fit_local(task: _LocalTask) -> StratumFit:
+    return fit_stratum(task.sample, task.pooled, "region and cover", task.significance)
+
+
+def _check_settings(kernel: str, bandwidth: float | str, significance: float, link: str) -> None:
+    choices = [("kernel", kernel, get_args(Kernel)), ("link", link, get_args(Link))]
+    if isinstance(bandwidth, str):
+        choices.append(("bandwidth criterion", bandwidth, get_args(Criterion)))
+    elif not (isinstance(bandwidth, Real) and bandwidth > 0):
+        raise InputError(f"The bandwidth is {bandwidth}. Give metres above zero, or a criterion.")
+    for name, value, known in choices:
+        if value not in known:
+            raise InputError(f"Unknown {name} '{value}'. {suggestion(value, known)}")
+    if not (isinstance(significance, Real) and 0 < significance <= 1):
+        raise InputError(f"The significance is {significance}. Give a value above 0 and up to 1.")
+
+
+def _classes(found: pd.Series, given: Sequence[Hashable] | None) -> pd.Index:
+    if given is None:
+        if found.empty:
+            raise InputError("There are no points to take the classes from. Give classes.")
+        return pd.Index(list(found.factorize(sort=True)[1]), name="class")
+    classes = pd.Index(given, name="class").unique()
+    if len(unknown := found[~found.isin(classes)].unique()):
+        raise InputError(f"The points hold {listing(unknown)}. Add them to classes or recode them.")
+    return classes
+
+
+def _weights(points: pd.DataFrame, column: str | None) -> np.ndarray:
+    if column is None or points.empty:
+        return np.ones(len(points))
+    require_columns(points, [column], "points")
+    weights = pd.to_numeric(points[column], errors="coerce").to_numpy(dtype=float)
+    if (bad := ~np.isfinite(weights) | (weights < 0)).any():
+        raise InputError(
+            f"Column '{column}' holds {listing(points[column][bad])} in rows "
+            f"{listing(points.index[bad])}. Weights must be numbers from zero up."
+        )
+    if not weights.any():
+        raise InputError(f"Column '{column}' is zero for every point. Give weights above zero.")
+    return weights / weights[weights > 0].mean()

@@ -1,0 +1,220 @@
+"""The fits of all classes on one set of points, with variable removal and fallbacks."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import ndtri
+
+from geodisagg.models import links
+from geodisagg.models.binomial import Design, fit_binomial
+from geodisagg.models.links import Link
+
+FEWEST_OCCURRENCES = 10
+"""The weighted occurrences, and non-occurrences, that a class needs for slopes of its own."""
+
+_RIDGE = 0.25
+"""The precision of a weak prior: a standard deviation of 2 on a standardised coefficient."""
+
+_LARGEST_ERROR = 10.0
+"""A standardised coefficient with a larger standard error is not determined by the points."""
+
+_SMALLEST_SHARE = 1e-6
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Survey points as arrays: terms with the intercept first, class numbers and weights."""
+
+    matrix: np.ndarray
+    classes: np.ndarray
+    weights: np.ndarray
+
+    def take(self, rows: np.ndarray) -> "Sample":
+        return Sample(self.matrix[rows], self.classes[rows], self.weights[rows])
+
+    def weighted(self, factors: np.ndarray) -> "Sample":
+        """The points that still count once their weights are multiplied by the factors."""
+        weights = self.weights * factors
+        return replace(self, weights=weights).take(np.flatnonzero(weights))
+
+    def found(self, count: int) -> np.ndarray:
+        """Whether each of so many classes was found at each point."""
+        return self.classes == np.arange(count)[:, None]
+
+
+@dataclass(frozen=True)
+class StratumFit:
+    """The models of one region and cover. Every array has one row per class.
+
+    Attributes
+    ----------
+    link
+        ``"logit"`` or ``"probit"``.
+    coefficients, covariance, inverse_hessian
+        On the standardised terms. A removed term has zeros.
+    low, high
+        The range of each term among the points that gave the slopes.
+    level, reason
+        Which points gave the slopes, and why the fit is not a plain one (empty if it is).
+    occurrences
+        How many of the points hold the class.
+    points
+        The number of points with a weight above zero.
+    redundant
+        For each term, whether it is constant or collinear among those points.
+    """
+
+    link: Link
+    coefficients: np.ndarray
+    covariance: np.ndarray
+    inverse_hessian: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    level: np.ndarray
+    reason: np.ndarray
+    occurrences: np.ndarray
+    points: int
+    redundant: np.ndarray
+
+    def clip(self, matrix: np.ndarray) -> np.ndarray:
+        """Standardised terms held within each class's range: classes by rows by terms."""
+        return np.clip(matrix, self.low[:, None], self.high[:, None])
+
+    def predict(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Shares and their variances by the delta method, rows by classes; both above zero."""
+        terms = self.clip(matrix)
+        limit = -links.quantile(np.array(_SMALLEST_SHARE), self.link)
+        predictor = np.einsum("cnk,ck->nc", terms, self.coefficients).clip(-limit, limit)
+        spread = np.einsum("cnk,cnk->nc", terms @ self.covariance, terms)
+        variance = links.density(predictor, self.link) ** 2 * np.maximum(spread, 1e-12)
+        return links.probability(predictor, self.link), variance
+
+
+def frequencies(sample: Sample, count: int, link: Link) -> StratumFit:
+    """The last resort: each class's frequency with half a point added, and no slopes."""
+    terms = sample.matrix.shape[1]
+    weight = np.bincount(sample.classes, sample.weights, count) + 0.5
+    coefficients = np.zeros((count, terms))
+    coefficients[:, 0] = links.quantile(weight / (sample.weights.sum() + max(count, 2) / 2), link)
+    certain = np.zeros((count, terms, terms))
+    unbounded = np.full((count, terms), np.inf)
+    return StratumFit(
+        link,
+        coefficients,
+        covariance=certain,
+        inverse_hessian=certain,
+        low=-unbounded,
+        high=unbounded,
+        level=np.full(count, "frequency", dtype=object),
+        reason=np.full(count, "", dtype=object),
+        occurrences=np.bincount(sample.classes, minlength=count),
+        points=len(sample.classes),
+        redundant=np.zeros(terms, dtype=bool),
+    )
+
+
+def fit_stratum(
+    sample: Sample, wider: StratumFit, level: str, significance: float | None
+) -> StratumFit:
+    """Fit each class that is common enough; the others borrow the slopes of the wider fit.
+
+    With no significance, every term stays and so does the weak ridge. That is all that the
+    bandwidth search needs, and it is several times as quick.
+    """
+    count = len(wider.coefficients)
+    design, found = Design(sample.matrix, sample.weights), sample.found(count)
+    weight = np.bincount(sample.classes, sample.weights, count)
+    rare = weight < FEWEST_OCCURRENCES
+    borrowing = rare | (sample.weights.sum() - weight < FEWEST_OCCURRENCES)
+    occurrences = np.bincount(sample.classes, minlength=count)
+    reason = np.full(count, "", dtype=object)
+    reason[borrowing] = "few other points"
+    reason[rare] = "few occurrences"
+    reason[occurrences == 0] = "class absent" if len(sample.classes) else "no points"
+    fit = StratumFit(
+        wider.link,
+        wider.coefficients.copy(),
+        wider.covariance.copy(),
+        wider.inverse_hessian.copy(),
+        wider.low.copy(),
+        wider.high.copy(),
+        level=np.where(borrowing, wider.level, level),
+        reason=reason,
+        occurrences=occurrences,
+        points=len(sample.classes),
+        redundant=np.zeros_like(wider.redundant) if borrowing.all() else _redundant(design),
+    )
+    if borrowing.any():
+        _shift_intercepts(fit, np.flatnonzero(borrowing), design, found)
+    if not borrowing.all():
+        _fit_slopes(fit, np.flatnonzero(~borrowing), design, found, significance)
+    return fit
+
+
+def _redundant(design: Design) -> np.ndarray:
+    """The terms that earlier terms, the intercept among them, explain in full."""
+    moments = design.gram(design.weights[None] / design.weights.sum())[0]
+    redundant = np.zeros(len(moments), dtype=bool)
+    for term in range(len(moments)):
+        redundant[term] = moments[term, term] < 1e-8
+        if not redundant[term]:
+            moments -= np.outer(moments[term], moments[term] / moments[term, term])
+    return redundant
+
+
+def _shift_intercepts(fit: StratumFit, rows: np.ndarray, design: Design, found: np.ndarray) -> None:
+    """Keep the wider slopes, and move the intercepts as far as these points warrant."""
+    wider, found = fit.coefficients[rows], found[rows]
+    identity = np.eye(wider.shape[1])
+    shifted = fit_binomial(
+        design, found, link=fit.link, active=identity[0], ridge=_RIDGE, toward=wider, start=wider
+    )
+    fit.coefficients[rows] = shifted.coefficients
+
+    # The shift makes up for part of any error in the wider fit, and adds an error of its own.
+    predictor = shifted.coefficients @ design.columns
+    _, curvature = links.derivatives(predictor, found, design.weights, fit.link)
+    carried = identity - shifted.inverse_hessian[:, :, :1] * (curvature @ design.columns.T)[:, None]
+    for matrix in fit.covariance, fit.inverse_hessian:
+        matrix[rows] = carried @ matrix[rows] @ carried.mT + shifted.inverse_hessian
+
+
+def _fit_slopes(
+    fit: StratumFit, rows: np.ndarray, design: Design, found: np.ndarray, significance: float | None
+) -> None:
+    """Choose terms under a weak ridge, then lift the ridge wherever a finite maximum exists."""
+    fit.low[rows], fit.high[rows] = design.columns.min(axis=1), design.columns.max(axis=1)
+    active = np.tile(~fit.redundant, (len(fit.coefficients), 1))
+    ridge = np.r_[0.0, np.full(len(fit.redundant) - 1, _RIDGE)]
+
+    def refit(rows: np.ndarray, ridge: np.ndarray, start: np.ndarray | None) -> np.ndarray:
+        new = fit_binomial(
+            design, found[rows], link=fit.link, active=active[rows], ridge=ridge, start=start
+        )
+        variances = new.inverse_hessian.diagonal(axis1=1, axis2=2)
+        kept = ridge.any() | new.converged & (variances < _LARGEST_ERROR**2).all(axis=1)
+        fit.coefficients[rows[kept]] = new.coefficients[kept]
+        fit.covariance[rows[kept]] = new.covariance[kept]
+        fit.inverse_hessian[rows[kept]] = new.inverse_hessian[kept]
+        return kept
+
+    refit(rows, ridge, None)
+    if significance is None:
+        return
+    pending = rows
+    while len(pending := _remove_weakest(fit, pending, active, significance)):
+        refit(pending, ridge, fit.coefficients[pending])
+    finite = refit(rows, np.zeros_like(ridge), fit.coefficients[rows])
+    fit.reason[rows[~finite]] = "separation"
+
+
+def _remove_weakest(
+    fit: StratumFit, rows: np.ndarray, active: np.ndarray, significance: float
+) -> np.ndarray:
+    """Switch off each class's least significant slope if it fails; return the classes changed."""
+    variances = np.maximum(fit.covariance[rows].diagonal(axis1=1, axis2=2), 1e-300)
+    z = np.where(active[rows], np.abs(fit.coefficients[rows]) / np.sqrt(variances), np.inf)
+    z[:, 0] = np.inf
+    failing = z.min(axis=1) < ndtri(1 - significance / 2)
+    active[rows[failing], z.argmin(axis=1)[failing]] = False
+    return rows[failing]

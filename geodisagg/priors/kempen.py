@@ -1,0 +1,129 @@
+"""The prior of Kempen et al. (2005): a locally weighted logit per class, cover and region."""
+
+from typing import Annotated, Literal, get_args
+
+import pandas as pd
+from pydantic import Field, field_validator
+
+from geodisagg.errors import listing
+from geodisagg.models.bandwidth import Criterion
+from geodisagg.models.kernels import Kernel
+from geodisagg.models.links import Link
+from geodisagg.models.local_logit import LocalLogit
+from geodisagg.models.local_result import LocalLogitResult
+from geodisagg.models.stratum import FEWEST_OCCURRENCES
+from geodisagg.notes import Notes
+from geodisagg.priors.evidence import Evidence, Prior
+from geodisagg.runner import Runner
+from geodisagg.settings import Settings
+
+_STAGE = "prior"
+
+
+class KempenSettings(Settings):
+    """The ``[prior]`` table for ``model = "kempen"``. `LocalLogit` explains the keys."""
+
+    model: Literal["kempen"] = "kempen"
+    kernel: Kernel = "tricube"
+    bandwidth: float | Criterion = "schwarz"
+    significance: Annotated[float, Field(gt=0, le=1)] = 0.05
+    link: Link = "logit"
+
+    @field_validator("bandwidth", mode="before")
+    @classmethod
+    def _metres_or_criterion(cls, value: object) -> object:
+        is_number = isinstance(value, int | float) and not isinstance(value, bool)
+        if value in get_args(Criterion) or (is_number and value > 0):  # type: ignore[operator]
+            return value
+        raise ValueError(
+            f"{value!r} is neither metres above zero nor one of {listing(get_args(Criterion))}."
+        )
+
+
+def kempen_prior(
+    evidence: Evidence, settings: KempenSettings, runner: Runner, notes: Notes
+) -> Prior:
+    """Predict each unit's shares and their variances from the points of its cover.
+
+    The tables are ``coefficients``, ``fits`` and ``bandwidths``.
+    """
+    point_terms, unit_terms = _covariates(evidence.point_layers), _covariates(evidence.unit_layers)
+    # Layers may be named anything, so the formula knows them by number.
+    aliases = [f"<{number}>" for number in range(unit_terms.shape[1])]
+    names = dict(zip(aliases, unit_terms.columns, strict=True))
+    points = pd.concat([evidence.points, point_terms.set_axis(aliases, axis=1)], axis=1)
+    units = pd.concat([evidence.units, unit_terms.set_axis(aliases, axis=1)], axis=1)
+    result = LocalLogit(
+        " + ".join(["class ~ 1", *(f"`{alias}`" for alias in aliases)]),
+        pd.DataFrame(points),
+        region="region",
+        regions=evidence.regions.set_crs(None, allow_override=True),
+        cover="cover",
+        classes=evidence.classes,
+        sample_weights="weight",
+        **settings.model_dump(exclude={"model"}),
+    ).fit(units, runner)
+
+    fits = result.fits.reset_index()
+    fits["redundant"] = [
+        ", ".join(names[alias] for alias in text.split(", ") if alias) for text in fits["redundant"]
+    ]
+    _note_gaps(evidence, notes)
+    _note_fallbacks(fits, notes)
+    shares, variance = result.predict_with_variance(units)
+    tables = {
+        "coefficients": _coefficients(result, names),
+        "fits": fits,
+        "bandwidths": result.bandwidths,
+    }
+    return Prior(shares.rename_axis(columns=None), variance.rename_axis(columns=None), tables)
+
+
+def _covariates(layers: pd.DataFrame) -> pd.DataFrame:
+    """Numeric layers as they are, and an indicator for each category but the first."""
+    categorical = layers.select_dtypes("category").columns
+    if len(categorical):
+        layers = pd.get_dummies(layers, columns=categorical, prefix_sep=" = ", drop_first=True)
+    return layers.astype(float)
+
+
+def _coefficients(result: LocalLogitResult, names: dict[str, str]) -> pd.DataFrame:
+    columns = {"estimate": result.params.stack(), "std_error": result.std_errors.stack()}
+    table = pd.DataFrame(columns).dropna().reset_index()
+    return table.assign(term=table["term"].map(lambda term: names.get(term, term)))
+
+
+def _note_gaps(evidence: Evidence, notes: Notes) -> None:
+    points, units = evidence.points, evidence.units
+    if points.empty:
+        notes.warn(_STAGE, "There are no survey points, so all units get the same prior.")
+        return
+    surveyed = set(points["class"])
+    if unseen := [name for name in evidence.classes if name not in surveyed]:
+        notes.warn(_STAGE, f"No point holds {listing(unseen)}: the survey cannot place them.")
+    bare = units[~units["cover"].isin(points["cover"])]
+    if len(bare):
+        notes.info(
+            _STAGE,
+            f"Covers with no point use the model of all points: {listing(bare['cover'].unique())} "
+            f"({bare['area_ha'].sum():,.0f} ha).",
+        )
+
+
+def _note_fallbacks(fits: pd.DataFrame, notes: Notes) -> None:
+    levels = fits["level"].value_counts()
+    if borrowed := len(fits) - levels.get("region and cover", 0):
+        notes.info(
+            _STAGE,
+            f"{borrowed:,} of {len(fits):,} local fits have under {FEWEST_OCCURRENCES} points with "
+            f"the class, or without it. {levels.get('cover', 0):,} take their slopes from the "
+            f"whole cover, {levels.get('everything', 0):,} from all points, and "
+            f"{levels.get('frequency', 0):,} have none.",
+        )
+    if separated := (fits["reason"] == "separation").sum():
+        notes.info(_STAGE, f"Fits whose slopes are shrunk because of separation: {separated:,}.")
+    if redundant := fits[fits["redundant"] != ""].groupby(["region", "cover"]).ngroups:
+        notes.info(
+            _STAGE,
+            f"Pairs of region and cover that omit constant or collinear terms: {redundant:,}.",
+        )
