@@ -10,7 +10,7 @@ import pandas as pd
 
 from geodisagg.errors import InputError
 
-Row = tuple[int, list[Any]]
+Row = tuple[int, Sequence[Any]]
 """A line number, and the cells of the row that starts there."""
 
 HEADER_WITHIN = 100
@@ -87,13 +87,11 @@ def _tiers(top: list[Row], place: int) -> list[Row]:
     return tiers if has_gaps else [top[place]]
 
 
-def _merge(tiers: list[list[Any]]) -> list[Any]:
-    """Name each column from the most telling tier that has a name for it."""
-    ranked = sorted(tiers, key=lambda cells: -len(set(filled(cells))))
-    return [
-        next((cell for cell in column if filled([cell])), "")
-        for column in zip(*ranked, strict=True)
-    ]
+def _merge(tiers: list[Sequence[Any]]) -> Sequence[Any]:
+    """Name each column from the tier with the most distinct names; of equals, the lower."""
+    ranked = sorted(tiers[::-1], key=lambda cells: -len(set(filled(cells))))
+    columns = zip(*ranked, strict=True)
+    return tuple(next((cell for cell in column if filled([cell])), "") for column in columns)
 
 
 def read_body(
@@ -123,7 +121,7 @@ def _frame(rows: list[Row], header: Row, name: str, dtype: Any) -> pd.DataFrame:
             if len(cells) < width or filled(cells[len(names) if dtype is object else width :]):
                 raise InputError(
                     f"{name}, line {line} has {len(cells)} cells, but the header on line "
-                    f"{header[0]} has {width}: {cells[:12]}. Complete or delete the row, "
+                    f"{header[0]} has {width}: {list(cells[:12])}. Complete or delete the row, "
                     "and put quotes around any value that holds the separator."
                 )
             cells = cells[:width]
@@ -133,7 +131,7 @@ def _frame(rows: list[Row], header: Row, name: str, dtype: Any) -> pd.DataFrame:
     return pd.DataFrame(data, index=index, columns=range(width), dtype=object).astype(dtype)
 
 
-def _is_comment(cells: list[Any], width: int) -> bool:
+def _is_comment(cells: Sequence[Any], width: int) -> bool:
     return len(cells) < width and cells[0].startswith("#")
 
 
@@ -156,7 +154,8 @@ def _footer_start(rows: list[Row], header: Row) -> int:
 def _is_remark(texts: list[str], width: int, set_apart: bool) -> bool:
     first = texts[0]
     if _REMARK.match(first):
-        return len(texts) < max(width, 2) or ":" in first
+        has_figures = any(map(_NUMBER.fullmatch, texts[1:]))
+        return ":" in first or (len(texts) < max(width, 2) and not has_figures)
     if len(texts) > 1 or width == 1 or _OTHERWISE_DELIMITED.search(first):
         return False
     words = [word for word in first.split() if not _NUMBER.fullmatch(word)]

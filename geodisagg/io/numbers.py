@@ -15,16 +15,18 @@ NIL = frozenset("-–—")
 """What publishers write for exactly nothing."""
 
 _SPACES = " \u00a0\u202f\u2009"
-_EUROSTAT_FLAGS = r"^(:|.*\d )\s*[bcdefnprsuz]{1,3}$"
-_PLAIN = r"[+-]?\d+(\.\d+)?"
+_EUROSTAT_FLAGS = r"^(:|.*[0-9] )\s*[bcdefnprsuz]{1,3}$"
+_PLAIN = r"[+-]?[0-9]+(\.[0-9]+)?"
 
 
 def parse(texts: pd.Series, decimal: str) -> pd.Series:
     """Floats for the texts that are numbers with this decimal mark, and NaN for all others."""
     grouping = ("," if decimal == "." else ".") + _SPACES + "'’"
-    mark = f"[{decimal}]"
-    whole = rf"(\d+|[1-9]\d{{0,2}}([{grouping}]\d{{3}})+|[1-9]\d?([{grouping}]\d\d)+[{grouping}]\d{{3}})"
-    valid = texts.str.fullmatch(rf"[+-]?({whole}({mark}\d*)?|{mark}\d+)([eE][+-]?\d+)?")
+    mark, separator = f"[{decimal}]", f"[{grouping}]"
+    thousands = rf"[1-9][0-9]{{0,2}}({separator}[0-9]{{3}})+"
+    lakhs = rf"[1-9][0-9]?({separator}[0-9]{{2}})+{separator}[0-9]{{3}}"
+    unsigned = rf"([0-9]+|{thousands}|{lakhs})({mark}[0-9]*)?|{mark}[0-9]+"
+    valid = texts.str.fullmatch(rf"[+-]?({unsigned})([eE][+-]?[0-9]+)?")
     digits = texts.where(valid.fillna(False)).str.replace(f"[{grouping}+]", "", regex=True)
     values = digits.str.replace(",", ".").astype("float64[pyarrow]")
     return pd.Series(values.to_numpy(dtype=float, na_value=np.nan), index=texts.index)

@@ -45,7 +45,7 @@ def text_rows(text: str, delimiter: str, name: str) -> Iterator[Row]:
             # An open quote swallows the rows after it, and shows as a cell that holds them.
             if reader.line_num > line and _holds_rows(cells, delimiter):
                 raise csv.Error
-            yield line, cells
+            yield line, tuple(cells)  # Unlike lists, these spare the garbage collector work.
             line = reader.line_num + 1
     except csv.Error:
         raise InputError(
@@ -81,7 +81,7 @@ def _sheet_rows(sheet: Any) -> list[Row]:
     sheet.reset_dimensions()  # Some programs state too small an extent.
     rows = [[_cell_value(cell) for cell in row] for row in sheet.iter_rows()]
     width = max(map(len, rows), default=0)
-    return [(line, row + [""] * (width - len(row))) for line, row in enumerate(rows, start=1)]
+    return [(line, (*row, *[""] * (width - len(row)))) for line, row in enumerate(rows, start=1)]
 
 
 def _cell_value(cell: Any) -> Any:

@@ -98,7 +98,7 @@ class Table:
             notes.info(stage, f"{self.name}: skipped the footer from line {line} ('{start}').")
 
     def _parse(self, texts: pd.Series) -> pd.Series:
-        if texts.str.fullmatch(r"\d+").all():
+        if texts.str.fullmatch("[0-9]+").all():
             return texts.astype("float64[pyarrow]").astype(float)
         readings = {mark: numbers.parse(texts, mark) for mark in ".,"}
         mark = self._decimal or self._decimal_mark(texts, readings["."], readings[","])
@@ -256,10 +256,12 @@ def _stored_as_number(cells: pd.Series) -> pd.Series:
 def _cell_text(cell: object) -> str:
     if isinstance(cell, float | np.floating) and cell.is_integer():
         return str(int(cell))
-    return unicodedata.normalize("NFC", str(cell))
+    return unicodedata.normalize("NFC", str(cell)).replace("\u00a0", " ")
 
 
 def _as_text(cells: pd.Series) -> pd.Series:
+    if cells.dtype == TEXT and not cells.str.contains("[^ -~]").any():  # Plain ASCII is quick.
+        return cells.str.strip().replace("", pd.NA)
     codes, distinct = pd.factorize(cells)
     texts = pd.array([_cell_text(cell).strip() or None for cell in distinct.tolist()], dtype=TEXT)
     return pd.Series(texts.take(codes, allow_fill=True), index=cells.index, name=cells.name)

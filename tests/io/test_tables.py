@@ -86,6 +86,25 @@ def test_a_damaged_row_is_refused(read, row, after):
         read(f"{CLEAN}{row}\n{after}", COLUMNS)
 
 
+def test_a_last_row_with_figures_is_never_a_footer(read):
+    assert read("zone,oats,rye\nA,1,2\n*B,3,\n").text("zone").tolist() == ["A", "*B"]
+
+
+def test_no_break_spaces_are_spaces(read):
+    assert read("crop,area\ndurum\u00a0wheat,1\n").text("crop").tolist() == ["durum wheat"]
+
+
+def test_a_header_of_several_rows_names_each_column_once(read):
+    table = read("Areas\nzone;Cereals;\n;oats;rye\n;ha;ha\nA;1;2\n")
+    assert table.columns == ["zone", "oats", "rye"]
+    assert table.numbers("rye").to_dict() == {5: 2}
+
+
+def test_digits_of_other_scripts_are_refused(read):
+    with pytest.raises(InputError, match="line 2"):
+        read("zone,area\na,１２\n").numbers("area")
+
+
 def test_an_open_quote_does_not_swallow_rows(read):
     with pytest.raises(InputError, match="line 2: a quotation mark"):
         read('zone,area,crop\na,1,"oats\nb,2,rye\n')
