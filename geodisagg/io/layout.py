@@ -89,7 +89,7 @@ def _tiers(top: list[Row], place: int) -> list[Row]:
 
 def _merge(tiers: list[Sequence[Any]]) -> Sequence[Any]:
     """Name each column from the tier with the most distinct names; of equals, the lower."""
-    ranked = sorted(tiers[::-1], key=lambda cells: -len(set(filled(cells))))
+    ranked = sorted(tiers, key=lambda cells: len(set(filled(cells))))[::-1]
     columns = zip(*ranked, strict=True)
     return tuple(next((cell for cell in column if filled([cell])), "") for column in columns)
 
