@@ -1,0 +1,70 @@
+import numpy as np
+import pytest
+import statsmodels.api as sm
+from scipy.optimize import minimize
+from scipy.special import expit, log_expit
+
+from geodisagg.models.binomial import Design, fit_binomial
+
+
+@pytest.fixture(scope="module")
+def problem():
+    rng = np.random.default_rng(1)
+    matrix = np.c_[np.ones(800), rng.normal(size=(800, 4))]
+    truth = rng.normal(size=(5, 5)) - [2, 0, 0, 0, 0]
+    return matrix, rng.random((5, 800)) < expit(truth @ matrix.T), rng.uniform(0.1, 1, 800)
+
+
+@pytest.mark.parametrize("link", ["logit", "probit"])
+def test_unweighted_fits_agree_with_statsmodels(problem, link):
+    matrix, found, _ = problem
+    fit = fit_binomial(Design(matrix, np.ones(800)), found, link=link)
+    assert fit.converged.all()
+    model = sm.Logit if link == "logit" else sm.Probit
+    for row, outcome in enumerate(found):
+        peer = model(outcome, matrix).fit(disp=False, cov_type="HC0")
+        np.testing.assert_allclose(fit.coefficients[row], peer.params, atol=1e-7)
+        np.testing.assert_allclose(fit.covariance[row], peer.cov_params(), atol=1e-8)
+
+
+@pytest.mark.filterwarnings("ignore:cov_type not fully supported")
+@pytest.mark.parametrize("link", ["logit", "probit"])
+def test_weighted_fits_with_their_own_terms_agree_with_statsmodels(problem, link):
+    matrix, found, weights = problem
+    active = ~np.eye(5, k=1, dtype=bool)
+    fit = fit_binomial(Design(matrix, weights), found, link=link, active=active)
+    family = sm.families.Binomial(getattr(sm.families.links, link.title())())
+    for row, kept in enumerate(active):
+        model = sm.GLM(found[row], matrix[:, kept], family, var_weights=weights)
+        peer = model.fit(method="newton", cov_type="HC0", tol=1e-12)
+        np.testing.assert_allclose(fit.coefficients[row, kept], peer.params, atol=1e-6)
+        np.testing.assert_allclose(fit.covariance[row][kept][:, kept], peer.cov_params(), atol=1e-6)
+    assert not fit.coefficients[~active].any()
+    assert not fit.covariance[~active].any()
+
+
+def test_the_ridge_maximises_the_penalised_likelihood(problem):
+    matrix, found, weights = problem
+    ridge, toward = np.arange(5.0) * 10, np.array([0, 1, -1, 2, 0.5])
+
+    def loss(beta):
+        signed = np.where(found[0], 1, -1) * (matrix @ beta)
+        return ridge @ (beta - toward) ** 2 / 2 - weights @ log_expit(signed)
+
+    fit = fit_binomial(Design(matrix, weights), found[:1], ridge=ridge, toward=toward)
+    np.testing.assert_allclose(fit.coefficients[0], minimize(loss, toward).x, atol=1e-5)
+
+
+@pytest.mark.parametrize("link", ["logit", "probit"])
+def test_a_poor_start_reaches_the_same_maximum(problem, link):
+    matrix, found, weights = problem
+    design = Design(matrix, weights)
+    far = fit_binomial(design, found, link=link, start=np.full((5, 5), 6.0))
+    near = fit_binomial(design, found, link=link)
+    np.testing.assert_allclose(far.coefficients, near.coefficients, atol=1e-6)
+
+
+def test_only_the_separated_class_fails_to_converge(problem):
+    matrix, found, weights = problem
+    fit = fit_binomial(Design(matrix, weights), np.array([found[0], matrix[:, 1] > 0]))
+    assert list(fit.converged) == [True, False]
