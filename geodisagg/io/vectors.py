@@ -1,20 +1,18 @@
 """Read points and polygons from vector files and GeoDataFrames."""
 
-import io
-import warnings
-import zipfile
+import contextlib
+import math
 from collections.abc import Collection, Sequence
 from pathlib import Path
 
 import geopandas as gpd
 import numpy as np
 import pandas as pd
-import pyogrio
 import pyproj
 import shapely
-from pyogrio.errors import DataLayerError, DataSourceError
 
 from geodisagg.errors import InputError, listing, suggestion
+from geodisagg.io import ogr
 from geodisagg.settings import describe
 
 PARQUET_SUFFIXES = (".parquet", ".geoparquet")
@@ -55,9 +53,9 @@ def read_vectors(
     if isinstance(source, Path) and not source.exists():
         raise InputError(f"{source} does not exist. Check the path.")
     if isinstance(source, Path) and source.suffix.lower() not in PARQUET_SUFFIXES:
-        features = _read_file(source, layer, where)
+        features = ogr.read_layer(source, layer, where)
     else:
-        features = _select(_as_features(source), where, name)
+        features = ogr.select(_as_features(source), where, name)
     if features.empty:
         cause = f'where = "{where}" selects nothing. Check its values' if where else "it is empty"
         raise InputError(f"{name} gives no features: {cause}.")
@@ -168,69 +166,6 @@ def checked_crs(
     return system
 
 
-def _read_file(path: Path, layer: str | None, where: str | None) -> gpd.GeoDataFrame:
-    try:
-        dataset, layer = _choose_layer(path, layer)
-        return _query(dataset, layer, where, path.name)
-    except (DataSourceError, DataLayerError, zipfile.BadZipFile, UnicodeDecodeError) as error:
-        raise InputError(
-            f"{path.name} cannot be read as a vector file ({error}). "
-            "Save it as a GeoPackage, Shapefile, GeoJSON or GeoParquet."
-        ) from error
-
-
-def _choose_layer(path: Path, layer: str | None) -> tuple[str, str]:
-    """The dataset that holds the layer, and the layer's name."""
-    datasets = [str(path)]
-    if path.suffix.lower() == ".zip":
-        # GDAL looks only at the top of an archive, and publishers often zip a folder.
-        with zipfile.ZipFile(path) as archive:
-            datasets = [
-                f"/vsizip/{path.as_posix()}/{member}"
-                for member in archive.namelist()
-                if member.lower().endswith((".shp", ".gpkg", ".geojson"))
-                and not member.startswith("__MACOSX")
-            ] or datasets
-    layers = [
-        (dataset, name)
-        for dataset in datasets
-        for name, geometry_type in pyogrio.list_layers(dataset)
-        if geometry_type is not None
-    ]
-    names = [name for _, name in layers]
-    if not layers:
-        raise InputError(f"{path.name} holds no geometry. Give a file of points or polygons.")
-    chosen = [pair for pair in layers if layer is None or pair[1].casefold() == layer.casefold()]
-    if not chosen:
-        raise InputError(f"{path.name} has no layer '{layer}'. {suggestion(layer, names)}")
-    if len(chosen) > 1:
-        raise InputError(f"{path.name} has several layers: {listing(names)}. Set `layer` to one.")
-    return chosen[0]
-
-
-def _query(dataset: str | bytes, layer: str | None, where: str | None, name: str) -> pd.DataFrame:
-    """The features that meet the condition, indexed by feature id."""
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", message="Measured")  # only x and y are used
-            features = pyogrio.read_dataframe(
-                dataset, layer=layer, where=where, fid_as_index=True, on_invalid="fix"
-            )
-    except (ValueError, pyogrio.errors.FeatureError) as error:
-        if where is None:
-            raise InputError(f"{name} is damaged ({error}). Save it again.") from error
-        raise InputError(
-            f'{name}: where = "{where}" is not valid OGR SQL. Put text in single quotes, and use '
-            f"these fields: {listing(pyogrio.read_info(dataset, layer=layer)['fields'], most=20)}."
-        ) from error
-    # GDAL hides a GeoPackage's primary key, which a GIS shows as a field like any other.
-    if isinstance(dataset, str) and dataset.lower().endswith(".gpkg"):
-        key = pyogrio.read_info(dataset, layer=layer)["fid_column"]
-        if key and key not in features:
-            features[key] = features.index
-    return features
-
-
 def _as_features(source: Path | pd.DataFrame) -> gpd.GeoDataFrame:
     name = describe(source)
     if isinstance(source, Path):
@@ -246,16 +181,6 @@ def _as_features(source: Path | pd.DataFrame) -> gpd.GeoDataFrame:
     named_levels = [level for level in fields.index.names if level and level not in fields]
     fields = fields.reset_index(named_levels).reset_index(drop=True).rename(columns=str)
     return gpd.GeoDataFrame(fields, geometry=source.geometry.array.copy())
-
-
-def _select(features: gpd.GeoDataFrame, where: str | None, name: str) -> gpd.GeoDataFrame:
-    """Apply OGR SQL to features in memory, by lending GDAL their fields as a file."""
-    if where is None or features.empty:
-        return features
-    file = io.BytesIO()
-    fields = features.select_dtypes(exclude="geometry")
-    pyogrio.write_dataframe(fields, file, driver="FlatGeobuf", layer="fields", SPATIAL_INDEX="NO")
-    return features.iloc[_query(file.getvalue(), None, where, name).index]
 
 
 def _with_fields(features: gpd.GeoDataFrame, fields: Sequence[str], name: str) -> gpd.GeoDataFrame:
@@ -307,4 +232,11 @@ def _merge(shapes: np.ndarray) -> shapely.Geometry:
     if len(shapes) == 1:
         return shapes[0]
     together = shapely.multipolygons(shapely.get_parts(shapes))
-    return together if together.is_valid else shapely.union_all(shapes)
+    if together.is_valid:
+        return together
+    # Neighbours that share their edges exactly need no overlay, only those edges removed.
+    with contextlib.suppress(shapely.errors.GEOSException):
+        joined = shapely.coverage_union_all(shapes)
+        if joined.is_valid and math.isclose(joined.area, together.area):
+            return joined
+    return shapely.union_all(shapes)

@@ -123,6 +123,7 @@ def _open(source: Path | pd.DataFrame, settings: Points) -> tuple[Table, CRS | N
         )
     x, y = shapely.bounds(shapes)[:, :2].T
     frame = pd.DataFrame(features.drop(columns="geometry")).assign(**{_X: x, _Y: y})
+    frame["feature number"] = frame.index  # or a blank feature would pass for an empty line
     return read_table(frame, decimal=settings.decimal), features.crs
 
 

@@ -1,0 +1,167 @@
+import zipfile
+
+import geopandas as gpd
+import pandas as pd
+import pyogrio
+import pytest
+import shapely
+from geopandas.testing import assert_geodataframe_equal
+from shapely import box
+
+from geodisagg.errors import InputError
+from geodisagg.io.vectors import read_polygons, read_vectors, read_zones, refuse_overlaps
+
+FORMS = ["gpkg", "shp", "zip", "geojson", "parquet", "memory"]
+
+
+def layer(shapes, crs=3035, **fields):
+    return gpd.GeoDataFrame(fields, geometry=shapes, crs=crs)
+
+
+@pytest.fixture
+def nuts():
+    shapes = [box(0, 0, 200, 100), box(100, 0, 200, 100), box(0, 0, 100, 100)]
+    return layer(shapes, NUTS_ID=["A", "A2", "A1"], LEVL_CODE=[1, 2, 2], NAME=["x", "Forlì", "y"])
+
+
+def saved(features, form, folder):
+    path = folder / f"nuts.{form}"
+    if form == "memory":
+        return features.rename_geometry("shape").set_index("NUTS_ID")
+    if form == "parquet":
+        features.to_parquet(path)
+    elif form == "zip":
+        features.to_file(folder / "inner.shp")
+        with zipfile.ZipFile(path, "w") as archive:
+            for part in folder.glob("inner.*"):
+                archive.write(part, f"a folder/{part.name}")
+    else:
+        features.to_file(path)
+    return path
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_every_form_gives_the_same_zones(nuts, form, tmp_path):
+    source = saved(nuts, form, tmp_path)
+    zones = read_zones(source, "nuts_id", where="levl_code = 2")
+    assert list(zones.index) == ["A1", "A2"]
+    assert zones["A2"].equals(box(100, 0, 200, 100))
+    assert zones.crs.to_epsg() == 3035
+    assert list(read_zones(source, "NUTS_ID", where="NAME = 'Forlì'").index) == ["A2"]
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"where": "LEVL_CODE = 9"}, "selects nothing"),
+        ({"where": "LEVEL = 2"}, "not valid OGR SQL.*LEVL_CODE"),
+        ({"fields": ["NUTSID"]}, "Did you mean 'NUTS_ID'"),
+        ({"crs": "EPSG:0"}, "not a coordinate system"),
+        ({"crs": "EPSG:4326"}, "said to be in degrees"),
+    ],
+)
+def test_faulty_options_are_explained(nuts, form, options, message, tmp_path):
+    with pytest.raises(InputError, match=message):
+        read_vectors(saved(nuts, form, tmp_path), **options)
+
+
+@pytest.mark.filterwarnings("ignore:'crs' was not provided")
+@pytest.mark.parametrize("form", ["gpkg", "shp", "parquet", "memory"])
+def test_a_missing_crs_must_be_given(nuts, form, tmp_path):
+    source = saved(nuts.set_crs(None, allow_override=True), form, tmp_path)
+    with pytest.raises(InputError, match="no coordinate system"):
+        read_vectors(source)
+    assert read_vectors(source, crs="EPSG:32632").crs.to_epsg() == 32632
+
+
+def test_a_layer_must_be_chosen_only_among_several_with_geometry(nuts, tmp_path):
+    path = tmp_path / "map.gpkg"
+    nuts.to_file(path, layer="all")
+    pyogrio.write_dataframe(pd.DataFrame({"style": ["red"]}), path, layer="styles")
+    assert list(read_zones(path, "fid").index) == ["1", "2", "3"]
+    nuts[1:].to_file(path, layer="children")
+    assert len(read_vectors(path, layer="Children")) == 2
+    with pytest.raises(InputError, match="several layers: all, children"):
+        read_vectors(path)
+    with pytest.raises(InputError, match="Did you mean 'children'"):
+        read_vectors(path, layer="child")
+
+
+@pytest.mark.parametrize("suffix", ["gpkg", "zip", "parquet", "geojson"])
+def test_absent_and_damaged_files_are_named(suffix, tmp_path):
+    path = tmp_path / f"map.{suffix}"
+    with pytest.raises(InputError, match="does not exist"):
+        read_vectors(path)
+    path.write_text("not a map")
+    with pytest.raises(InputError, match=path.name):
+        read_vectors(path)
+
+
+def test_repair_loses_no_land_and_leaves_the_input_unchanged():
+    shapes = [
+        shapely.Polygon([(0, 0, 5), (2, 2, 5), (2, 0, 5), (0, 2, 5)]),
+        shapely.MultiPolygon([box(0, 0, 2, 1), box(1, 0, 3, 1)]),
+        shapely.GeometryCollection([box(0, 0, 1, 1), shapely.LineString([(5, 5), (6, 6)])]),
+        None,
+    ]
+    given = layer(shapes, SOIL=list("abcd"), other=range(4))
+    before = given.copy()
+    polygons = read_polygons(given, "soil")
+    assert list(polygons.columns) == ["soil", "geometry"]
+    assert list(polygons.area) == [2, 3, 1]
+    assert polygons.is_valid.all() and not polygons.has_z.any()
+    assert set(polygons.geom_type) == {"Polygon", "MultiPolygon"}
+    assert_geodataframe_equal(given, before)
+
+
+def test_features_that_share_a_numeric_id_are_merged():
+    shapes = [box(x, 0, x + 1, 1) for x in (5, 7, 0, 1)]
+    zones = read_zones(layer(shapes, code=[5302.0, 5302.0, 5301.0, 5301.0]), "code")
+    assert zones.geom_type.to_dict() == {"5301": "Polygon", "5302": "MultiPolygon"}
+    assert list(zones.area) == [2, 2]
+
+
+@pytest.mark.parametrize(
+    ("code", "shape", "message"),
+    [
+        (" ", box(1, 0, 2, 1), "empty in feature 2"),
+        (None, box(1, 0, 2, 1), "empty in feature 2"),
+        ("B", None, "B has no polygon"),
+        ("B", shapely.Point(0, 0), "feature 2 is a Point"),
+    ],
+)
+def test_a_zone_needs_an_id_and_a_polygon(code, shape, message):
+    with pytest.raises(InputError, match=message):
+        read_zones(layer([box(0, 0, 1, 1), shape], code=["A", code]), "code")
+
+
+def test_only_keeps_the_wanted_ids(nuts):
+    assert list(read_zones(nuts, "NUTS_ID", only={"A2", "B1"}).index) == ["A2"]
+    with pytest.raises(InputError, match="none of B1"):
+        read_zones(nuts, "NUTS_ID", only={"B1"})
+
+
+def test_parents_with_children_are_refused_but_slivers_pass(nuts):
+    refuse_overlaps(gpd.GeoSeries([box(0, 0, 100.5, 100), box(100, 0, 200, 100)]), "nuts")
+    with pytest.raises(InputError, match=r"'A' and 'A[12]' overlap.*`where`"):
+        refuse_overlaps(read_zones(nuts, "NUTS_ID"), "nuts")
+
+
+def test_one_level_of_a_gisco_file_passes_and_two_do_not(shared_data):
+    path = shared_data / "europe" / "NUTS_RG_10M_2016_4326.geojson"
+    regions = read_zones(path, "NUTS_ID", where="CNTR_CODE = 'IT' AND LEVL_CODE = 2")
+    assert len(regions) == 21
+    refuse_overlaps(regions, path.name)
+    with pytest.raises(InputError, match="overlap"):
+        refuse_overlaps(read_zones(path, "NUTS_ID", only={"ITC1", "ITC11"}), path.name)
+
+
+@pytest.mark.parametrize(
+    "second", [box(0, 0, 4, 4), box(1, 1, 2, 2), box(3, 1, 6, 2), box(4, 1, 5, 2)]
+)
+def test_merging_counts_shared_land_once(second):
+    shapes = [box(0, 0, 4, 4), second]
+    zone = read_zones(layer(shapes, code=["A", "A"]), "code")["A"]
+    assert zone.is_valid
+    assert zone.equals(shapely.union_all(shapes))

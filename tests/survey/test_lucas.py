@@ -1,0 +1,122 @@
+import pandas as pd
+import pytest
+import shapely
+
+from geodisagg.errors import InputError
+from geodisagg.io.presets import crop_classes, read_preset
+from geodisagg.notes import Notes
+from geodisagg.survey.lucas import LucasPreset
+from geodisagg.survey.points import read_points
+from geodisagg.survey.settings import Points
+
+CORNWALL = shapely.Point(3_278_000, 3_144_000)
+SIGNED = "POINT_ID,TH_LAT,TH_LONG,LC1,LU1"
+PLACE = "32783144,50.45466,-4.80164"
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(*lines, **settings):
+        path, notes = tmp_path / "lucas.csv", Notes()
+        path.write_text("\n".join([*lines, "17.790 rows selected. ", ""]))
+        points = read_points(Points(path=path, preset="lucas", **settings), "EPSG:3035", notes)
+        return points, " ".join(note.text for note in notes if note.level == "warning")
+
+    return read
+
+
+@pytest.mark.parametrize(
+    ("header", "place"),
+    [
+        ("POINT_ID,X_LAEA,Y_LAEA,LC1,LU1", "32783144,3278000,3144000"),
+        ("POINT_ID,TH_LAT,TH_EW,TH_LONG,LC1,LU1", "32783144,50.45466,W,4.80164"),
+        (SIGNED, PLACE),
+        ("POINT_ID,POINT_LAT,POINT_LONG,SURVEY_LC1,SURVEY_LU1", PLACE),
+        ("year,point_id,th_lat,th_long,lc1,lu1", f"2015,{PLACE}"),
+    ],
+)
+def test_every_layout_gives_the_exact_grid_node(read, header, place):
+    points, warnings = read(header, f"{place},B11,U111", f"{place},E30,U112")
+    assert list(points.geometry) == [CORNWALL, CORNWALL]
+    assert list(points["class"]) == ["SWHE", "FALL"]
+    assert not warnings
+
+
+def test_the_hemisphere_flag_works_without_an_id(read):
+    points, _ = read("TH_LAT,TH_EW,TH_LONG,LC1,LU1", *["50.45466,W,4.80164,B11,U111"] * 2)
+    assert points.geometry[0].distance(CORNWALL) < 1
+
+
+def test_codes_without_a_crop_are_told_apart(read):
+    rows = [f"{PLACE},{code},U111" for code in ["c10", "E20", "8", "Bx1", "B99"]]
+    points, warnings = read(SIGNED, *rows)
+    assert list(points["class"].dropna()) == ["OTHER", "GRAS"]
+    assert list(points["dropped"]) == [None, None, "no class", "unspecified crop", "unknown code"]
+    assert "B99 (1)" in warnings
+
+
+def test_recode_overrides_the_preset(read):
+    rows = [f"{PLACE},{codes}" for codes in ["B11,U111", "BX1,U111", "E30,U112", "B12,U111"]]
+    points, _ = read(SIGNED, *rows, recode={"b11": "wheat", "Bx1": "OCRO", "U112": "OTHER"})
+    assert list(points["class"]) == ["wheat", "OCRO", "OTHER", "DWHE"]
+    assert points["dropped"].isna().all()
+
+
+def test_not_applicable_positions_are_dropped_but_eight_degrees_east_is_real(read):
+    places = ["88.888887999999994,88.888888", "8888,8888", "8,8", "50.5,8"]
+    points, _ = read(SIGNED, *[f"1,{place},B11,U111" for place in places])
+    assert list(points["dropped"]) == ["no position"] * 3 + [None]
+
+
+def test_a_position_far_from_its_id_is_kept_and_reported(read):
+    points, warnings = read(SIGNED, f"{PLACE},B11,U111", "32793144,50.45466,-4.80164,B11,U111")
+    assert points.geometry[1].distance(CORNWALL) < 1
+    assert "point 32793144 lies over 100 m" in warnings
+
+
+def test_pooled_years_and_a_missing_land_use_are_reported(read):
+    _, warnings = read("year,point_id,th_lat,th_long,lc1", f"2015,{PLACE},B11", f"2018,{PLACE},B12")
+    assert "2015, 2018" in warnings
+    assert "no column of land use" in warnings
+
+
+def test_unknown_position_columns_can_be_named(read):
+    lines = ["POINT_ID,north,east,LC1,LU1", f"{PLACE},B11,U111"]
+    with pytest.raises(InputError, match="no columns of position"):
+        read(*lines)
+    points, _ = read(*lines, x="east", y="north", crs="EPSG:4326")
+    assert list(points.geometry) == [CORNWALL]
+
+
+def test_the_crosswalk_reaches_every_crop_class():
+    assert set(read_preset("lucas", LucasPreset).classes) == set(crop_classes().index)
+
+
+@pytest.mark.parametrize(
+    ("file", "rows"),
+    [
+        ("italy/lucas_2009.csv", 17_790),
+        ("britain/lucas_2015.csv", 16_787),
+        ("as_published/EE_2015_20200225.CSV.csv", 2_634),
+        ("as_published/MT_2012_20200213.CSV.csv", 79),
+    ],
+)
+def test_published_files_give_every_point_on_the_grid(shared_data, file, rows):
+    notes = Notes()
+    points = read_points(Points(path=shared_data / file, preset="lucas"), "EPSG:3035", notes)
+    assert len(points) == rows
+    assert (shapely.get_coordinates(points.geometry) % 1000 == 0).all()
+    assert set(points["dropped"]) <= {None, "unspecified crop", "no class"}
+    assert [note for note in notes if note.level == "warning"] == []
+
+
+def test_the_point_flagged_west_is_put_back_in_bolzano(shared_data):
+    table = pd.read_csv(shared_data / "italy" / "lucas_2009.csv", low_memory=False)
+    (flagged,) = table.loc[table["TH_EW"] == "W", "POINT_ID"]
+    notes = Notes()
+    points = read_points(Points(path=table, preset="lucas"), "EPSG:4326", notes)
+    assert len(points) == 17_790
+    assert (
+        points.set_index("point_id").geometry[flagged].within(shapely.box(10.3, 46.2, 12.5, 47.1))
+    )
+    assert any(flagged in note.text for note in notes)
