@@ -6,6 +6,7 @@ itself cannot. It is part of the file format: add keys, but never change what on
 
 import warnings
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import geopandas as gpd
@@ -50,10 +51,11 @@ def write_frame(
     schema = pa.schema(
         [(FID, pa.int64()), *types, *([(GEOMETRY, pa.binary())] if geometry else [])]
     )
-    with warnings.catch_warnings():
+    batches = _batches(schema, len(frame), fields, shapes)
+    with warnings.catch_warnings(), _stream(schema, batches) as stream:
         warnings.filterwarnings("ignore", "'crs' was not provided")
         pyogrio.write_arrow(
-            pa.RecordBatchReader.from_batches(schema, _batches(schema, len(frame), fields, shapes)),
+            stream,
             path,
             layer=table,
             driver="GPKG",
@@ -88,7 +90,7 @@ def read_frame(path: Path, description: Description) -> pd.DataFrame:
     if values:
         frame.columns = pd.Index(names, name=description["columns_name"])
     frame.index = _read_index(stored, fids, description)
-    return gpd.GeoDataFrame(frame, geometry=geometry["name"]) if geometry else frame
+    return gpd.GeoDataFrame(frame, geometry=geometry["name"], copy=False) if geometry else frame
 
 
 def _describe(
@@ -157,6 +159,22 @@ def _geometry_type(shapes: np.ndarray) -> str | None:
     if np.ptp(shapely.get_type_id(present)) or len(set(shapely.has_z(present))) > 1:
         return "Unknown"
     return present[0].geom_type + (" Z" if present[0].has_z else "")
+
+
+@contextmanager
+def _stream(schema: pa.Schema, batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatchReader]:
+    """An Arrow stream that lets the batches' errors through, where pyogrio would mask a Ctrl-C."""
+    errors = []
+
+    def until_error() -> Iterator[pa.RecordBatch]:
+        try:
+            yield from batches
+        except (Exception, KeyboardInterrupt) as error:
+            errors.append(error)
+
+    yield pa.RecordBatchReader.from_batches(schema, until_error())
+    if errors:
+        raise errors[0]
 
 
 def _batches(

@@ -20,6 +20,7 @@ from geodisagg.export.frames import write_frame
 
 FORMAT_VERSION = 1
 METADATA = "geodisagg_metadata"
+REMEDY = "Give the result.gpkg that 'geodisagg run' wrote."
 SQLITE_HEADER = b"SQLite format 3\0"
 
 
@@ -35,8 +36,7 @@ def read_metadata(path: Path) -> dict[str, Any]:
     texts = _rows(path)
     if "format_version" not in texts:
         raise InputError(
-            f"{path} is not a geodisagg result: it is no GeoPackage with a table '{METADATA}'. "
-            "Give the result.gpkg that 'geodisagg run' wrote."
+            f"{path} is not a geodisagg result: it has no table '{METADATA}'. {REMEDY}"
         )
     version = json.loads(texts["format_version"])
     if version > FORMAT_VERSION:
@@ -54,9 +54,7 @@ def _rows(path: Path) -> dict[str, str]:
             if file.read(len(SQLITE_HEADER)) != SQLITE_HEADER:
                 return {}
     except OSError as error:
-        raise InputError(
-            f"Cannot read {path}: {error.strerror}. Give the result.gpkg that 'geodisagg run' wrote."
-        ) from None
+        raise InputError(f"Cannot read {path}: {error.strerror}. {REMEDY}") from None
     with closing(sqlite3.connect(path)) as database:
         if not database.execute(
             "SELECT 1 FROM sqlite_master WHERE name = ?", [METADATA]
