@@ -3,7 +3,8 @@
 import re
 import sqlite3
 import zlib
-from contextlib import closing
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
 from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
@@ -39,7 +40,7 @@ def write_geopackage(contents: Contents, path: Path) -> None:
     """Write a result file, replacing ``path`` only when the new one is complete."""
     if path.suffix.lower() != ".gpkg":
         raise InputError(f"A GeoPackage's name must end in .gpkg, which {path} does not.")
-    with replacing(path) as draft:
+    with replacing(path) as draft, _without_syncing():
         try:
             _write(contents, draft)
         except DATABASE_ERRORS as error:
@@ -57,6 +58,18 @@ def read_geopackage(path: Path) -> Contents:
             f"{path} is damaged or locked ({type(error).__name__}: {error}). "
             "Close any program that is writing to it, or run the study again."
         ) from error
+
+
+@contextmanager
+def _without_syncing() -> Iterator[None]:
+    """A draft is flushed once when complete, so GDAL need not wait for the disk at each table."""
+    option = "OGR_SQLITE_SYNCHRONOUS"
+    before = pyogrio.get_gdal_config_option(option)
+    pyogrio.set_gdal_config_options({option: False})
+    try:
+        yield
+    finally:
+        pyogrio.set_gdal_config_options({option: before})
 
 
 def _write(contents: Contents, path: Path) -> None:
