@@ -126,17 +126,16 @@ class LocalLogitResult:
         )
 
     def summary(self) -> str:
-        """The bandwidths, how the fits ended, and how often each term was kept."""
+        """The bandwidths, how the fits ended, and each class's median coefficients."""
         outcomes = self.fits.groupby(["level", "reason"]).size().rename("fits").reset_index()
-        kept = self.std_errors.notna()
-        terms = pd.DataFrame({"fits": kept.sum(), "median estimate": self.params[kept].median()})
+        medians = self.params.groupby("class", sort=False).median()
         heading = (
             f"Local {self._overall.link}: {self.terms.formula}\n"
             f"{self._overall.points:,} points, {len(self._classes)} classes, "
             f"{len(self.fits):,} fits, log-likelihood {self.loglik:,.2f}"
         )
         tables = [table.to_string(index=False) for table in (self.bandwidths, outcomes)]
-        return "\n\n".join([heading, *tables, terms.to_string()])
+        return "\n\n".join([heading, *tables, f"Median coefficients\n{medians.to_string()}"])
 
     @property
     def _fits(self) -> list[StratumFit]:
