@@ -24,6 +24,31 @@ class ConvergenceWarning(UserWarning):
     """An iterative fit stopped before it reached its tolerance."""
 
 
+class Problems:
+    """Collects the `InputError` of each ``with`` block, so that the user sees them all at once."""
+
+    def __init__(self) -> None:
+        self._errors: list[InputError] = []
+
+    def __bool__(self) -> bool:
+        return bool(self._errors)
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> bool:
+        if isinstance(error, InputError):
+            self._errors.append(error)
+        return isinstance(error, InputError)
+
+    def raise_any(self) -> None:
+        """Raise one error with a line for each problem."""
+        if len(self._errors) == 1:
+            raise self._errors[0]
+        if self._errors:
+            raise InputError("\n".join(dict.fromkeys(map(str, self._errors))))
+
+
 def listing(values: Iterable[object], most: int = 8) -> str:
     """Join values for a message, cut short when there are many."""
     texts = [str(value) for value in values]

@@ -5,7 +5,9 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import pandas as pd
-from pydantic import BaseModel, ConfigDict, PlainValidator, ValidationInfo, model_validator
+from pydantic import BaseModel, ConfigDict, Field, PlainValidator, ValidationInfo, model_validator
+from pyproj import CRS
+from pyproj.exceptions import CRSError
 
 from geodisagg.errors import suggestion
 
@@ -29,6 +31,18 @@ def _preset(value: object, info: ValidationInfo) -> str | Path:
         return value
     return _file(value, info)
 
+
+def _crs(value: object) -> str:
+    try:
+        parsed = CRS.from_user_input(value)
+    except CRSError:
+        raise ValueError(f"'{value}' is not a known CRS. Write it like \"EPSG:3035\".") from None
+    return value if isinstance(value, str) else parsed.to_string()
+
+
+Crs = Annotated[str, PlainValidator(_crs)]
+
+Metres = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 
 File = Annotated[Path, PlainValidator(_file)]
 """A path, made absolute against the study file's folder."""

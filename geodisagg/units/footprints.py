@@ -3,8 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
+from rasterio.windows import Window
 
-from geodisagg.units.grid import Grid
+from geodisagg.units.grid import Grid, cell_index
+
+NO_UNIT = 0
 
 
 @dataclass(frozen=True)
@@ -12,8 +15,47 @@ class Footprints:
     """Units as runs of cells along the grid's rows, so size follows borders and not area.
 
     ``runs`` is an int32 array with the columns row, first column, column after the last, and
-    ``unit_id``, sorted by row and first column.
+    ``unit_id``, sorted by row and first column. Runs overlap in one case only: a region that is
+    too small to hold a cell's centre shares the cell that it lies in.
     """
 
     grid: Grid
     runs: np.ndarray
+
+    def paint(self, window: Window) -> np.ndarray:
+        """The unit id of each cell of a window, `NO_UNIT` where there is none."""
+        first, last = np.searchsorted(
+            self.runs[:, 0], [window.row_off, window.row_off + window.height]
+        )
+        row, start, stop, unit = self.runs[first:last].T
+        start, stop = (
+            np.clip(column - window.col_off, 0, window.width) for column in (start, stop)
+        )
+        lengths = stop - start
+        first_cells = (row - window.row_off).astype(np.int64) * window.width + start
+        cells = np.repeat(first_cells - (lengths.cumsum() - lengths), lengths)
+        ids = np.full((window.height, window.width), NO_UNIT, dtype=np.int32)
+        ids.flat[cells + np.arange(len(cells))] = np.repeat(unit, lengths)
+        return ids
+
+    def unit_at(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """The unit id at each position in the grid's CRS, `NO_UNIT` where there is none."""
+        column, row = map(cell_index, self.grid.place(x, y))
+        row_starts = self.runs[:, 0].astype(np.int64) * self.grid.columns
+        cell = row * self.grid.columns + column
+        # The first run to end after the cell; the running maximum steps over shared cells.
+        ends = np.maximum.accumulate(row_starts + self.runs[:, 2])
+        run = self.runs[np.minimum(np.searchsorted(ends, cell, side="right"), len(ends) - 1)]
+        inside = (run[:, 0] == row) & (run[:, 1] <= column) & (column < run[:, 2])
+        return np.where(inside, run[:, 3], NO_UNIT)
+
+
+def find_runs(labels: np.ndarray) -> np.ndarray:
+    """The runs of equal labels along each row, in the layout of `Footprints`, without those < 0."""
+    starts = np.ones(labels.shape, dtype=bool)
+    starts[:, 1:] = labels[:, 1:] != labels[:, :-1]
+    first = np.flatnonzero(starts)
+    row, column = np.divmod(first, labels.shape[1])
+    stop = column + np.diff(first, append=labels.size)
+    runs = np.column_stack([row, column, stop, labels.flat[first]]).astype(np.int32)
+    return runs[runs[:, 3] >= 0]

@@ -1,0 +1,241 @@
+"""Join the windows' pieces into units."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import shapely
+from rasterio.windows import Window
+from scipy import sparse
+from scipy.spatial import KDTree
+
+from geodisagg.errors import InputError, listing
+from geodisagg.limits import refuse_beyond_limit
+from geodisagg.notes import Notes
+from geodisagg.runner import SERIAL, Runner
+from geodisagg.units import ground
+from geodisagg.units.apportion import apportion
+from geodisagg.units.footprints import Footprints
+from geodisagg.units.maps import PolygonMap
+from geodisagg.units.overlay import MISSING, Overlaid, OverlayTask, Pieces, overlay_window
+from geodisagg.units.polygons import trace_polygons
+from geodisagg.units.site import Site
+
+_WARN_ABOVE = 0.02
+_FEWER_UNITS = "Use a larger `tile`, fewer `breaks`, or fewer categorical layers."
+
+
+@dataclass(frozen=True)
+class Units:
+    """Homogeneous units, indexed by ids that count from one.
+
+    Attributes
+    ----------
+    table
+        ``region``, ``cover``, ``area_ha``, and the centroid ``x``, ``y`` in the grid's CRS.
+    layers
+        Each numeric layer's area-weighted mean, and each categorical layer's class.
+    zones
+        For each set of polygons that cut the units, the one that a unit lies in, or NA.
+    regions
+        The regions' polygons in the grid's CRS.
+    footprints
+        The cells of each unit.
+    small_regions
+        Regions that hold no cell's centre. Each is one unit, with the region's own outline.
+    """
+
+    table: pd.DataFrame
+    layers: pd.DataFrame
+    zones: pd.DataFrame
+    regions: gpd.GeoSeries
+    footprints: Footprints
+    small_regions: list[str]
+
+    def polygons(self) -> gpd.GeoSeries:
+        """One valid MultiPolygon per unit."""
+        outlines = trace_polygons(self.footprints)
+        for position in np.flatnonzero(self.table["region"].isin(self.small_regions)):
+            region = self.regions[self.table["region"].iloc[position]]
+            outlines[position] = shapely.multipolygons(shapely.get_parts(region))
+        return gpd.GeoSeries(outlines, index=self.table.index, crs=self.footprints.grid.crs)
+
+    def to_frame(self) -> gpd.GeoDataFrame:
+        """The units with their layers and polygons."""
+        columns = self.table[["region", "cover", "area_ha"]].join(self.layers)
+        columns.insert(0, "unit_id", columns.index)
+        return gpd.GeoDataFrame(columns, geometry=self.polygons())
+
+    def fractions_in(self, zones: gpd.GeoSeries) -> sparse.csr_array:
+        """The fraction of each unit (columns) that lies in each zone (rows)."""
+        return apportion(self.footprints, self.table["region"], self.regions, zones)
+
+
+def overlay_site(
+    site: Site,
+    tile: float | None,
+    cuts: Mapping[str, gpd.GeoSeries],
+    notes: Notes,
+    runner: Runner = SERIAL,
+) -> Units:
+    """Build the units. ``cuts`` are further sets of polygons that no unit may cross."""
+    region_area = pd.Series(ground.hectares(site.regions), index=site.regions.index)
+    if tile:
+        side = max(tile, site.grid.cell_metres)
+        refuse_beyond_limit("units", region_area.sum() * 1e4 / side**2, _FEWER_UNITS)
+    maps = _maps(site, cuts)
+    pieces = list(_overlay_windows(site, maps, tile, runner))
+    seen = {number for piece in pieces for number in np.unique(piece.keys[:, 0])}
+    small = [number for number in range(len(site.regions)) if number not in seen]
+    pieces += [_small_region(site, maps, tile, number, region_area) for number in small]
+    keys, sums, runs = _merge(pieces)
+
+    ids = pd.RangeIndex(1, len(keys) + 1)
+    key_columns, sum_columns = iter(keys.T), iter(sums.T)
+    region, cover, area = next(key_columns), next(key_columns), next(sum_columns)
+    _report_gap(
+        site.cover.source.name, area * (cover == MISSING), area, "form units of their own", notes
+    )
+    table = pd.DataFrame(
+        {
+            "region": site.regions.index[region],
+            "cover": site.cover.decode(cover),
+            "area_ha": area,
+            "x": next(sum_columns) / area,
+            "y": next(sum_columns) / area,
+        },
+        index=ids,
+    )
+    layers = _layers(site, table, key_columns, sum_columns, notes)
+    zones = {
+        name: pd.Categorical.from_codes(np.maximum(next(key_columns), -1), polygons.index)
+        for name, polygons in cuts.items()
+    }
+    small_regions = list(site.regions.index[small])
+    _report_land(table, region_area, small_regions, site.grid.cell_metres, notes)
+    footprints = Footprints(site.grid, runs)
+    return Units(table, layers, pd.DataFrame(zones, ids), site.regions, footprints, small_regions)
+
+
+def _maps(site: Site, cuts: Mapping[str, gpd.GeoSeries]) -> list[Overlaid]:
+    """The maps in the order in which their keys and sums are read back."""
+    maps = [
+        Overlaid("the regions", PolygonMap.numbered(site.regions)),
+        Overlaid(site.cover.source.name, site.cover.source.map),
+    ]
+    for name, layer in site.layers.items():
+        settings = site.layer_settings[name]
+        maps.append(Overlaid(layer.name, layer.map, settings.categorical, tuple(settings.breaks)))
+    for name, polygons in cuts.items():
+        maps.append(Overlaid(name, PolygonMap.numbered(ground.reproject(polygons, site.grid.crs))))
+    return maps
+
+
+def _task(site: Site, maps: list[Overlaid], tile: float | None, window: Window) -> OverlayTask:
+    grid = site.grid.part(window)
+    return OverlayTask(site.grid, window, [replace(m, map=m.map.near(grid)) for m in maps], tile)
+
+
+def _overlay_windows(
+    site: Site, maps: list[Overlaid], tile: float | None, runner: Runner
+) -> Iterator[Pieces]:
+    windows = [
+        window
+        for window in site.grid.windows()
+        if len(site.regions.sindex.query(shapely.box(*site.grid.part(window).bounds), "intersects"))
+    ]
+    tasks = (_task(site, maps, tile, window) for window in windows)
+    count = 0
+    for pieces in filter(None, runner.map(overlay_window, tasks, "Overlaying maps", len(windows))):
+        count += len(pieces.keys)
+        refuse_beyond_limit("units", count, _FEWER_UNITS)
+        yield pieces
+
+
+def _small_region(
+    site: Site, maps: list[Overlaid], tile: float | None, number: int, area: pd.Series
+) -> Pieces:
+    """The one unit of a region without a cell: it takes after the cell that it lies in."""
+    inside = site.regions.iloc[number].representative_point()
+    column, row = site.grid.place(inside.x, inside.y)
+    window = Window(int(column), int(row), 1, 1)
+    cell = gpd.GeoSeries([shapely.box(*site.grid.part(window).bounds)], crs=site.grid.crs)
+    only_region = replace(maps[0], map=PolygonMap(cell, np.array([float(number)])))
+    pieces = overlay_window(_task(site, [only_region, *maps[1:]], tile, window))
+    assert pieces is not None
+    return replace(pieces, sums=pieces.sums * area.iloc[number] / pieces.sums[0, 0])
+
+
+def _merge(pieces: list[Pieces]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Keys and sums by unit, sorted by key so that ids do not depend on the windows; and runs."""
+    keys = np.concatenate([piece.keys for piece in pieces])
+    order = np.lexsort(keys.T[::-1])
+    is_first = np.r_[True, np.diff(keys[order], axis=0).any(axis=1)]
+    unit_ids = np.empty(len(keys), dtype=np.int32)
+    unit_ids[order] = is_first.cumsum()
+    sums = np.concatenate([piece.sums for piece in pieces])[order]
+    runs = np.concatenate([piece.runs for piece in pieces])
+    offsets = np.cumsum([0] + [len(piece.keys) for piece in pieces[:-1]], dtype=np.int32)
+    runs[:, 3] = unit_ids[runs[:, 3] + np.repeat(offsets, [len(piece.runs) for piece in pieces])]
+    runs = runs[np.argsort((runs[:, 0].astype(np.int64) << 32) | runs[:, 1], kind="stable")]
+    return keys[order[is_first]], np.add.reduceat(sums, np.flatnonzero(is_first)), runs
+
+
+def _layers(
+    site: Site,
+    table: pd.DataFrame,
+    key_columns: Iterator[np.ndarray],
+    sum_columns: Iterator[np.ndarray],
+    notes: Notes,
+) -> pd.DataFrame:
+    area, centroids = table["area_ha"].to_numpy(), table[["x", "y"]].to_numpy()
+    layers = {}
+    for name, layer in site.layers.items():
+        settings = site.layer_settings[name]
+        if settings.categorical:
+            values = next(key_columns)
+            known_area = area * (values != MISSING)
+        else:
+            if settings.breaks:
+                next(key_columns)
+            known_area = next(sum_columns)
+            values = next(sum_columns) / np.where(known_area > 0, known_area, 1)
+        rule = "take their unit's value, or else the nearest unit's"
+        _report_gap(layer.name, area - known_area, area, rule, notes)
+        known = known_area > 0
+        if not known.all():
+            values = values.copy()
+            values[~known] = values[known][KDTree(centroids[known]).query(centroids[~known])[1]]
+        layers[name] = values if layer.texts is None else layer.texts[values]
+    return pd.DataFrame(layers, index=table.index)
+
+
+def _report_gap(name: str, gap: np.ndarray, area: np.ndarray, rule: str, notes: Notes) -> None:
+    share = gap.sum() / area.sum()
+    if share > 1 - 1e-9:
+        raise InputError(f"{name} has no data inside the regions. Check its CRS and its `nodata`.")
+    if share > 1e-12:
+        text = f"{name} has no data on {gap.sum():,.0f} ha ({share:.2%}). Those cells {rule}."
+        (notes.warn if share > _WARN_ABOVE else notes.info)("units", text)
+
+
+def _report_land(
+    table: pd.DataFrame, region_area: pd.Series, small: list[str], side: float, notes: Notes
+) -> None:
+    error = (table.groupby("region")["area_ha"].sum() / region_area - 1).abs()
+    notes.info(
+        "units",
+        f"The {side:.4g} m cells whose centres lie in the regions hold "
+        f"{table['area_ha'].sum():,.0f} ha; the regions' polygons hold {region_area.sum():,.0f} ha.",
+    )
+    if small:
+        notes.info("units", f"Regions too small for a cell are one unit each: {listing(small)}.")
+    if len(coarse := error[error > 0.05].sort_values(ascending=False)):
+        notes.warn(
+            "units",
+            "The grid is coarse for some regions, and misses their area by: "
+            f"{listing(f'{region} {off:.0%}' for region, off in coarse.items())}. "
+            "A finer `resolution` follows them better.",
+        )

@@ -1,0 +1,116 @@
+"""The land-cover map with its legend: what each code means, and which covers hold no crops."""
+
+import re
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from geodisagg.errors import InputError, listing, suggestion
+from geodisagg.io.presets import CoverPreset, cover_preset
+from geodisagg.io.rasters import is_raster
+from geodisagg.io.tables import read_table
+from geodisagg.io.vectors import read_vectors
+from geodisagg.notes import Notes
+from geodisagg.units.maps import PolygonMap, RasterMap
+from geodisagg.units.overlay import MISSING
+from geodisagg.units.settings import Cover
+from geodisagg.units.sources import NamedMap, open_map
+
+NO_COVER = -1
+NO_COVER_TEXT = "(no cover)"
+
+
+@dataclass(frozen=True)
+class CoverMap:
+    source: NamedMap
+    preset: CoverPreset | None
+    labels: dict[str, str]
+
+    def decode(self, keys: np.ndarray) -> np.ndarray:
+        """The covers that the overlay's keys stand for: codes, or texts if the map holds text."""
+        if self.source.texts is not None:
+            return np.append(self.source.texts, NO_COVER_TEXT)[np.maximum(keys, NO_COVER)]
+        codes = pd.Series(np.where(keys == MISSING, NO_COVER, keys))
+        return codes.replace(self.preset.aliases if self.preset else {}).to_numpy()
+
+    def describe(
+        self, area: pd.Series, exclude: list[int | str] | None, notes: Notes
+    ) -> pd.DataFrame:
+        """Each cover on the map, given its hectares: label, colour, area_ha and excluded."""
+        known = self.preset.covers if self.preset else pd.DataFrame(columns=["label", "colour"])
+        covers = known.reindex(area.index)[["label", "colour"]].assign(area_ha=area)
+        codes = area.index.to_series().astype(str)
+        labels = {str(NO_COVER): NO_COVER_TEXT, NO_COVER_TEXT: NO_COVER_TEXT, **self.labels}
+        label = codes.map(labels).astype(object).fillna(covers["label"].astype(object))
+        self._report_unknown(area[label.isna()], area, notes)
+        covers["label"] = label.fillna(codes)
+        covers["excluded"] = codes.isin(self._excluded(exclude, covers["label"], notes))
+        return covers.rename_axis("cover")
+
+    def _report_unknown(self, unknown: pd.Series, area: pd.Series, notes: Notes) -> None:
+        if unknown.empty or not (self.preset or self.labels):
+            return
+        text = (
+            f"{self.source.name} holds codes that its {'preset' if self.preset else 'legend'} "
+            f"lacks, on {unknown.sum():,.0f} ha: {listing(unknown.index)}."
+        )
+        if self.preset and unknown.sum() > area.sum() / 2:
+            raise InputError(f"{text} Is it the right preset? A `legend` names any other codes.")
+        notes.warn("units", f"{text} Each is a cover of its own; set `nodata` if it means no data.")
+
+    def _excluded(
+        self, exclude: list[int | str] | None, labels: pd.Series, notes: Notes
+    ) -> set[str]:
+        """The codes, as text, that `exclude` names by code, label or group of the preset."""
+        names: dict[str, list] = {label: [code] for code, label in labels.items()}
+        names |= {label: [code] for code, label in self.labels.items()}
+        names |= {str(code): [code] for code in [*labels.index, *self.labels]}
+        if self.preset:
+            known = self.preset.covers
+            if exclude is None:
+                return set(known.index[~known["farmable"]].astype(str))
+            names |= {label: [code] for code, label in known["label"].items()}
+            names |= {str(code): [code] for code in known.index}
+            names |= {str(alias): [code] for alias, code in self.preset.aliases.items()}
+            names |= {
+                name: list(codes) for name, codes in known.groupby("aggregate").groups.items()
+            }
+            names["non-agricultural"] = list(known.index[~known["agricultural"]])
+        absent = [str(item) for item in exclude or [] if str(item) not in names]
+        for item in absent:
+            if not item.isdigit():
+                raise InputError(f"cover.exclude: no cover is '{item}'. {suggestion(item, names)}")
+        if absent:
+            notes.info("units", f"Excluded covers that are not on the map: {listing(absent)}.")
+        return {str(code) for item in exclude or [] for code in names.get(str(item), [])}
+
+
+def open_cover(settings: Cover) -> CoverMap:
+    preset = cover_preset(settings.preset) if settings.preset else None
+    if preset and settings.field is None and not is_raster(settings.path):
+        fields = read_vectors(settings.path, layer=settings.layer, crs=settings.crs).columns
+        matches = [field for field in fields if re.search(preset.field_pattern, field)]
+        settings = settings.model_copy(update={"field": matches[0] if len(matches) == 1 else None})
+    source = open_map(settings.path, settings, "the cover", categorical=True)
+    if preset and isinstance(source.map, RasterMap):
+        source = replace(source, map=RasterMap(source.map.raster.without(preset.nodata), True))
+    elif preset and isinstance(source.map, PolygonMap) and source.texts is None:
+        values = np.where(np.isin(source.map.values, preset.nodata), np.nan, source.map.values)
+        source = replace(source, map=replace(source.map, values=values))
+    return CoverMap(source, preset, _read_labels(settings))
+
+
+def _read_labels(settings: Cover) -> dict[str, str]:
+    if settings.legend is None:
+        return {}
+    table = read_table(settings.legend)
+    code = table.find("code", "value", "grid_code", "id")
+    label = table.find("label", "name", "label3", "description", "class")
+    if code is None or label is None:
+        raise InputError(
+            f"{table.name}: a legend needs the columns code and label, "
+            f"but it has {listing(table.columns)}."
+        )
+    legend = pd.concat([table.text(code), table.text(label)], axis=1).dropna().to_numpy()
+    return {str(int(key)) if key.isdigit() else key: text for key, text in legend}

@@ -1,0 +1,97 @@
+"""True distances and areas on the ground, whatever the projection."""
+
+from functools import lru_cache
+
+import geopandas as gpd
+import numpy as np
+import shapely
+from pyproj import CRS, Geod, Transformer
+
+_WGS84 = Geod(ellps="WGS84")
+_TOLERATED_DISTORTION = 0.05
+SQUARE_METRES_PER_HECTARE = 10_000
+
+
+@lru_cache(maxsize=64)
+def transformer(source: str, target: str) -> Transformer:
+    return Transformer.from_crs(source, target, always_xy=True)
+
+
+def to_degrees(crs: str) -> Transformer:
+    return transformer(crs, "EPSG:4326")
+
+
+def measured_scale(crs: str, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Metres on the ground per unit of the CRS at each position, along x and along y."""
+    step = 1e-4 if CRS(crs).is_geographic else 10.0
+    degrees = to_degrees(crs).transform
+    here = degrees(x, y)
+    return (
+        _WGS84.inv(*here, *degrees(x + step, y))[2] / step,
+        _WGS84.inv(*here, *degrees(x, y + step))[2] / step,
+    )
+
+
+def nominal_scale(crs: str, x: float, y: float) -> float | None:
+    """The CRS's own unit in metres, or None if it is not true to scale around this position."""
+    parsed = CRS(crs)
+    if parsed.is_geographic:
+        return None
+    unit = parsed.axis_info[0].unit_conversion_factor
+    measured = np.array(measured_scale(crs, np.array([x]), np.array([y])))
+    return unit if np.all(np.abs(measured / unit - 1) < _TOLERATED_DISTORTION) else None
+
+
+def metres_per_unit(crs: str, x: float, y: float) -> tuple[float, float]:
+    """The scale along x and y, nominal where that is near enough so that round sizes stay round."""
+    if unit := nominal_scale(crs, x, y):
+        return unit, unit
+    along_x, along_y = measured_scale(crs, np.array([x]), np.array([y]))
+    return float(along_x[0]), float(along_y[0])
+
+
+def equal_area_crs(crs: str, x: float, y: float) -> str:
+    """An equal-area projection in metres, centred on this position."""
+    longitude, latitude = to_degrees(crs).transform(x, y)
+    return f"+proj=laea +lon_0={longitude:.2f} +lat_0={latitude:.2f} +datum=WGS84 +units=m"
+
+
+def metric_crs(crs: str, x: float, y: float) -> str:
+    """A CRS in which distances around this position are metres: the given one, if they are."""
+    return crs if nominal_scale(crs, x, y) == 1 else equal_area_crs(crs, x, y)
+
+
+def hectares(polygons: gpd.GeoSeries) -> np.ndarray:
+    """The true area of each polygon."""
+    west, south, east, north = polygons.total_bounds
+    target = equal_area_crs(polygons.crs.to_wkt(), (west + east) / 2, (south + north) / 2)
+    return reproject(polygons, target).area.to_numpy() / SQUARE_METRES_PER_HECTARE
+
+
+def reproject(polygons: gpd.GeoSeries, crs: str) -> gpd.GeoSeries:
+    """Polygons in another CRS, with long straight edges bent as they should be, and valid."""
+    if polygons.crs == crs:
+        return polygons
+    longest_edge = 0.2 if polygons.crs.is_geographic else 20_000
+    moved = polygons.segmentize(longest_edge).to_crs(crs)
+    broken = ~moved.is_valid & np.isfinite(moved.bounds).all(axis="columns")
+    if broken.any():
+        moved[broken] = shapely.make_valid(moved[broken], method="structure", keep_collapsed=False)
+    return moved
+
+
+def whereabouts(crs: str, bounds: tuple[float, float, float, float]) -> str:
+    """Where a bounding box lies, in words for a message."""
+    west, south, east, north = to_degrees(crs).transform_bounds(*bounds)
+    name = CRS(crs).name
+    if not (np.isfinite([west, east]).all() and max(abs(south), abs(north)) <= 90):
+        return f"at x {bounds[0]:.6g}, y {bounds[1]:.6g}, which is nowhere on Earth in {name}"
+    return f"at longitude {west:.2f} to {east:.2f}, latitude {south:.2f} to {north:.2f} ({name})"
+
+
+def covered_fraction(zones: gpd.GeoSeries, regions: gpd.GeoSeries) -> np.ndarray:
+    """How much of each zone lies inside the regions, which do not overlap each other."""
+    shapes = reproject(zones, regions.crs).to_numpy()
+    zone, region = regions.sindex.query(shapes, predicate="intersects")
+    shared = shapely.area(shapely.intersection(shapes[zone], regions.to_numpy()[region]))
+    return np.bincount(zone, shared, minlength=len(shapes)) / shapely.area(shapes)

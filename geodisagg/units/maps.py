@@ -1,0 +1,153 @@
+"""Rasters and polygons behind one interface: values on a grid, and values at points."""
+
+import math
+from dataclasses import dataclass, replace
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import shapely
+from affine import Affine
+from pyproj import CRS
+from rasterio.features import rasterize
+from rasterio.warp import Resampling, reproject
+from rasterio.windows import Window
+
+from geodisagg.io.rasters import Raster
+from geodisagg.units import ground
+from geodisagg.units.grid import WINDOW_SIDE, Bounds, Grid, cell_index
+
+_MOST_CELLS_READ = 8 * WINDOW_SIDE**2
+
+
+@dataclass(frozen=True)
+class RasterMap:
+    """A raster. On another grid, numbers are averaged and categories go by majority."""
+
+    raster: Raster
+    categorical: bool
+
+    @property
+    def extent(self) -> tuple[str, Bounds]:
+        columns, rows = self.raster.columns, self.raster.rows
+        x, y = self.raster.transform @ (np.array([0, columns] * 2), np.array([0, 0, rows, rows]))
+        return self.raster.crs, (x.min(), y.min(), x.max(), y.max())
+
+    def near(self, grid: Grid) -> "RasterMap":
+        return self
+
+    def on(self, grid: Grid) -> np.ndarray:
+        if window := self._same_cells(grid):
+            return self.raster.read(window)
+        values = np.full(grid.shape, np.nan)
+        window = self._window_under(grid)
+        if window is None:
+            return values
+        cells = window.width * window.height
+        if cells > _MOST_CELLS_READ and values.size > 1:
+            return self._by_halves(grid)
+        by_category = Resampling.mode if cells > 2 * values.size + 50 else Resampling.nearest
+        reproject(
+            self.raster.read(window),
+            values,
+            src_transform=self.raster.transform
+            @ Affine.translation(window.col_off, window.row_off),
+            src_crs=self.raster.crs,
+            src_nodata=np.nan,
+            dst_transform=grid.transform,
+            dst_crs=grid.crs,
+            dst_nodata=np.nan,
+            resampling=by_category if self.categorical else Resampling.average,
+        )
+        return values
+
+    def at(self, points: gpd.GeoSeries) -> np.ndarray:
+        moved = points.to_crs(self.raster.crs)
+        column, row = ~self.raster.transform @ (moved.x.to_numpy(), moved.y.to_numpy())
+        # On an edge the cell to the south counts, also when the raster is stored south-up.
+        row = cell_index(row) if self.raster.transform.e < 0 else -1 - cell_index(-row)
+        cells = pd.DataFrame({"row": row, "column": cell_index(column)})
+        values = np.full(len(cells), np.nan)
+        for _, block in cells.groupby([cells.row // WINDOW_SIDE, cells.column // WINDOW_SIDE]):
+            top, left = block.min()
+            bottom, right = block.max() + 1
+            read = self.raster.read(Window(left, top, right - left, bottom - top))
+            values[block.index] = read[block.row - top, block.column - left]
+        return values
+
+    def _same_cells(self, grid: Grid) -> Window | None:
+        """The raster's window that matches the grid cell for cell, if there is one."""
+        relative = ~self.raster.transform @ grid.transform
+        column, row = round(relative.c), round(relative.f)
+        aligned = relative.almost_equals(Affine.translation(column, row), precision=1e-7)
+        if aligned and CRS(grid.crs).equals(self.raster.crs, ignore_axis_order=True):
+            return Window(column, row, grid.columns, grid.rows)
+        return None
+
+    def _window_under(self, grid: Grid) -> Window | None:
+        lattice = np.meshgrid(np.linspace(0, grid.columns, 33), np.linspace(0, grid.rows, 33))
+        x, y = ground.transformer(grid.crs, self.raster.crs).transform(*grid.position(*lattice))
+        finite = np.isfinite(x) & np.isfinite(y)
+        if not finite.any():
+            return None
+        column, row = ~self.raster.transform @ (x[finite], y[finite])
+        left, top = max(math.floor(column.min()), 0), max(math.floor(row.min()), 0)
+        right = min(math.ceil(column.max()), self.raster.columns)
+        bottom = min(math.ceil(row.max()), self.raster.rows)
+        if left >= right or top >= bottom:
+            return None
+        # GDAL weighs the outermost cells of its source wrongly, so a margin is read as well.
+        return Window(left - 2, top - 2, right - left + 4, bottom - top + 4)
+
+    def _by_halves(self, grid: Grid) -> np.ndarray:
+        rows, columns = grid.shape
+        if rows > columns:
+            half = rows // 2
+            halves = Window(0, 0, columns, half), Window(0, half, columns, rows - half)
+        else:
+            half = columns // 2
+            halves = Window(0, 0, half, rows), Window(half, 0, columns - half, rows)
+        parts = [self.on(grid.part(window)) for window in halves]
+        return np.concatenate(parts, axis=0 if rows > columns else 1)
+
+
+@dataclass(frozen=True)
+class PolygonMap:
+    """Polygons in the grid's CRS, with a number each. A cell takes the one at its centre."""
+
+    polygons: gpd.GeoSeries
+    values: np.ndarray
+
+    @classmethod
+    def numbered(cls, polygons: gpd.GeoSeries) -> "PolygonMap":
+        """A map of each polygon's position in the series."""
+        return cls(polygons, np.arange(len(polygons), dtype=float))
+
+    @property
+    def extent(self) -> tuple[str, Bounds]:
+        return self.polygons.crs.to_wkt(), tuple(self.polygons.total_bounds)
+
+    def near(self, grid: Grid) -> "PolygonMap":
+        """Only what the grid needs, so that a task stays small."""
+        bounds = grid.part(Window(-1, -1, grid.columns + 2, grid.rows + 2)).bounds
+        hits = np.sort(self.polygons.sindex.query(shapely.box(*bounds)))
+        clipped = self.polygons.iloc[hits].clip_by_rect(*bounds)
+        kept = ~clipped.is_empty.to_numpy()
+        return replace(self, polygons=clipped[kept], values=self.values[hits][kept])
+
+    def on(self, grid: Grid) -> np.ndarray:
+        values = np.full(grid.shape, np.nan)
+        if len(self.polygons):
+            shapes = zip(self.polygons, self.values, strict=True)
+            rasterize(shapes, out=values, transform=grid.transform)
+        return values
+
+    def at(self, points: gpd.GeoSeries) -> np.ndarray:
+        moved = points.to_crs(self.polygons.crs)
+        polygon, point = moved.sindex.query(self.polygons, predicate="intersects")
+        values = np.full(len(points), np.nan)
+        values[point] = self.values[polygon]
+        return values
+
+
+Map = RasterMap | PolygonMap

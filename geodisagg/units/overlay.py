@@ -1,0 +1,128 @@
+"""Overlay maps on one window of the grid, and sum up the cells of each distinct combination."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from rasterio.windows import Window
+
+from geodisagg.errors import InputError
+from geodisagg.units import ground
+from geodisagg.units.footprints import find_runs
+from geodisagg.units.grid import Grid
+from geodisagg.units.maps import Map
+
+MISSING = -(2**62)
+"""The key of a cell for which a map has no value."""
+
+
+@dataclass(frozen=True)
+class Overlaid:
+    """A map's part in the overlay: it splits units, or is averaged over them, or both."""
+
+    name: str
+    map: Map
+    categorical: bool = True
+    breaks: tuple[float, ...] = ()
+
+    @property
+    def splits(self) -> bool:
+        return self.categorical or bool(self.breaks)
+
+
+@dataclass(frozen=True)
+class OverlayTask:
+    """One window. The first map is the regions: cells outside it belong to no unit."""
+
+    grid: Grid
+    window: Window
+    maps: list[Overlaid]
+    tile: float | None
+
+
+@dataclass(frozen=True)
+class Pieces:
+    """The parts of units that lie in one window, one row each.
+
+    ``keys`` has a column per splitting map, and two more if there are tiles. The columns of
+    ``sums`` are hectares, hectares times x and y, and for each averaged map the hectares that have
+    a value and their weighted sum. ``runs`` refer to the rows.
+    """
+
+    keys: np.ndarray
+    sums: np.ndarray
+    runs: np.ndarray
+
+
+def overlay_window(task: OverlayTask) -> Pieces | None:
+    grid = task.grid.part(task.window)
+    regions, *others = task.maps
+    region = regions.map.on(grid)
+    inside = ~np.isnan(region)
+    if not inside.any():
+        return None
+    row, column = np.nonzero(inside)
+    x, y = grid.position(column + 0.5, row + 0.5)
+    keys, averaged = [region[inside].astype(np.int64)], []
+    for overlaid in others:
+        values = overlaid.map.on(grid)[inside]
+        if overlaid.splits:
+            keys.append(_key(overlaid, values))
+        if not overlaid.categorical:
+            averaged.append(values)
+    if task.tile:
+        keys += _tiles(task.grid, task.tile, x, y)
+
+    piece, first_cells = _distinct(keys)
+    area = grid.cell_hectares()[inside]
+    sums = [np.bincount(piece, weights) for weights in (area, area * x, area * y)]
+    for values in averaged:
+        known = ~np.isnan(values)
+        sums.append(np.bincount(piece, area * known))
+        sums.append(np.bincount(piece, np.where(known, area * values, 0)))
+    labels = np.full(grid.shape, -1, dtype=np.int32)
+    labels[inside] = piece
+    runs = find_runs(labels)
+    runs[:, 0] += task.window.row_off
+    runs[:, 1:3] += task.window.col_off
+    return Pieces(np.column_stack([key[first_cells] for key in keys]), np.column_stack(sums), runs)
+
+
+def _key(overlaid: Overlaid, values: np.ndarray) -> np.ndarray:
+    missing = np.isnan(values)
+    if overlaid.breaks:
+        # Resampling can leave a value that equals a break a hair below it.
+        breaks = np.array(overlaid.breaks)
+        return np.where(missing, MISSING, np.digitize(values, breaks - 1e-9 * np.abs(breaks)))
+    codes = np.where(missing, MISSING, values).astype(np.int64)
+    fractional = values[~missing & (codes != values)]
+    if len(fractional):
+        raise InputError(
+            f"{overlaid.name} should hold whole class codes, but holds {fractional[0]:g}. "
+            "Was it resampled by averaging? Use the original, or give a numeric layer `breaks`."
+        )
+    return codes
+
+
+def _tiles(grid: Grid, tile: float, x: np.ndarray, y: np.ndarray) -> list[np.ndarray]:
+    along_x, along_y = ground.metres_per_unit(grid.crs, *grid.centre)
+    places = y * along_y / tile, x * along_x / tile
+    return [np.floor(place + 1e-9).astype(np.int64) for place in places]
+
+
+def _distinct(keys: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """Number the distinct combinations of the keys, and find a cell of each."""
+    cells = len(keys[0])
+    # Most cells repeat their left neighbour, and only the others need hashing.
+    changes = np.zeros(cells, dtype=bool)
+    changes[0] = True
+    for key in keys:
+        changes[1:] |= key[1:] != key[:-1]
+    heads = np.flatnonzero(changes)
+    combined = np.zeros(len(heads), dtype=np.int64)
+    for key in keys:
+        codes, values = pd.factorize(key[heads])
+        combined, combinations = pd.factorize(combined * len(values) + codes)
+    examples = np.empty(len(combinations), dtype=np.int64)
+    examples[combined] = heads
+    return np.repeat(combined, np.diff(heads, append=cells)), examples

@@ -1,0 +1,69 @@
+"""The tables of a study file that define its units."""
+
+from typing import Annotated, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from geodisagg.settings import Crs, Metres, PresetName, Settings, Source
+
+
+class Regions(Settings):
+    """``[regions]``: the areas that units never cross."""
+
+    path: Source
+    id: str
+    layer: str | None = None
+    where: str | None = None
+    crs: Crs | None = None
+
+
+class MapSettings(Settings):
+    """How to read a raster, or polygons and their ``field``."""
+
+    field: str | None = None
+    layer: str | None = None
+    where: str | None = None
+    band: int | str | None = None
+    crs: Crs | None = None
+    nodata: float | None = None
+
+
+class Cover(MapSettings):
+    """``[cover]``: the coarse land-cover map."""
+
+    path: Source
+    preset: PresetName | None = None
+    legend: Source | None = None
+    exclude: list[int | str] | None = None
+
+
+class Layer(MapSettings):
+    """``[layers.NAME]``: a map of a natural condition."""
+
+    path: Source | None = None
+    slope_of: str | None = None
+    breaks: list[Annotated[float, Field(allow_inf_nan=False)]] = Field(default_factory=list)
+    categorical: bool = False
+
+    @field_validator("breaks")
+    @classmethod
+    def _ascend(cls, breaks: list[float]) -> list[float]:
+        if breaks != sorted(set(breaks)):
+            raise ValueError(f"{breaks} must ascend, with no value twice.")
+        return breaks
+
+    @model_validator(mode="after")
+    def _agree(self) -> Self:
+        if (self.path is None) == (self.slope_of is None):
+            raise ValueError("give either `path` or `slope_of`.")
+        if self.categorical and (self.breaks or self.slope_of):
+            raise ValueError("a categorical layer takes neither `breaks` nor `slope_of`.")
+        return self
+
+
+class Layout(Settings):
+    """``[units]``: the grid that units are built on, and the tiles that cut them."""
+
+    tile: Annotated[float, Field(ge=0, allow_inf_nan=False)] | None = None
+    resolution: Metres | None = None
+    crs: Crs | None = None

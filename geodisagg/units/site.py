@@ -1,0 +1,59 @@
+"""All of a study's maps, opened, checked and fitted to one grid."""
+
+from dataclasses import dataclass, replace
+
+import geopandas as gpd
+
+from geodisagg.errors import InputError, Problems
+from geodisagg.units import ground
+from geodisagg.units.cover import CoverMap, open_cover
+from geodisagg.units.grid import Grid
+from geodisagg.units.settings import Cover, Layer, Layout, Regions
+from geodisagg.units.sources import NamedMap, choose_grid, open_layer, open_regions
+
+_RESULT_COLUMNS = ("unit_id", "region", "cover", "area_ha", "dominant", "geometry")
+_RESULT_PREFIXES = ("share_", "prior_", "sd_")
+
+
+@dataclass(frozen=True)
+class Site:
+    """``regions`` are in the grid's CRS. ``layers`` and ``layer_settings`` share their keys."""
+
+    grid: Grid
+    regions: gpd.GeoSeries
+    cover: CoverMap
+    layers: dict[str, NamedMap]
+    layer_settings: dict[str, Layer]
+
+
+def open_site(regions: Regions, cover: Cover, layers: dict[str, Layer], layout: Layout) -> Site:
+    """Open every map, and report the faults of all of them together."""
+    problems = Problems()
+    with problems:
+        polygons = open_regions(regions)
+    with problems:
+        cover_map = open_cover(cover)
+    grid = None
+    if not problems:
+        with problems:
+            grid = choose_grid(polygons, cover_map.source, layout)
+            cover_map = replace(cover_map, source=cover_map.source.fitted_to(grid))
+    fit = not problems
+    maps = {}
+    for name in layers:
+        with problems:
+            _refuse_reserved(name)
+            maps[name] = open_layer(name, layers)
+            if grid and fit:
+                maps[name] = maps[name].fitted_to(grid)
+    problems.raise_any()
+    assert grid is not None
+    return Site(grid, ground.reproject(polygons, grid.crs), cover_map, maps, layers)
+
+
+def _refuse_reserved(name: str) -> None:
+    if name in _RESULT_COLUMNS or name.startswith(_RESULT_PREFIXES):
+        raise InputError(
+            f"layer '{name}' would clash with a column of the result. "
+            f"Give it another name, such as 'layer_{name}'."
+        )

@@ -1,0 +1,149 @@
+"""Open the maps that a study names, and choose the grid to overlay them on."""
+
+import math
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import shapely
+from pyproj import CRS
+
+from geodisagg.errors import InputError, suggestion
+from geodisagg.io.rasters import SENTINELS, open_raster
+from geodisagg.io.vectors import as_text, read_polygons, read_zones, refuse_overlaps
+from geodisagg.limits import refuse_beyond_limit
+from geodisagg.settings import describe
+from geodisagg.units import ground
+from geodisagg.units.grid import Grid
+from geodisagg.units.maps import Map, PolygonMap, RasterMap
+from geodisagg.units.settings import Layer, Layout, MapSettings, Regions
+from geodisagg.units.terrain import Slope
+
+_DEFAULT_RESOLUTION = 100.0
+_DEFAULT_CELLS = (40_000, 50_000_000)
+
+
+@dataclass(frozen=True)
+class NamedMap:
+    """A map, how messages call it, and the texts that its codes stand for if it holds text."""
+
+    name: str
+    map: Map
+    texts: np.ndarray | None = None
+
+    def fitted_to(self, grid: Grid) -> "NamedMap":
+        """The map, ready to be laid on the grid. It must meet the grid somewhere."""
+        crs, bounds = self.map.extent
+        if not _meet(crs, bounds, grid):
+            raise InputError(
+                f"{self.name} does not meet the regions: it lies {ground.whereabouts(crs, bounds)}, "
+                f"and they lie {ground.whereabouts(grid.crs, grid.bounds)}. "
+                "Check each one's CRS (`crs` overrides it), and that x and y are not swapped."
+            )
+        if isinstance(self.map, RasterMap):
+            return self
+        polygons = ground.reproject(self.map.polygons, grid.crs)
+        return replace(self, map=PolygonMap(polygons, self.map.values))
+
+
+def open_regions(settings: Regions) -> gpd.GeoSeries:
+    regions = read_zones(
+        settings.path, settings.id, layer=settings.layer, where=settings.where, crs=settings.crs
+    )
+    refuse_overlaps(regions, describe(settings.path))
+    return regions
+
+
+def open_map(
+    source: Path | pd.DataFrame, settings: MapSettings, role: str, categorical: bool
+) -> NamedMap:
+    """A raster, or polygons if the settings name a field."""
+    name = f"{role} ({describe(source)})"
+    if settings.field is None:
+        if not isinstance(source, Path):
+            raise InputError(f"{name} holds polygons. Name the attribute to use with `field`.")
+        raster = open_raster(source, band=settings.band, crs=settings.crs, nodata=settings.nodata)
+        return NamedMap(name, RasterMap(raster, categorical))
+    features = read_polygons(
+        source, settings.field, layer=settings.layer, where=settings.where, crs=settings.crs
+    )
+    texts = as_text(features[settings.field])
+    numbers = pd.to_numeric(texts, errors="coerce").astype(float)
+    words = texts[texts.notna() & numbers.isna()]
+    if categorical and (len(words) or (numbers % 1 > 0).any()):
+        codes, distinct = pd.factorize(texts, sort=True)
+        polygons = PolygonMap(features.geometry, np.where(codes < 0, np.nan, codes))
+        return NamedMap(name, polygons, np.asarray(distinct, dtype=object))
+    if len(words):
+        raise InputError(
+            f"{name}: '{words.iloc[0]}' in the field {settings.field} is not a number. "
+            "If the field holds classes, set categorical = true."
+        )
+    numbers = numbers.mask(numbers.isin([*SENTINELS, settings.nodata]))
+    return NamedMap(name, PolygonMap(features.geometry, numbers.to_numpy()))
+
+
+def open_layer(name: str, layers: dict[str, Layer]) -> NamedMap:
+    settings = layers[name]
+    if settings.path is not None:
+        return open_map(settings.path, settings, f"layer '{name}'", settings.categorical)
+    basis = str(settings.slope_of)
+    if basis not in layers:
+        raise InputError(
+            f"layer '{name}': slope_of names no layer '{basis}'. {suggestion(basis, layers)}"
+        )
+    elevation = None if layers[basis].slope_of else open_layer(basis, layers).map
+    if not isinstance(elevation, RasterMap) or elevation.categorical:
+        raise InputError(f"layer '{name}': slope_of needs an elevation raster, unlike '{basis}'.")
+    return NamedMap(f"layer '{name}'", RasterMap(Slope(**vars(elevation.raster)), False))
+
+
+def choose_grid(regions: gpd.GeoSeries, cover: NamedMap, layout: Layout) -> Grid:
+    """The cover's own grid unless the layout asks for another, cut or extended to the regions."""
+    cover_crs, cover_bounds = cover.map.extent
+    crs = CRS(layout.crs or cover_crs).to_wkt()
+    bounds = tuple(ground.reproject(regions, crs).total_bounds)
+    if not np.isfinite(bounds).all():
+        where = ground.whereabouts(regions.crs.to_wkt(), tuple(regions.total_bounds))
+        raise InputError(
+            f"The regions lie {where}, which {CRS(crs).name} cannot show; {cover.name} lies "
+            f"{ground.whereabouts(cover_crs, cover_bounds)}. Check each one's CRS."
+        )
+    along_x, along_y = ground.metres_per_unit(crs, *shapely.box(*bounds).centroid.coords[0])
+    own = _own_grid(cover.map)
+    lattice = own if own and CRS(crs) == CRS(own.crs) else Grid(crs, 0, 0, 1, 1, 1, 1)
+    if layout.resolution or lattice is not own:
+        extent = (bounds[2] - bounds[0]) * along_x * (bounds[3] - bounds[1]) * along_y
+        side = layout.resolution or (own.cell_metres if own else _default_resolution(extent))
+        lattice = replace(lattice, cell_width=side / along_x, cell_height=side / along_y)
+    grid = lattice.part(lattice.window_around(bounds))
+    refuse_beyond_limit(
+        "grid cells",
+        grid.rows * grid.columns,
+        f"Its cells are {grid.cell_metres:g} m wide: set a coarser `resolution` under [units].",
+    )
+    return grid
+
+
+def _own_grid(cover: Map) -> Grid | None:
+    if isinstance(cover, PolygonMap):
+        return None
+    crs, (west, _, _, north) = cover.extent
+    a, b, _, d, e, _ = cover.raster.transform[:6]
+    width, height = math.hypot(a, d), math.hypot(b, e)
+    return Grid(crs, west, north, width, height, cover.raster.columns, cover.raster.rows)
+
+
+def _default_resolution(square_metres: float) -> float:
+    """For a polygon cover: 100 m, or a round size that keeps the number of cells reasonable."""
+    coarsest, finest = (math.sqrt(square_metres / cells) for cells in _DEFAULT_CELLS)
+    sizes = [step * 10.0**power for power in range(-1, 5) for step in (1, 2, 5)]
+    fitting = [size for size in sizes if finest <= size <= coarsest] or sizes
+    return min(fitting, key=lambda size: abs(math.log(size / _DEFAULT_RESOLUTION)))
+
+
+def _meet(crs: str, bounds: tuple[float, float, float, float], grid: Grid) -> bool:
+    seen = ground.transformer(grid.crs, crs).transform_bounds(*grid.bounds)
+    return bool(np.isfinite(seen).all() and shapely.box(*seen).intersects(shapely.box(*bounds)))
