@@ -1,3 +1,62 @@
 """Disaggregate regional crop statistics to homogeneous spatial units."""
 
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from geodisagg.errors import (
+    ConflictError,
+    ConvergenceWarning,
+    GeodisaggError,
+    InputError,
+    OutputError,
+)
+
+if TYPE_CHECKING:
+    from geodisagg.models import LocalLogit
+    from geodisagg.pipeline import run
+    from geodisagg.reconciliation import reconcile
+    from geodisagg.result import Result, load
+    from geodisagg.steps import build_units, join_points, validate
+    from geodisagg.study import Study
+
 __version__ = "0.1.0"
+
+__all__ = [
+    "ConflictError",
+    "ConvergenceWarning",
+    "GeodisaggError",
+    "InputError",
+    "LocalLogit",
+    "OutputError",
+    "Result",
+    "Study",
+    "build_units",
+    "join_points",
+    "load",
+    "reconcile",
+    "run",
+    "validate",
+]
+
+# Imported on first use, so that the command line starts without the numerical libraries.
+_MODULES = {
+    "LocalLogit": "models",
+    "Result": "result",
+    "Study": "study",
+    "build_units": "steps",
+    "join_points": "steps",
+    "load": "result",
+    "reconcile": "reconciliation",
+    "run": "pipeline",
+    "validate": "steps",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module 'geodisagg' has no attribute '{name}'")
+    return getattr(import_module(f"geodisagg.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -67,6 +67,11 @@ class Block:
     def atom_count(self) -> int:
         return self.matrix.shape[1] // self.lower.shape[1]
 
+    @property
+    def magnitude(self) -> np.ndarray:
+        """The hectares that each total's rounding errors scale with: its own, and its parents'."""
+        return self.land + 0.01 * self.area.sum()
+
     def by_atom(self, values: np.ndarray) -> np.ndarray:
         """For each atom and class, the sum of the values of the totals that count it."""
         return (self.matrix.T @ values).reshape(-1, self.lower.shape[1])

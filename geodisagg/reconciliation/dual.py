@@ -72,7 +72,7 @@ class _Dual:
         else:
             self.slope = gain
             self.scale = block.by_total(gain)
-        self.tolerance = TOLERANCE * (block.land + 0.01 * block.area.sum())
+        self.tolerance = TOLERANCE * block.magnitude
         self.aim = target  # less spread x multiplier, as the multipliers move
         self.least_error = np.inf
         self.attempt(np.zeros(len(target)))

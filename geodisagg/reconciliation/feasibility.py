@@ -61,15 +61,15 @@ def settle(
     exact = np.array([total.sd_ha == 0 for total in totals], dtype=bool)
     rest = np.array([OTHER in total.classes for total in totals], dtype=bool)
     target = np.where(exact, 0.0, published)  # a zone with no unit holds nothing
-    land, capacity = np.zeros(len(totals)), np.zeros(len(totals))
+    land, capacity, noise = np.zeros((3, len(totals)))
     for whole in blocks:
         block = whole.merged().keeping(exact[whole.totals])
         own = block.totals
         if len(own):
             target[own] = _nearest(block, published[own], rest[own])
-            land[own] = block.land
+            land[own], noise[own] = block.land, NEGLIGIBLE * block.magnitude
             capacity[own] = block.by_total(np.minimum(block.upper, 1))
-    adjusted = np.where(np.abs(target - published) > NEGLIGIBLE * land, target, published)
+    adjusted = np.where(np.abs(target - published) > noise, target, published)
     report_changes(totals, adjusted, land, capacity, conflicts, land_slack or {}, notes)
     return adjusted, target
 
@@ -113,7 +113,7 @@ def _least_change(block: Block, target: np.ndarray, movable: np.ndarray) -> np.n
     previous = target
     for looseness in LOOSENESS:
         shares, allocated, _ = maximise(block, shares, gain, target, looseness * spread)
-        if (np.abs(allocated - previous) <= 0.05 * NEGLIGIBLE * block.land).all():
+        if (np.abs(allocated - previous) <= 0.05 * NEGLIGIBLE * block.magnitude).all():
             break
         previous = allocated
     return allocated

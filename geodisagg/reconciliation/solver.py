@@ -158,7 +158,7 @@ def _gain(task: _Task) -> np.ndarray:
 
 
 def _check_met(solution: Solution, block: Block, totals: Sequence[Total]) -> None:
-    missed = ~(np.abs(solution.residual) <= NEGLIGIBLE * (block.land + 0.01 * block.area.sum()))
+    missed = ~(np.abs(solution.residual) <= NEGLIGIBLE * block.magnitude)
     if missed.any():
         names = listing(f"{totals[k].name} in {totals[k].zone}" for k in block.totals[missed])
         raise GeodisaggError(

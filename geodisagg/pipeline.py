@@ -1,0 +1,82 @@
+"""The whole method, from a study to a result."""
+
+import geopandas as gpd
+import pandas as pd
+
+from geodisagg import assembly, provenance
+from geodisagg.inputs import read_inputs
+from geodisagg.notes import Notes
+from geodisagg.priors.predict import gather_evidence, predict_prior
+from geodisagg.reconciliation import solve
+from geodisagg.result import Result
+from geodisagg.runner import SERIAL, Runner
+from geodisagg.study import Study, StudyLike, as_study
+from geodisagg.validation.compare import compare_all
+
+
+def run(study: StudyLike) -> Result:
+    """Disaggregate a study's totals to its units.
+
+    Parameters
+    ----------
+    study : Study or path
+        A study, or the path of a study file.
+
+    Returns
+    -------
+    Result
+
+    Raises
+    ------
+    InputError
+        If an input cannot be used, or the totals do not fit the land.
+    """
+    return disaggregate(as_study(study), SERIAL)
+
+
+def disaggregate(study: Study, runner: Runner) -> Result:
+    notes = Notes()
+    inputs = read_inputs(study, runner, notes)
+    units = inputs.units
+
+    categorical = [name for name, layer in study.layers.items() if layer.categorical]
+    evidence = gather_evidence(units, inputs.survey, inputs.classes, inputs.excluded, categorical)
+    prior = predict_prior(evidence, study.prior, units.table.index, runner, notes)
+
+    reconciled = solve(
+        prior.shares,
+        units.table["area_ha"],
+        inputs.totals,
+        variance=prior.variance,
+        method=study.reconcile.method,
+        upper=inputs.upper,
+        conflicts=study.reconcile.conflicts,
+        land_slack=inputs.land_slack,
+        runner=runner,
+        notes=notes,
+    )
+    variance = prior.variance
+    sd = (variance - (variance**2).div(variance.sum(axis=1), axis=0)).fillna(0).clip(lower=0) ** 0.5
+
+    validation, zones = compare_all(units, reconciled.shares, inputs.validation, notes)
+
+    tables = {"covers": inputs.covers.reset_index(), **prior.tables}
+    if len(validation.table):
+        tables["scores"] = validation.scores.reset_index()
+        tables["validation_zones"] = gpd.GeoDataFrame({"zone": zones.index}, geometry=zones.array)
+    return Result(
+        name=study.name,
+        units=assembly.unit_table(inputs, reconciled.shares, prior.shares, sd),
+        footprints=units.footprints,
+        classes=assembly.class_table(inputs.classes),
+        layers=list(study.layers),
+        balance=reconciled.balance,
+        regions=assembly.region_table(inputs),
+        points=inputs.survey.to_frame(),
+        coefficients=tables.pop("coefficients", pd.DataFrame()),
+        validation=validation.table,
+        tables=tables,
+        notes=notes,
+        settings=provenance.plain(study),
+        checksums=provenance.checksums(study),
+    )

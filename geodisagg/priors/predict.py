@@ -1,0 +1,48 @@
+"""Gather the evidence, and predict every unit's prior with the chosen model."""
+
+import geopandas as gpd
+import pandas as pd
+
+from geodisagg.notes import Notes
+from geodisagg.priors.evidence import Evidence, Prior
+from geodisagg.priors.kempen import KempenSettings, kempen_prior
+from geodisagg.priors.settings import PriorSettings
+from geodisagg.runner import Runner
+from geodisagg.settings import OTHER
+from geodisagg.survey.join import Survey
+from geodisagg.units import ground
+from geodisagg.units.build import Units
+
+
+def gather_evidence(
+    units: Units, survey: Survey, classes: list[str], excluded: pd.Series, categorical: list[str]
+) -> Evidence:
+    """The units that may hold crops and the points that are used, in metres."""
+    grid = units.footprints.grid
+    to_metres = ground.transformer(grid.crs, grid.metric_crs).transform
+    table = units.table[~excluded].copy()
+    table["x"], table["y"] = to_metres(table["x"].to_numpy(), table["y"].to_numpy())
+    used = survey.points[survey.points["dropped"].isna()]
+    points = pd.DataFrame(used[["unit_id", "class", "weight"]]).astype({"unit_id": int})
+    points = points.join(table[["region", "cover"]], on="unit_id")
+    points["x"], points["y"] = to_metres(used.geometry.x.to_numpy(), used.geometry.y.to_numpy())
+    unit_layers, point_layers = units.layers[~excluded], survey.layers.loc[used.index]
+    types = {
+        name: pd.CategoricalDtype(sorted({*unit_layers[name], *point_layers[name]}))
+        for name in categorical
+    }
+    regions: gpd.GeoSeries = ground.reproject(units.regions, grid.metric_crs)
+    return Evidence(
+        table, unit_layers.astype(types), points, point_layers.astype(types), regions, classes
+    )
+
+
+def predict_prior(
+    evidence: Evidence, settings: PriorSettings, unit_ids: pd.Index, runner: Runner, notes: Notes
+) -> Prior:
+    """The prior of all units. Those that the evidence leaves out hold only ``OTHER``."""
+    kempen = settings if isinstance(settings, KempenSettings) else KempenSettings()
+    prior = kempen_prior(evidence, kempen, runner, notes)
+    shares = prior.shares.reindex(unit_ids, fill_value=0.0)
+    shares.loc[~unit_ids.isin(evidence.units.index), OTHER] = 1.0
+    return Prior(shares, prior.variance.reindex(unit_ids, fill_value=0.0), prior.tables)

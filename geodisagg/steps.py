@@ -1,0 +1,69 @@
+"""The steps of a run, for use on their own."""
+
+import geopandas as gpd
+import pandas as pd
+
+from geodisagg.errors import InputError
+from geodisagg.inputs import build_site, describe_covers, read_inputs, read_survey
+from geodisagg.notes import Notes
+from geodisagg.runner import SERIAL
+from geodisagg.study import StudyLike, as_study
+from geodisagg.survey.join import join_to_units
+from geodisagg.validation.compare import compare_all
+from geodisagg.validation.scores import Validation
+
+
+def build_units(study: StudyLike) -> gpd.GeoDataFrame:
+    """Overlay a study's maps into units. The study needs only ``regions`` and ``cover``.
+
+    Returns
+    -------
+    GeoDataFrame
+        Indexed by unit id, as in a run: ``unit_id``, ``region``, ``cover``, ``area_ha`` and one
+        column per layer. ``attrs["notes"]`` says what was filled in.
+    """
+    notes = Notes()
+    _, units = build_site(as_study(study), SERIAL, notes)
+    return _with_notes(units.to_frame(), notes)
+
+
+def join_points(study: StudyLike) -> gpd.GeoDataFrame:
+    """Read a study's survey, and join each point to its unit, cover and layers.
+
+    Returns
+    -------
+    GeoDataFrame
+        Every point that was read. ``dropped`` gives the reason for those that a run leaves out.
+    """
+    study, notes = as_study(study), Notes()
+    if study.points is None:
+        raise InputError("The study has no points. Add the table [points].")
+    site, units = build_site(study, SERIAL, notes)
+    _, excluded = describe_covers(study, site, units, notes)
+    points = read_survey(study, site, notes)
+    survey = join_to_units(points, site, units, excluded, study.points.border, notes)
+    return _with_notes(survey.to_frame(), notes)
+
+
+def validate(study: StudyLike, shares: pd.DataFrame) -> Validation:
+    """Score any shares against a study's validation table.
+
+    Parameters
+    ----------
+    study : Study or path
+    shares : DataFrame
+        Units x classes, indexed by the unit ids that `build_units` gives.
+    """
+    study, notes = as_study(study), Notes()
+    if not study.validation:
+        raise InputError("The study has nothing to validate on. Add the table [validation].")
+    inputs = read_inputs(study, SERIAL, notes)
+    unit_ids = inputs.units.table.index
+    if not shares.index.sort_values().equals(unit_ids) or shares.isna().any(axis=None):
+        raise InputError(f"shares needs a full row for each of the unit ids 1 to {len(unit_ids)}.")
+    return compare_all(inputs.units, shares, inputs.validation, notes)[0]
+
+
+def _with_notes(table: gpd.GeoDataFrame, notes: Notes) -> gpd.GeoDataFrame:
+    table.attrs["notes"] = [note.text for note in notes]
+    return table

@@ -1,0 +1,123 @@
+"""The study file, checked once into a typed object."""
+
+import tomllib
+from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any, Literal, Self
+
+from pydantic import Field, ValidationError, field_validator
+
+from geodisagg.errors import InputError
+from geodisagg.io.statistics import Statistics
+from geodisagg.priors.settings import AutoSettings, PriorSettings
+from geodisagg.settings import Settings
+from geodisagg.survey.settings import Points
+from geodisagg.units.settings import Cover, Layer, Layout, Regions
+
+
+class Reconcile(Settings):
+    """``[reconcile]``: how the prior is brought to the totals."""
+
+    method: Literal["auto", "shares"] = "auto"
+    conflicts: Literal["refuse", "relax"] = "refuse"
+
+
+class Study(Settings):
+    """Everything that a run needs. The arguments are the tables of a study file, as dicts.
+
+    Any ``path`` may also be a DataFrame or GeoDataFrame.
+
+    Raises
+    ------
+    InputError
+        With a line for each key that is unknown, missing or wrong.
+
+    Examples
+    --------
+    >>> study = Study(
+    ...     regions={"path": "regions.gpkg", "id": "NUTS_ID"},
+    ...     cover={"path": "corine.tif", "preset": "corine"},
+    ...     points={"path": "lucas.csv", "preset": "lucas"},
+    ... )
+    """
+
+    name: str = "Study"
+    regions: Regions
+    cover: Cover
+    layers: dict[str, Layer] = Field(default_factory=dict)
+    units: Layout = Layout()
+    points: Points | None = None
+    totals: tuple[Statistics, ...] = ()
+    prior: PriorSettings = AutoSettings()
+    reconcile: Reconcile = Reconcile()
+    validation: tuple[Statistics, ...] = ()
+
+    def __init__(self, /, **tables: Any) -> None:
+        self._check(tables, Path.cwd(), "The study")
+
+    @classmethod
+    def from_file(cls, path: str | PathLike[str]) -> Self:
+        """Read a study file. Its paths are relative to its own folder."""
+        path = Path(path)
+        study = cls.__new__(cls)
+        study._check({"name": path.stem} | _read_toml(path), path.absolute().parent, path.name)
+        return study
+
+    def _check(self, tables: dict[str, Any], folder: Path, origin: str) -> None:
+        try:
+            self.__pydantic_validator__.validate_python(
+                tables, self_instance=self, context={"folder": folder}
+            )
+        except ValidationError as error:
+            faults = [f"{origin}: {_explain(fault, tables)}" for fault in error.errors()]
+            raise InputError("\n".join(dict.fromkeys(faults))) from None
+
+    @field_validator("totals", "validation", mode="before")
+    @classmethod
+    def _one_or_several(cls, given: object) -> object:
+        if given is None:
+            return ()
+        return given if isinstance(given, list | tuple) else (given,)
+
+
+StudyLike = Study | str | PathLike[str]
+
+
+def as_study(study: StudyLike) -> Study:
+    return study if isinstance(study, Study) else Study.from_file(study)
+
+
+def _read_toml(path: Path) -> dict[str, Any]:
+    try:
+        content = path.read_bytes()
+        is_utf16 = content[:2] in (b"\xff\xfe", b"\xfe\xff")
+        return tomllib.loads(content.decode("utf-16" if is_utf16 else "utf-8-sig"))
+    except OSError as error:
+        raise InputError(f"The study file {path} cannot be read: {error.strerror}.") from error
+    except UnicodeDecodeError as error:
+        raise InputError(f"{path.name} is not a text file in UTF-8. Save it as UTF-8.") from error
+    except tomllib.TOMLDecodeError as error:
+        hint = " Write paths with / or in 'single quotes'." if b"\\" in content else ""
+        raise InputError(f"{path.name} is not valid TOML: {error}.{hint}") from error
+
+
+def _explain(fault: Mapping[str, Any], tables: dict[str, Any]) -> str:
+    key = _key(fault["loc"], tables)
+    if fault["type"] == "missing":
+        return f"{'.'.join(filter(None, [key, fault['loc'][-1]]))} is missing. Add it."
+    message = fault["msg"].removeprefix("Value error, ").rstrip(".?")
+    ending = "?" if fault["msg"].endswith("?") else "."
+    value = f" = {fault['input']!r}" if isinstance(fault["input"], str | int | float) else ""
+    return f"{key}{value}: {message}{ending}" if key else message + ending
+
+
+def _key(location: tuple[str | int, ...], tables: Any) -> str:
+    """The location as the user wrote it, without the steps that pydantic adds."""
+    key = ""
+    for step in location:
+        if isinstance(tables, dict) and step in tables:
+            key, tables = f"{key}.{step}", tables[step]
+        elif isinstance(tables, list | tuple) and isinstance(step, int):
+            key, tables = f"{key}[{step + 1}]", tables[step]
+    return key.lstrip(".")

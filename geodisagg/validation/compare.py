@@ -1,0 +1,66 @@
+"""Sum shares over validation zones, and set them beside what was observed there."""
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+
+from geodisagg.errors import listing
+from geodisagg.io.figures import Figures
+from geodisagg.notes import Notes
+from geodisagg.units import ground
+from geodisagg.units.build import Units
+from geodisagg.validation.scores import ESTIMATES, Validation
+
+_COVERED = 0.9  # coastlines drawn at two scales can differ by several per cent
+
+
+def compare_all(
+    units: Units, shares: pd.DataFrame, tables: list[Figures], notes: Notes
+) -> tuple[Validation, gpd.GeoSeries]:
+    """The comparison with all the tables, and the polygons of the zones that it holds."""
+    hectares = dict.fromkeys(["observed_ha", *ESTIMATES], np.empty(0))
+    compared = [pd.DataFrame({"zone": [], "class": []}, dtype=str).assign(**hectares)]
+    polygons = [units.regions.iloc[:0]]
+    for figures in tables:
+        zones = units.regions if figures.zones is None else figures.zones
+        zones = ground.reproject(zones, units.regions.crs)
+        compared.append(_compare(units, shares, figures.table, zones, notes))
+        polygons.append(zones.loc[compared[-1]["zone"].unique()])
+    zones = pd.concat(polygons)
+    return Validation(pd.concat(compared, ignore_index=True)), zones[~zones.index.duplicated()]
+
+
+def _compare(
+    units: Units, shares: pd.DataFrame, observed: pd.DataFrame, zones: gpd.GeoSeries, notes: Notes
+) -> pd.DataFrame:
+    observed = _comparable(observed, units, shares.columns, zones, notes)
+    zones = zones.loc[observed["zone"].unique()]
+    area, region = units.table["area_ha"], units.table["region"]
+    hectares = shares.loc[area.index].mul(area, axis="index")
+    regional_shares = hectares.groupby(region).sum().div(area.groupby(region).sum(), axis="index")
+    by_area = regional_shares.loc[region].to_numpy() * area.to_numpy()[:, None]
+    fractions = units.fractions_in(zones)
+    cells = zones.index.get_indexer(observed["zone"]), shares.columns.get_indexer(observed["class"])
+    return observed[["zone", "class"]].assign(
+        observed_ha=observed["area_ha"],
+        allocated_ha=(fractions @ hectares.to_numpy())[cells],
+        by_area_ha=(fractions @ by_area)[cells],
+    )
+
+
+def _comparable(
+    observed: pd.DataFrame, units: Units, classes: pd.Index, zones: gpd.GeoSeries, notes: Notes
+) -> pd.DataFrame:
+    observed = observed.dropna(subset="area_ha")
+    covered = zones.index[ground.covered_fraction(zones, units.regions) >= _COVERED]
+    for column, kept, why in [
+        ("class", classes, "Classes that the run does not allocate"),
+        ("zone", zones.index, "Zones that are not on their map"),
+        ("zone", covered, "Zones that the regions do not cover whole"),
+    ]:
+        usable = observed[column].isin(kept)
+        if not usable.all():
+            left_out = listing(np.unique(observed.loc[~usable, column]))
+            notes.warn("validation", f"{why} are left out of the validation: {left_out}.")
+        observed = observed[usable]
+    return observed
