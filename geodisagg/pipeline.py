@@ -73,7 +73,9 @@ def disaggregate(study: Study, runner: Runner) -> Result:
         balance=reconciled.balance,
         regions=assembly.region_table(inputs),
         points=inputs.survey.to_frame(),
-        coefficients=tables.pop("coefficients", pd.DataFrame()),
+        coefficients=tables.pop(
+            "coefficients", pd.DataFrame(columns=["class", "term", "estimate"])
+        ),
         validation=validation.table,
         tables=tables,
         notes=notes,

@@ -1,9 +1,13 @@
 import os
+import shutil
 from pathlib import Path
 
 import pytest
 
+import geodisagg as gd
+
 SHARED_DATA = Path(__file__).parents[2] / "shared" / "data"
+SAMPLE = Path(__file__).parents[1] / "sample_data"
 
 
 def require(present, reason):
@@ -16,3 +20,15 @@ def require(present, reason):
 def shared_data():
     require(SHARED_DATA.is_dir(), "the reference data is not in ../shared/data")
     return SHARED_DATA
+
+
+@pytest.fixture(scope="session")
+def sample_result():
+    """The run of the shipped synthetic study. Tests must leave it unchanged."""
+    return gd.run(SAMPLE / "study.toml")
+
+
+@pytest.fixture
+def sample_copy(tmp_path):
+    """A folder with the synthetic study, free to edit."""
+    return shutil.copytree(SAMPLE, tmp_path / "study")

@@ -9,7 +9,7 @@ from geodisagg.errors import InputError, listing
 from geodisagg.io.area_units import hectares_in
 from geodisagg.io.tables import Table, read_table
 from geodisagg.notes import Notes
-from geodisagg.settings import Settings, Source
+from geodisagg.settings import Crs, Settings, Source
 
 _STAGE = "statistics"
 _YEAR_COLUMNS = ("year", "time_period", "time", "jahr", "anno", "année", "annee", "año", "ano")
@@ -24,7 +24,7 @@ class Zones(Settings):
     id: str
     layer: str | None = None
     where: str | None = None
-    crs: str | int | None = None
+    crs: Crs | None = None
 
 
 class Statistics(Settings):

@@ -21,7 +21,7 @@ class Validation:
 
     @property
     def misplaced(self) -> float:
-        """``Σ |allocated - observed| / (2 Σ observed)`` with ``OTHER`` left out. Lower is better."""
+        """``Σ |allocated - observed| / (2 Σ observed)`` without ``OTHER``. Lower is better."""
         return _misplaced(self.table[self.table["class"] != OTHER], "allocated_ha")
 
     @property
