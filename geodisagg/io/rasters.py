@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import rasterio
 from affine import Affine
+from numpy.typing import ArrayLike
 from pyproj import CRS
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from rasterio.windows import Window
@@ -35,6 +36,14 @@ class Raster:
         """The same band, with further values read as no data."""
         return replace(self, nodata=(*self.nodata, *values))
 
+    def position(self, column: ArrayLike, row: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+        """The x and y of places given in columns and rows."""
+        return _apply(self.transform, column, row)
+
+    def place(self, x: ArrayLike, y: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+        """The inverse of `position`."""
+        return _apply(~self.transform, x, y)
+
     def read(self, window: Window) -> np.ndarray:
         """The window's values. It may reach beyond the raster, where they are NaN."""
         values = np.full((window.height, window.width), np.nan)
@@ -59,10 +68,18 @@ class Raster:
             ) from error
         values = stored.data.astype(float)
         # A float32 file holds its no-data value rounded.
-        nodata = np.float32(self.nodata) if stored.dtype == np.float32 else self.nodata
+        with np.errstate(over="ignore"):
+            nodata = np.array(self.nodata, np.float32 if stored.dtype == np.float32 else float)
         missing = stored.mask | np.isin(values, nodata) | (np.abs(values) > _LARGEST_REAL_VALUE)
         values[missing] = np.nan
         return values if (scale, offset) == (1, 0) else values * scale + offset
+
+
+def _apply(transform: Affine, x: ArrayLike, y: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    a, b, c, d, e, f = transform[:6]
+    x, y = np.asarray(x), np.asarray(y)
+    with np.errstate(invalid="ignore"):  # a position that a projection cannot show is infinite
+        return a * x + b * y + c, d * x + e * y + f
 
 
 def is_raster(source: object) -> bool:
@@ -94,6 +111,8 @@ def open_raster(
             "name the attribute to use with `field`."
         ) from error
     with file:
+        if not file.count:
+            raise InputError(f"{path.name} holds several rasters. Export one as a GeoTIFF.")
         if file.transform.is_identity:
             raise InputError(f"{path.name} is not georeferenced. Export it with its position.")
         if not (crs or file.crs):

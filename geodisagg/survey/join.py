@@ -13,10 +13,11 @@ from geodisagg.notes import Notes
 from geodisagg.units import ground
 from geodisagg.units.build import Units
 from geodisagg.units.footprints import NO_UNIT
-from geodisagg.units.grid import WINDOW_SIDE, cell_index
+from geodisagg.units.grid import WINDOW_SIDE, cell_index, snapped
 from geodisagg.units.site import Site
 
 _NEIGHBOURS = [(0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (1, -1), (-1, 1), (-1, -1)]
+_LONGEST_REACH = 500
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,8 @@ class Survey:
     layers: pd.DataFrame
 
     def to_frame(self) -> gpd.GeoDataFrame:
-        return self.points.join(self.layers, rsuffix="_layer")
+        clashes = {name: f"{name}_layer" for name in self.points.columns}
+        return self.points.join(self.layers.rename(columns=clashes))
 
 
 def join_to_units(
@@ -43,16 +45,17 @@ def join_to_units(
     notes: Notes,
 ) -> Survey:
     """Find each point's unit and layers. ``excluded`` marks the units that hold no crops."""
-    unit_ids = _locate(points.geometry, units)
-    if len(points) and not unit_ids.any():
+    unit_ids, on_land = _locate(points.geometry, units)
+    if len(points) and not on_land.any():
         raise InputError(_astray(points.geometry, units))
     outside = unit_ids == NO_UNIT
     points = points.assign(unit_id=pd.Series(unit_ids, points.index, "Int64").mask(outside))
     points = points.join(units.table[["region", "cover"]].convert_dtypes(), on="unit_id")
-    points = _drop(points, outside, "outside the regions")
+    points = _drop(points, ~on_land, "outside the regions")
+    points = _drop(points, outside, "on land too narrow for the grid")
     points = _drop(points, np.isin(unit_ids, excluded.index[excluded]), "on an excluded cover")
     inside = points[~outside]
-    if border:
+    if border and len(inside):
         near = inside.index[_near_cover_border(inside.geometry, site, border)]
         points = _drop(points, points.index.isin(near), f"within {border:g} m of another cover")
     if len(points):
@@ -74,24 +77,39 @@ def _report_dropped(dropped: pd.Series, notes: Notes) -> None:
     (notes.warn if used < len(dropped) / 2 else notes.info)("points", text)
 
 
-def _locate(points: gpd.GeoSeries, units: Units) -> np.ndarray:
+def _locate(points: gpd.GeoSeries, units: Units) -> tuple[np.ndarray, np.ndarray]:
+    """Each point's unit, and whether it lies in a unit's cell or in a region's polygon."""
     grid, x, y = units.footprints.grid, points.x.to_numpy(), points.y.to_numpy()
+    unit_region = units.table["region"]
     unit_ids = units.footprints.unit_at(x, y)
+    small = unit_region[unit_region.isin(units.small_regions)]
+    # A small region's unit is its outline, and not the cell that it borrows.
+    unit_ids[np.isin(unit_ids, small.index)] = NO_UNIT
+    if len(small):
+        region, point = points.sindex.query(units.regions[small], predicate="intersects")
+        unit_ids[point] = small.index[region]
+    on_land = unit_ids != NO_UNIT
+
     # On a coast, a point can be in a region while its cell's centre is not.
-    unplaced = np.flatnonzero(unit_ids == NO_UNIT)
-    _, inside = points.iloc[unplaced].sindex.query(units.regions, predicate="intersects")
-    coastal = unplaced[inside]
+    unplaced = np.flatnonzero(~on_land)
+    region, point = points.iloc[unplaced].sindex.query(units.regions, predicate="intersects")
+    coastal, own_region = unplaced[point], units.regions.index[region].to_numpy()
+    on_land[coastal] = True
+    column, row = map(snapped, grid.place(x[coastal], y[coastal]))
+    nearest = np.full(len(coastal), np.inf)
     for columns, rows in _NEIGHBOURS:
-        coastal = coastal[unit_ids[coastal] == NO_UNIT]
-        if len(coastal):
-            unit_ids[coastal] = units.footprints.unit_at(
-                x[coastal] + columns * grid.cell_width, y[coastal] + rows * grid.cell_height
-            )
-    return unit_ids
+        centre = cell_index(column) + columns + 0.5, cell_index(row) + rows + 0.5
+        found = units.footprints.unit_at(*grid.position(*centre))
+        distance = np.hypot(centre[0] - column, centre[1] - row)
+        better = (unit_region.reindex(found).to_numpy() == own_region) & (distance < nearest)
+        unit_ids[coastal[better]], nearest[better] = found[better], distance[better]
+    return unit_ids, on_land
 
 
 def _astray(points: gpd.GeoSeries, units: Units) -> str:
     grid = units.footprints.grid
+    if points.isna().all():
+        return "No survey point has a position. Check `x` and `y`, and the points' `crs`."
     return (
         "No survey point lies in a region: the points lie "
         f"{ground.whereabouts(grid.crs, tuple(points.total_bounds))}, and the regions "
@@ -112,12 +130,19 @@ def _layers_at(points: gpd.GeoDataFrame, site: Site, units: Units) -> pd.DataFra
 
 
 def _near_cover_border(points: gpd.GeoSeries, site: Site, border: float) -> np.ndarray:
-    grid = site.grid
-    along_x, along_y = ground.metres_per_unit(grid.crs, *grid.centre)
-    width, height = grid.cell_width * along_x, grid.cell_height * along_y
-    reach = math.ceil(border / min(width, height))
+    """Whether cells of two covers come within the distance. A gap in the map is no cover."""
+    grid, x, y = site.grid, points.x.to_numpy(), points.y.to_numpy()
+    unit = ground.nominal_scale(grid.crs, x, y)
+    scale = np.full((2, len(x)), unit) if unit else ground.measured_scale(grid.crs, x, y)
+    width, height = grid.cell_width * scale[0], grid.cell_height * scale[1]
+    reach = math.ceil(border / min(width.min(), height.min()))
+    if reach > _LONGEST_REACH:
+        raise InputError(
+            f"points.border = {border:g} m spans {reach:,} cells, past the limit of "
+            f"{_LONGEST_REACH}. Shorten it, or set a coarser `resolution` under [units]."
+        )
     steps = np.arange(-reach, reach + 1)
-    column, row = grid.place(points.x.to_numpy(), points.y.to_numpy())
+    column, row = map(snapped, grid.place(x, y))
     cells = pd.DataFrame({"row": cell_index(row), "column": cell_index(column)})
     near = np.zeros(len(points), dtype=bool)
     for _, block in cells.groupby([cells.row // WINDOW_SIDE, cells.column // WINDOW_SIDE]):
@@ -126,8 +151,9 @@ def _near_cover_border(points: gpd.GeoSeries, site: Site, border: float) -> np.n
         cover = site.cover.source.map.near(part).on(part)
         for index, own_row, own_column in block.itertuples():
             around = cover[np.ix_(own_row - top + steps, own_column - left + steps)]
-            down = np.maximum(np.abs(own_row + steps + 0.5 - row[index]) - 0.5, 0) * height
-            across = np.maximum(np.abs(own_column + steps + 0.5 - column[index]) - 0.5, 0) * width
-            within = around[np.hypot(down[:, None], across) < border]
-            near[index] = (within[~np.isnan(within)] != around[reach, reach]).any()
+            down = np.maximum(np.abs(own_row + steps + 0.5 - row[index]) - 0.5, 0)
+            across = np.maximum(np.abs(own_column + steps + 0.5 - column[index]) - 0.5, 0)
+            distance = np.hypot(down[:, None] * height[index], across * width[index])
+            within = around[(distance < border) & ~np.isnan(around)]
+            near[index] = (within != within[:1]).any()
     return near

@@ -228,7 +228,8 @@ def _report_land(
     notes.info(
         "units",
         f"The {side:.4g} m cells whose centres lie in the regions hold "
-        f"{table['area_ha'].sum():,.0f} ha; the regions' polygons hold {region_area.sum():,.0f} ha.",
+        f"{table['area_ha'].sum():,.0f} ha; "
+        f"the regions' polygons hold {region_area.sum():,.0f} ha.",
     )
     if small:
         notes.info("units", f"Regions too small for a cell are one unit each: {listing(small)}.")

@@ -9,7 +9,7 @@ import pandas as pd
 from geodisagg.errors import InputError, listing, suggestion
 from geodisagg.io.presets import CoverPreset, cover_preset
 from geodisagg.io.rasters import is_raster
-from geodisagg.io.tables import read_table
+from geodisagg.io.tables import Table, read_table
 from geodisagg.io.vectors import read_vectors
 from geodisagg.notes import Notes
 from geodisagg.units.maps import PolygonMap, RasterMap
@@ -26,6 +26,7 @@ class CoverMap:
     source: NamedMap
     preset: CoverPreset | None
     labels: dict[str, str]
+    legend: Table | None
 
     def decode(self, keys: np.ndarray) -> np.ndarray:
         """The covers that the overlay's keys stand for: codes, or texts if the map holds text."""
@@ -38,6 +39,8 @@ class CoverMap:
         self, area: pd.Series, exclude: list[int | str] | None, notes: Notes
     ) -> pd.DataFrame:
         """Each cover on the map, given its hectares: label, colour, area_ha and excluded."""
+        if self.legend is not None:
+            self.legend.report(notes, "units")
         known = self.preset.covers if self.preset else pd.DataFrame(columns=["label", "colour"])
         covers = known.reindex(area.index)[["label", "colour"]].assign(area_ha=area)
         codes = area.index.to_series().astype(str)
@@ -98,13 +101,13 @@ def open_cover(settings: Cover) -> CoverMap:
     elif preset and isinstance(source.map, PolygonMap) and source.texts is None:
         values = np.where(np.isin(source.map.values, preset.nodata), np.nan, source.map.values)
         source = replace(source, map=replace(source.map, values=values))
-    return CoverMap(source, preset, _read_labels(settings))
-
-
-def _read_labels(settings: Cover) -> dict[str, str]:
     if settings.legend is None:
-        return {}
-    table = read_table(settings.legend)
+        return CoverMap(source, preset, {}, None)
+    legend = read_table(settings.legend)
+    return CoverMap(source, preset, _labels(legend), legend)
+
+
+def _labels(table: Table) -> dict[str, str]:
     code = table.find("code", "value", "grid_code", "id")
     label = table.find("label", "name", "label3", "description", "class")
     if code is None or label is None:

@@ -13,6 +13,7 @@ from scipy.interpolate import RectBivariateSpline
 from geodisagg.units import ground
 
 WINDOW_SIDE = 1024
+_EDGE_NOISE = 2e-3
 
 Bounds = tuple[float, float, float, float]
 Position = TypeVar("Position", float, np.ndarray)
@@ -111,10 +112,15 @@ class Grid:
         return np.abs(across[0] * down[1] - across[1] * down[0]) / ground.SQUARE_METRES_PER_HECTARE
 
 
-def cell_index(place: np.ndarray) -> np.ndarray:
-    """The row or column that holds each place; -1 for a place that is not finite.
+def snapped(place: np.ndarray) -> np.ndarray:
+    """Places in rows or columns, with those within rounding noise of a cell's edge put on it.
 
-    Survey points often sit exactly on a cell's edge. Those within rounding noise of it all go to
-    the same side.
+    Survey points often sit exactly on an edge, and must not change sides with the last digit.
     """
-    return np.floor(np.nan_to_num(place + 2e-3, nan=-1, posinf=-1, neginf=-1)).astype(np.int64)
+    edge = np.round(place)
+    return np.where(np.isclose(place, edge, rtol=0, atol=_EDGE_NOISE), edge, place)
+
+
+def cell_index(place: np.ndarray) -> np.ndarray:
+    """The row or column that holds each place; -1 for a place that is on no grid."""
+    return np.floor(np.where(np.abs(place) < 2**31, snapped(place), -1)).astype(np.int64)

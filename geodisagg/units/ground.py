@@ -5,6 +5,7 @@ from functools import lru_cache
 import geopandas as gpd
 import numpy as np
 import shapely
+from numpy.typing import ArrayLike
 from pyproj import CRS, Geod, Transformer
 
 _WGS84 = Geod(ellps="WGS84")
@@ -32,13 +33,13 @@ def measured_scale(crs: str, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, 
     )
 
 
-def nominal_scale(crs: str, x: float, y: float) -> float | None:
-    """The CRS's own unit in metres, or None if it is not true to scale around this position."""
+def nominal_scale(crs: str, x: ArrayLike, y: ArrayLike) -> float | None:
+    """The CRS's own unit in metres, or None if it is not true to scale at all these positions."""
     parsed = CRS(crs)
     if parsed.is_geographic:
         return None
     unit = parsed.axis_info[0].unit_conversion_factor
-    measured = np.array(measured_scale(crs, np.array([x]), np.array([y])))
+    measured = np.array(measured_scale(crs, np.atleast_1d(x), np.atleast_1d(y)))
     return unit if np.all(np.abs(measured / unit - 1) < _TOLERATED_DISTORTION) else None
 
 

@@ -9,8 +9,10 @@ import pandas as pd
 import shapely
 from affine import Affine
 from pyproj import CRS
+from rasterio.enums import Resampling
 from rasterio.features import rasterize
-from rasterio.warp import Resampling, reproject
+from rasterio.io import MemoryFile
+from rasterio.vrt import WarpedVRT
 from rasterio.windows import Window
 
 from geodisagg.io.rasters import Raster
@@ -18,20 +20,33 @@ from geodisagg.units import ground
 from geodisagg.units.grid import WINDOW_SIDE, Bounds, Grid, cell_index
 
 _MOST_CELLS_READ = 8 * WINDOW_SIDE**2
+_WARP_TOLERANCE = 1e-3  # of a raster's cell; an exact warp takes twice as long
 
 
 @dataclass(frozen=True)
 class RasterMap:
-    """A raster. On another grid, numbers are averaged and categories go by majority."""
+    """A raster. On another grid, numbers are averaged and categories are picked.
+
+    The pick is the majority if the raster is much finer, or else the one at the cell's centre.
+    """
 
     raster: Raster
     categorical: bool
+    much_finer: bool = False
 
     @property
     def extent(self) -> tuple[str, Bounds]:
         columns, rows = self.raster.columns, self.raster.rows
-        x, y = self.raster.transform @ (np.array([0, columns] * 2), np.array([0, 0, rows, rows]))
+        x, y = self.raster.position([0, columns, 0, columns], [0, 0, rows, rows])
         return self.raster.crs, (x.min(), y.min(), x.max(), y.max())
+
+    def fitted_to(self, grid: Grid) -> "RasterMap":
+        """Decide once how to resample, so that all windows agree."""
+        corners = grid.columns / 2 + np.array([0, 1, 1, 0]), grid.rows / 2 + np.array([0, 0, 1, 1])
+        x, y = ground.transformer(grid.crs, self.raster.crs).transform(*grid.position(*corners))
+        cell = np.column_stack(self.raster.place(x, y))
+        finer = np.isfinite(cell).all() and shapely.Polygon(cell).area > 2
+        return replace(self, much_finer=bool(finer))
 
     def near(self, grid: Grid) -> "RasterMap":
         return self
@@ -39,31 +54,16 @@ class RasterMap:
     def on(self, grid: Grid) -> np.ndarray:
         if window := self._same_cells(grid):
             return self.raster.read(window)
-        values = np.full(grid.shape, np.nan)
         window = self._window_under(grid)
         if window is None:
-            return values
-        cells = window.width * window.height
-        if cells > _MOST_CELLS_READ and values.size > 1:
+            return np.full(grid.shape, np.nan)
+        if window.width * window.height > _MOST_CELLS_READ and grid.shape != (1, 1):
             return self._by_halves(grid)
-        by_category = Resampling.mode if cells > 2 * values.size + 50 else Resampling.nearest
-        reproject(
-            self.raster.read(window),
-            values,
-            src_transform=self.raster.transform
-            @ Affine.translation(window.col_off, window.row_off),
-            src_crs=self.raster.crs,
-            src_nodata=np.nan,
-            dst_transform=grid.transform,
-            dst_crs=grid.crs,
-            dst_nodata=np.nan,
-            resampling=by_category if self.categorical else Resampling.average,
-        )
-        return values
+        return self._warp(window, grid)
 
     def at(self, points: gpd.GeoSeries) -> np.ndarray:
         moved = points.to_crs(self.raster.crs)
-        column, row = ~self.raster.transform @ (moved.x.to_numpy(), moved.y.to_numpy())
+        column, row = self.raster.place(moved.x, moved.y)
         # On an edge the cell to the south counts, also when the raster is stored south-up.
         row = cell_index(row) if self.raster.transform.e < 0 else -1 - cell_index(-row)
         cells = pd.DataFrame({"row": row, "column": cell_index(column)})
@@ -74,6 +74,37 @@ class RasterMap:
             read = self.raster.read(Window(left, top, right - left, bottom - top))
             values[block.index] = read[block.row - top, block.column - left]
         return values
+
+    def _warp(self, window: Window, grid: Grid) -> np.ndarray:
+        """Through a file in memory, since rasterio's `reproject` may be off by 1/8 of a cell."""
+        by_category = Resampling.mode if self.much_finer else Resampling.nearest
+        with MemoryFile() as memory:
+            with memory.open(
+                driver="GTiff",
+                width=window.width,
+                height=window.height,
+                count=1,
+                dtype="float64",
+                crs=self.raster.crs,
+                transform=self.raster.transform
+                @ Affine.translation(window.col_off, window.row_off),
+                nodata=np.nan,
+            ) as file:
+                file.write(self.raster.read(window), 1)
+            with (
+                memory.open() as file,
+                WarpedVRT(
+                    file,
+                    src_crs=self.raster.crs,
+                    crs=grid.crs,
+                    transform=grid.transform,
+                    width=grid.columns,
+                    height=grid.rows,
+                    resampling=by_category if self.categorical else Resampling.average,
+                    tolerance=_WARP_TOLERANCE,
+                ) as warped,
+            ):
+                return warped.read(1)
 
     def _same_cells(self, grid: Grid) -> Window | None:
         """The raster's window that matches the grid cell for cell, if there is one."""
@@ -90,7 +121,7 @@ class RasterMap:
         finite = np.isfinite(x) & np.isfinite(y)
         if not finite.any():
             return None
-        column, row = ~self.raster.transform @ (x[finite], y[finite])
+        column, row = self.raster.place(x[finite], y[finite])
         left, top = max(math.floor(column.min()), 0), max(math.floor(row.min()), 0)
         right = min(math.ceil(column.max()), self.raster.columns)
         bottom = min(math.ceil(row.max()), self.raster.rows)

@@ -11,7 +11,7 @@ from geodisagg.units.grid import Grid
 from geodisagg.units.settings import Cover, Layer, Layout, Regions
 from geodisagg.units.sources import NamedMap, choose_grid, open_layer, open_regions
 
-_RESULT_COLUMNS = ("unit_id", "region", "cover", "area_ha", "dominant", "geometry")
+_RESULT_COLUMNS = ("unit_id", "region", "cover", "area_ha", "dominant", "geometry", "geom", "fid")
 _RESULT_PREFIXES = ("share_", "prior_", "sd_")
 
 
@@ -52,7 +52,8 @@ def open_site(regions: Regions, cover: Cover, layers: dict[str, Layer], layout: 
 
 
 def _refuse_reserved(name: str) -> None:
-    if name in _RESULT_COLUMNS or name.startswith(_RESULT_PREFIXES):
+    # A GeoPackage does not tell names apart by their case.
+    if name.lower() in _RESULT_COLUMNS or name.lower().startswith(_RESULT_PREFIXES):
         raise InputError(
             f"layer '{name}' would clash with a column of the result. "
             f"Give it another name, such as 'layer_{name}'."

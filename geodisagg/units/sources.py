@@ -38,12 +38,13 @@ class NamedMap:
         crs, bounds = self.map.extent
         if not _meet(crs, bounds, grid):
             raise InputError(
-                f"{self.name} does not meet the regions: it lies {ground.whereabouts(crs, bounds)}, "
+                f"{self.name} does not meet the regions: "
+                f"it lies {ground.whereabouts(crs, bounds)}, "
                 f"and they lie {ground.whereabouts(grid.crs, grid.bounds)}. "
                 "Check each one's CRS (`crs` overrides it), and that x and y are not swapped."
             )
         if isinstance(self.map, RasterMap):
-            return self
+            return replace(self, map=self.map.fitted_to(grid))
         polygons = ground.reproject(self.map.polygons, grid.crs)
         return replace(self, map=PolygonMap(polygons, self.map.values))
 
@@ -81,7 +82,7 @@ def open_map(
             f"{name}: '{words.iloc[0]}' in the field {settings.field} is not a number. "
             "If the field holds classes, set categorical = true."
         )
-    numbers = numbers.mask(numbers.isin([*SENTINELS, settings.nodata]))
+    numbers = numbers.mask(numbers.isin([*SENTINELS, settings.nodata, np.inf, -np.inf]))
     return NamedMap(name, PolygonMap(features.geometry, numbers.to_numpy()))
 
 
@@ -105,14 +106,20 @@ def choose_grid(regions: gpd.GeoSeries, cover: NamedMap, layout: Layout) -> Grid
     cover_crs, cover_bounds = cover.map.extent
     crs = CRS(layout.crs or cover_crs).to_wkt()
     bounds = tuple(ground.reproject(regions, crs).total_bounds)
-    if not np.isfinite(bounds).all():
+    centre = np.reshape(bounds, (2, 2)).mean(axis=0)
+    if not np.isfinite([*bounds, *ground.metres_per_unit(crs, *centre)]).all():
         where = ground.whereabouts(regions.crs.to_wkt(), tuple(regions.total_bounds))
         raise InputError(
             f"The regions lie {where}, which {CRS(crs).name} cannot show; {cover.name} lies "
             f"{ground.whereabouts(cover_crs, cover_bounds)}. Check each one's CRS."
         )
-    along_x, along_y = ground.metres_per_unit(crs, *shapely.box(*bounds).centroid.coords[0])
+    along_x, along_y = ground.metres_per_unit(crs, *centre)
     own = _own_grid(cover.map)
+    if own and not math.isfinite(own.cell_metres):
+        raise InputError(
+            f"{cover.name} lies {ground.whereabouts(cover_crs, cover_bounds)}. "
+            "Check its CRS (`crs` overrides it)."
+        )
     lattice = own if own and CRS(crs) == CRS(own.crs) else Grid(crs, 0, 0, 1, 1, 1, 1)
     if layout.resolution or lattice is not own:
         extent = (bounds[2] - bounds[0]) * along_x * (bounds[3] - bounds[1]) * along_y

@@ -23,8 +23,9 @@ class Slope(Raster):
         a, b, _, d, e, _ = self.transform[:6]
         width, height = np.hypot(a, d), np.hypot(b, e)
         rows = window.row_off + np.arange(window.height) + 0.5
-        x, y = self.transform @ (np.full(len(rows), window.col_off + window.width / 2), rows)
-        unit = ground.nominal_scale(self.crs, *(self.transform @ (self.columns / 2, self.rows / 2)))
+        x, y = self.position(window.col_off + window.width / 2, rows)
+        top_to_bottom = self.position(self.columns / 2, np.linspace(0, self.rows, 3))
+        unit = ground.nominal_scale(self.crs, *top_to_bottom)
         along_x, along_y = (unit, unit) if unit else ground.measured_scale(self.crs, x, y)
         return np.reshape(width * along_x, (-1, 1)), np.reshape(height * along_y, (-1, 1))
 
