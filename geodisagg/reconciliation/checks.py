@@ -37,6 +37,15 @@ def check_unique(name: str, labels: pd.Index, what: str) -> None:
         raise InputError(f"{name} repeats the {what} {repeated}. Give each one once.")
 
 
+def check_prior(prior: pd.DataFrame) -> None:
+    """Check the labels that every other input is aligned to."""
+    check_type("prior", prior, pd.DataFrame)
+    if prior.empty:
+        raise InputError("prior is empty. Give a row for each unit and a column for each class.")
+    check_unique("prior", prior.index, "units")
+    check_unique("prior", prior.columns, "classes")
+
+
 def aligned_series(name: str, series: pd.Series, units: pd.Index) -> pd.Series:
     """The series in the order of the units."""
     check_type(name, series, pd.Series)
@@ -107,7 +116,7 @@ def distinct_bounds(
     ):
         if bad.any():
             raise InputError(
-                f"In unit {listing(units[bad.any(axis=1)[row]])}, {fault}. "
+                f"In unit {listing(units[bad[row].any(axis=1)])}, {fault}. "
                 "Widen the bounds so that the shares can add up to one."
             )
     return Bounds(row, low / np.maximum(least, 1), high / np.minimum(most, 1))

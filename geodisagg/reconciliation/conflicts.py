@@ -42,7 +42,7 @@ def report_changes(
 ) -> None:
     """Note every total that moves, or refuse all those that move too far."""
     crops: dict[str, list[_Entry]] = defaultdict(list)
-    rests = []
+    rests: list[_Entry] = []
     for entry in map(_Entry, totals, adjusted, land, capacity):
         if entry.total.sd_ha == 0:
             (rests if OTHER in entry.total.classes else crops[entry.total.zone]).append(entry)

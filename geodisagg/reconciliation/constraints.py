@@ -137,7 +137,7 @@ def split(
                 totals=np.array(members[label], dtype=np.intp),
                 area=area[rows],
                 kind=kind,
-                atom=np.searchsorted(own_atoms, kind_atom),
+                atom=np.asarray(np.searchsorted(own_atoms, kind_atom)),
                 lower=bounds.lower[kind_bounds],
                 upper=bounds.upper[kind_bounds],
                 matrix=matrix.toarray() if matrix.shape[1] <= DENSE_COLUMNS else matrix,

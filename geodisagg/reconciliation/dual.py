@@ -3,14 +3,15 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, sparse
-from scipy.sparse.linalg import splu
 
 from geodisagg.reconciliation import kernels
 from geodisagg.reconciliation.constraints import Block
+from geodisagg.reconciliation.hessian import step_solver
+from geodisagg.reconciliation.interior import near_optimum
 
 TOLERANCE = 1e-12  # of a zone's land
 MOST_ITERATIONS = 500
+PATIENCE = 50  # iterations, before the interior point method takes over
 MOST_TRIALS = 80
 FIRST_DAMPING = 1e-3
 PRIOR_FLOOR = 1e-15  # under entropy, lets a prior of zero take land that nothing else can
@@ -32,8 +33,17 @@ def maximise(
     ``(allocated - target)² / (2 spread)``. The caller judges the residual.
     """
     dual = _Dual(block, prior, gain, target, spread)
+    _ascend(dual, MOST_ITERATIONS if gain is None else PATIENCE)
+    if gain is not None and dual.error > 1:
+        state, aim = near_optimum(block, prior, gain, target, spread)
+        dual = _Dual(block, state, gain, aim, spread)
+        _ascend(dual, MOST_ITERATIONS)
+    return Solution(dual.shares, dual.allocated, dual.residual)
+
+
+def _ascend(dual: "_Dual", iterations: int) -> None:
     damping = FIRST_DAMPING
-    for _ in range(MOST_ITERATIONS):
+    for _ in range(iterations):
         if dual.error <= 1:
             break
         before = dual.error
@@ -44,7 +54,6 @@ def maximise(
         else:
             damping = min(damping / max(length, 0.01), 1.0)
         damping = max(damping, 1e-30)
-    return Solution(dual.shares, dual.allocated, dual.residual)
 
 
 class _Dual:
@@ -96,19 +105,9 @@ class _Dual:
 
     def direction(self, damping: float) -> np.ndarray:
         """The Newton step. Redundant totals and shares at their bounds make damping necessary."""
-        matrix = self.block.matrix
         blocks = kernels.curvature(self.shares, self.slope, *self.layout)
-        diagonals = matrix @ np.einsum("acc->ac", blocks).ravel()
-        ridge = self.spread + damping * self.scale + 1e-14 * diagonals
-        if isinstance(matrix, np.ndarray):
-            hessian = matrix @ linalg.block_diag(*blocks) @ matrix.T + np.diag(ridge)
-            unit = (diagonals + ridge) ** -0.5
-            return unit * np.linalg.solve(unit[:, None] * hessian * unit, unit * self.residual)
-        atoms = np.arange(len(blocks) + 1)
-        middle = sparse.bsr_array((blocks, atoms[:-1], atoms)).tocsr()
-        hessian = matrix @ middle @ matrix.T + sparse.diags_array(ridge)
-        factors = splu(hessian.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0)
-        return factors.solve(self.residual)
+        ridge = self.spread + damping * self.scale
+        return step_solver(self.block.matrix, blocks, ridge)(self.residual)
 
 
 def _line_search(dual: _Dual, direction: np.ndarray) -> float:

@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
-from geodisagg.errors import GeodisaggError, InputError, listing
+from geodisagg.errors import GeodisaggError, listing
 from geodisagg.notes import Notes
 from geodisagg.reconciliation import checks
 from geodisagg.reconciliation.conflicts import Conflicts
@@ -89,8 +89,9 @@ def solve(
     """
     checks.check_choice("method", method, ("auto", "shares", "entropy"))
     entropy = method == "entropy" or (method == "auto" and variance is None)
-    priors = prior_values(prior)
+    checks.check_prior(prior)
     units, classes = prior.index, prior.columns
+    priors = checks.aligned_values("prior", prior, units, classes)
     variances = None
     if variance is not None and not entropy:
         variances = checks.aligned_values("variance", variance, units, classes)
@@ -129,15 +130,6 @@ def solve(
     }
     table = pd.DataFrame(shares, index=units, columns=classes, copy=False)
     return Reconciled(table, pd.DataFrame(balance), own_notes)
-
-
-def prior_values(prior: pd.DataFrame) -> np.ndarray:
-    checks.check_type("prior", prior, pd.DataFrame)
-    if prior.empty:
-        raise InputError("prior is empty. Give a row for each unit and a column for each class.")
-    checks.check_unique("prior", prior.index, "units")
-    checks.check_unique("prior", prior.columns, "classes")
-    return checks.aligned_values("prior", prior, prior.index, prior.columns)
 
 
 def _solve_block(task: _Task) -> Solution:

@@ -62,7 +62,7 @@ def reconcile(
     0    0.3    0.7
     1    0.9    0.1
     """
-    checks.check_type("prior", prior, pd.DataFrame)
+    checks.check_prior(prior)
     return solve(
         prior,
         area,
