@@ -10,6 +10,7 @@ from geodisagg.reconciliation.hessian import step_solver
 from geodisagg.reconciliation.interior import near_optimum
 
 TOLERANCE = 1e-12  # of a zone's land
+ROUNDING = 10  # tolerances: totals that fill the land can be infeasible by so much
 MOST_ITERATIONS = 500
 PATIENCE = 50  # iterations, before the interior point method takes over
 MOST_TRIALS = 80
@@ -34,7 +35,7 @@ def maximise(
     """
     dual = _Dual(block, prior, gain, target, spread)
     _ascend(dual, MOST_ITERATIONS if gain is None else PATIENCE)
-    if gain is not None and dual.error > 1:
+    if gain is not None and dual.error > ROUNDING:
         state, aim = near_optimum(block, prior, gain, target, spread)
         dual = _Dual(block, state, gain, aim, spread)
         _ascend(dual, MOST_ITERATIONS)
@@ -49,6 +50,8 @@ def _ascend(dual: "_Dual", iterations: int) -> None:
         before = dual.error
         length = _line_search(dual, dual.direction(damping))
         dual.accept()
+        if before / 2 < dual.error <= ROUNDING:
+            break
         if length >= 1:
             damping *= min(max(dual.error / before, 1e-3), 0.1) / length
         else:

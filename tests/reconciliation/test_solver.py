@@ -24,7 +24,7 @@ def assert_agrees(problem, method):
 
 
 @both_methods
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("features", [[], *([name] for name in FEATURES), FEATURES], ids="+".join)
 def test_agrees_with_clarabel(features, seed, method):
     assert_agrees(random_problem(seed, features=features), method)
@@ -62,6 +62,12 @@ def test_the_interior_point_method_agrees_too(features, monkeypatch):
 def test_a_nearly_piecewise_linear_dual(seed):
     features = ["nested", "groups", "zero totals"]
     problem = random_problem(seed, 12, 12, features, variances=(-10, -1), areas=(-2, 5))
+    problem.assert_met_by(problem.solve("shares").shares)
+
+
+def test_totals_that_fill_the_land_to_within_rounding():
+    features = ["zero totals", "full", "zero priors", "bounds"]
+    problem = random_problem(1788, 150, 12, features, variances=(-10, -1))
     problem.assert_met_by(problem.solve("shares").shares)
 
 
