@@ -4,10 +4,10 @@ import geopandas as gpd
 import pandas as pd
 
 from geodisagg import assembly, provenance
+from geodisagg.allocation import allocate
 from geodisagg.inputs import read_inputs
 from geodisagg.notes import Notes
 from geodisagg.priors.predict import gather_evidence, predict_prior
-from geodisagg.reconciliation import solve
 from geodisagg.result import Result
 from geodisagg.runner import SERIAL, Runner
 from geodisagg.study import Study, StudyLike, as_study
@@ -43,18 +43,7 @@ def disaggregate(study: Study, runner: Runner) -> Result:
     evidence = gather_evidence(units, inputs.survey, inputs.classes, inputs.excluded, categorical)
     prior = predict_prior(evidence, study.prior, units.table.index, runner, notes)
 
-    reconciled = solve(
-        prior.shares,
-        units.table["area_ha"],
-        inputs.totals,
-        variance=prior.variance,
-        method=study.reconcile.method,
-        upper=inputs.upper,
-        conflicts=study.reconcile.conflicts,
-        land_slack=inputs.land_slack,
-        runner=runner,
-        notes=notes,
-    )
+    reconciled = allocate(inputs, evidence, prior, study.reconcile, runner, notes)
     variance = prior.variance
     sd = (variance - (variance**2).div(variance.sum(axis=1), axis=0)).fillna(0).clip(lower=0) ** 0.5
 

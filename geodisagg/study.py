@@ -19,7 +19,7 @@ from geodisagg.units.settings import Cover, Layer, Layout, Regions
 class Reconcile(Settings):
     """``[reconcile]``: how the prior is brought to the totals."""
 
-    method: Literal["auto", "shares"] = "auto"
+    method: Literal["auto", "shares", "entropy"] = "auto"
     conflicts: Literal["refuse", "relax"] = "refuse"
 
 

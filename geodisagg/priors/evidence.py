@@ -1,5 +1,6 @@
 """What a prior model is given, and what it returns."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import geopandas as gpd
@@ -35,8 +36,14 @@ class Evidence:
 
 @dataclass(frozen=True)
 class Prior:
-    """Predicted shares and their variances, units by classes, with the tables that explain them."""
+    """Predicted shares, units by classes, with the tables that explain them.
+
+    ``variance`` is the error of the prediction, not the chance variation within a unit.
+    ``predict`` gives the shares of imagined units, from tables shaped like the evidence's
+    ``units`` and ``unit_layers``. A prior that does not depend on the layers has none.
+    """
 
     shares: pd.DataFrame
     variance: pd.DataFrame
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+    predict: Callable[[pd.DataFrame, pd.DataFrame], pd.DataFrame] | None = None

@@ -1,5 +1,7 @@
 """Gather the evidence, and predict every unit's prior with the chosen model."""
 
+from dataclasses import replace
+
 import geopandas as gpd
 import pandas as pd
 
@@ -45,4 +47,4 @@ def predict_prior(
     prior = kempen_prior(evidence, kempen, runner, notes)
     shares = prior.shares.reindex(unit_ids, fill_value=0.0)
     shares.loc[~unit_ids.isin(evidence.units.index), OTHER] = 1.0
-    return Prior(shares, prior.variance.reindex(unit_ids, fill_value=0.0), prior.tables)
+    return replace(prior, shares=shares, variance=prior.variance.reindex(unit_ids, fill_value=0.0))
