@@ -31,12 +31,15 @@ class CoverPreset:
         Values that mean no data, whether or not the file declares them.
     field_pattern
         A regular expression for the name of the polygons' field that holds the code.
+    typical
+        The classes that a cover mostly holds, for the covers whose definition tells.
     """
 
     covers: pd.DataFrame
     aliases: dict[int, int]
     nodata: list[int]
     field_pattern: str
+    typical: dict[int, list[str]]
 
 
 class _Cover(Settings):
@@ -46,6 +49,7 @@ class _Cover(Settings):
     aggregate: str = "Other"
     farmable: bool = True
     alias: int | None = None
+    typical: list[str] = Field(default_factory=list)
 
 
 class _CoverFile(Settings):
@@ -80,7 +84,8 @@ class _CropFile(Settings):
 def cover_preset(name: str | Path) -> CoverPreset:
     """Read a shipped land-cover preset such as ``"corine"``, or the user's own file."""
     file = read_preset(name, _CoverFile)
-    rows = {code: cover.model_dump(exclude={"alias"}) for code, cover in file.covers.items()}
+    apart = {"alias", "typical"}
+    rows = {code: cover.model_dump(exclude=apart) for code, cover in file.covers.items()}
     return CoverPreset(
         covers=pd.DataFrame.from_dict(rows, orient="index").rename_axis("code").sort_index(),
         aliases={
@@ -88,6 +93,7 @@ def cover_preset(name: str | Path) -> CoverPreset:
         },
         nodata=file.nodata,
         field_pattern=file.field_pattern.pattern,
+        typical={code: cover.typical for code, cover in file.covers.items() if cover.typical},
     )
 
 

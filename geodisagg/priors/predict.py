@@ -1,19 +1,34 @@
 """Gather the evidence, and predict every unit's prior with the chosen model."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import geopandas as gpd
 import pandas as pd
 
+from geodisagg.io.presets import CoverPreset
 from geodisagg.notes import Notes
+from geodisagg.priors.classifier import ClassifierSettings, classifier_prior
+from geodisagg.priors.cover import CoverSettings, cover_prior
+from geodisagg.priors.earlier import Earlier, ResultSettings, earlier_prior
 from geodisagg.priors.evidence import Evidence, Prior
 from geodisagg.priors.kempen import KempenSettings, kempen_prior
+from geodisagg.priors.raster import RasterSettings, raster_prior
 from geodisagg.priors.settings import PriorSettings
 from geodisagg.runner import Runner
 from geodisagg.settings import OTHER
 from geodisagg.survey.join import Survey
 from geodisagg.units import ground
 from geodisagg.units.build import Units
+from geodisagg.units.footprints import Footprints
+
+
+@dataclass(frozen=True)
+class Background:
+    """What the models that need no survey draw on."""
+
+    footprints: Footprints
+    preset: CoverPreset | None
+    earlier: Earlier | None
 
 
 def gather_evidence(
@@ -40,11 +55,37 @@ def gather_evidence(
 
 
 def predict_prior(
-    evidence: Evidence, settings: PriorSettings, unit_ids: pd.Index, runner: Runner, notes: Notes
+    evidence: Evidence,
+    settings: PriorSettings,
+    unit_ids: pd.Index,
+    runner: Runner,
+    notes: Notes,
+    background: Background | None = None,
 ) -> Prior:
     """The prior of all units. Those that the evidence leaves out hold only ``OTHER``."""
-    kempen = settings if isinstance(settings, KempenSettings) else KempenSettings()
-    prior = kempen_prior(evidence, kempen, runner, notes)
+    prior = _predict(evidence, settings, background, runner, notes)
     shares = prior.shares.reindex(unit_ids, fill_value=0.0)
     shares.loc[~unit_ids.isin(evidence.units.index), OTHER] = 1.0
     return replace(prior, shares=shares, variance=prior.variance.reindex(unit_ids, fill_value=0.0))
+
+
+def _predict(
+    evidence: Evidence,
+    settings: PriorSettings,
+    background: Background | None,
+    runner: Runner,
+    notes: Notes,
+) -> Prior:
+    preset = background.preset if background else None
+    if isinstance(settings, ResultSettings):
+        assert background and background.earlier
+        return earlier_prior(evidence, background.earlier, background.footprints, preset, notes)
+    if isinstance(settings, RasterSettings):
+        assert background
+        return raster_prior(evidence, settings, background.footprints, preset, notes)
+    if isinstance(settings, CoverSettings) or evidence.points.empty:
+        return cover_prior(evidence, preset, notes)
+    if isinstance(settings, ClassifierSettings):
+        return classifier_prior(evidence, settings, notes)
+    kempen = settings if isinstance(settings, KempenSettings) else KempenSettings()
+    return kempen_prior(evidence, kempen, runner, notes)

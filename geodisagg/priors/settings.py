@@ -4,7 +4,11 @@ from typing import Annotated, Literal
 
 from pydantic import BeforeValidator, Field
 
+from geodisagg.priors.classifier import ClassifierSettings
+from geodisagg.priors.cover import CoverSettings
+from geodisagg.priors.earlier import ResultSettings
 from geodisagg.priors.kempen import KempenSettings
+from geodisagg.priors.raster import RasterSettings
 from geodisagg.settings import Settings
 
 
@@ -15,11 +19,21 @@ class AutoSettings(Settings):
 
 
 def _with_default_model(given: object) -> object:
-    return {"model": "auto"} | given if isinstance(given, dict) else given
+    if not isinstance(given, dict):
+        return given
+    model = given.get("model", "classifier" if "classifier" in given else "auto")
+    if hasattr(model, "fit"):
+        return given | {"model": "classifier", "classifier": model}
+    return given | {"model": model}
 
 
 PriorSettings = Annotated[
-    AutoSettings | KempenSettings,
+    AutoSettings
+    | KempenSettings
+    | CoverSettings
+    | ClassifierSettings
+    | ResultSettings
+    | RasterSettings,
     Field(discriminator="model"),
     BeforeValidator(_with_default_model),
 ]

@@ -1,0 +1,106 @@
+"""Shares that depend on the cover alone: counted in the survey, or else known to the preset."""
+
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from geodisagg.errors import listing
+from geodisagg.io.presets import CoverPreset
+from geodisagg.notes import Notes
+from geodisagg.priors.error import ASSUMED_ERROR, measured_error, variance_of
+from geodisagg.priors.evidence import Evidence, Prior
+from geodisagg.settings import OTHER, Settings
+
+_STRENGTHS = np.geomspace(0.5, 2048, 25)
+_CROPS_ON_FARMLAND, _CROPS_ELSEWHERE = 0.8, 0.02
+_TYPICAL_PART = 0.8
+
+
+class CoverSettings(Settings):
+    """The ``[prior]`` table for ``model = "cover"``."""
+
+    model: Literal["cover"] = "cover"
+
+
+def cover_prior(evidence: Evidence, preset: CoverPreset | None, notes: Notes) -> Prior:
+    """Give each unit the shares of its cover. The table is ``cover_shares``."""
+    points, cover = evidence.points, evidence.units["cover"]
+    covers = pd.Index(cover.unique(), name="cover").sort_values()
+    error: float | pd.Series = ASSUMED_ERROR
+    if points.empty:
+        by_cover = _expected(covers, evidence.classes, preset)
+        notes.warn("prior", _without_points(by_cover))
+    else:
+        by_cover, evidence_size = _frequencies(points, covers, evidence.classes)
+        within_cover = measured_error(points, by_cover.loc[points["cover"]], ["cover"])
+        error = within_cover + (1 - within_cover) / (cover.map(evidence_size) + 1)
+        note_unseen(evidence, notes)
+    shares = by_cover.loc[cover].set_axis(cover.index)
+    table = by_cover.reset_index().melt("cover", var_name="class", value_name="share")
+    return Prior(shares, variance_of(shares, error), {"cover_shares": table})
+
+
+def note_unseen(evidence: Evidence, notes: Notes) -> None:
+    surveyed = {*evidence.points["class"], OTHER}
+    if unseen := [name for name in evidence.classes if name not in surveyed]:
+        notes.warn("prior", f"No point holds {listing(unseen)}: the survey cannot place them.")
+
+
+def _frequencies(
+    points: pd.DataFrame, covers: pd.Index, classes: list[str]
+) -> tuple[pd.DataFrame, pd.Series]:
+    """Each cover's shrunken frequencies, and the number of points that they are worth."""
+    row = covers.get_indexer(points["cover"])
+    column = pd.Index(classes).get_indexer(points["class"])
+    weight = points["weight"].to_numpy()
+    weight = weight * weight.sum() / (weight**2).sum()  # adds up to Kish's effective sample size
+    counts = np.zeros((len(covers), len(classes)))
+    np.add.at(counts, (row, column), weight)
+    size = counts.sum(axis=1)
+    overall = (counts.sum(axis=0) + 0.5) / (size.sum() + 0.5 * len(classes))
+
+    def left_out_likelihood(strength: float) -> float:
+        alike = counts[row, column] - weight + strength * overall[column]
+        return weight @ np.log(alike / (size[row] - weight + strength))
+
+    strength = max(_STRENGTHS, key=left_out_likelihood)
+    shares = (counts + strength * overall) / (size + strength)[:, None]
+    # A crop that the survey missed is more likely on land with crops than on land without.
+    is_crop = np.array(classes) != OTHER
+    unseen, seen = is_crop & ~counts.any(axis=0), is_crop & counts.any(axis=0)
+    if seen.any():
+        shares[:, unseen] = np.outer(shares[:, seen].sum(1), overall[unseen] / overall[seen].sum())
+        shares /= shares.sum(axis=1, keepdims=True)
+    return pd.DataFrame(shares, covers, classes), pd.Series(size + strength, covers)
+
+
+def _expected(covers: pd.Index, classes: list[str], preset: CoverPreset | None) -> pd.DataFrame:
+    """Round figures, of which only the contrasts between covers outlast the reconciliation."""
+    crops = [name for name in classes if name != OTHER]
+    cropped = pd.Series(_CROPS_ON_FARMLAND, covers)
+    if preset and (farmland := preset.covers.index[preset.covers["agricultural"]]).size:
+        cropped[~covers.isin(farmland)] = _CROPS_ELSEWHERE
+    shares = pd.DataFrame(dict.fromkeys(crops, cropped / len(crops)) | {OTHER: 1 - cropped})
+    typical = {
+        code: [name for name in crops if name.casefold() in map(str.casefold, names)]
+        for code, names in (preset.typical if preset else {}).items()
+    }
+    if any(typical.values()):  # or else the study names its classes in another way
+        for code in covers.intersection(list(typical)):
+            held = typical[code] or [OTHER]
+            shares.loc[code] *= 1 - _TYPICAL_PART
+            shares.loc[code, held] += _TYPICAL_PART / len(held)
+    return shares
+
+
+def _without_points(by_cover: pd.DataFrame) -> str:
+    if len(by_cover.drop_duplicates()) > 1:
+        return (
+            "There are no survey points, so classes are allocated by cover, from what the preset "
+            "knows of each cover. The layers play no part."
+        )
+    return (
+        "There are no survey points, so classes are allocated by cover: evenly over all covers "
+        "that are not excluded. Set `exclude` or `preset` under [cover], or add [points]."
+    )

@@ -1,0 +1,89 @@
+"""An earlier result as the prior, carried over to the study's units by area."""
+
+import math
+from itertools import product
+from pathlib import Path
+from typing import Annotated, Literal, Protocol
+
+import numpy as np
+import pandas as pd
+from pydantic import PlainValidator, TypeAdapter, ValidationInfo
+from scipy import sparse
+
+from geodisagg.io.presets import CoverPreset
+from geodisagg.notes import Notes
+from geodisagg.priors.evidence import Evidence, Prior
+from geodisagg.priors.mapped import fill_land, mapped_prior, match_classes
+from geodisagg.settings import File, Settings
+from geodisagg.units import ground
+from geodisagg.units.footprints import NO_UNIT, Footprints
+
+_MOST_SAMPLES_ALONG_A_CELL = 10
+
+
+class Earlier(Protocol):
+    """The part of a result that a prior needs."""
+
+    footprints: Footprints
+
+    @property
+    def shares(self) -> pd.DataFrame: ...
+
+
+def _file_or_result(value: object, info: ValidationInfo) -> object:
+    if isinstance(getattr(value, "footprints", None), Footprints):
+        return value
+    return TypeAdapter(File).validate_python(value, context=info.context)
+
+
+class ResultSettings(Settings):
+    """The ``[prior]`` table for ``model = "result"``: a result file, or a `Result`."""
+
+    model: Literal["result"] = "result"
+    path: Annotated[Path | object, PlainValidator(_file_or_result)]
+
+
+def earlier_prior(
+    evidence: Evidence,
+    earlier: Earlier,
+    footprints: Footprints,
+    preset: CoverPreset | None,
+    notes: Notes,
+) -> Prior:
+    """Give each unit the mean of the earlier shares on its land."""
+    source, units, before = "The earlier result", evidence.units, earlier.shares.sort_index()
+    classes = match_classes(before.columns, evidence.classes, source.lower(), notes)
+    overlap = _overlap(footprints, earlier.footprints)[units.index.to_numpy()]
+    covered_area = overlap[:, before.index.to_numpy()]
+    with np.errstate(invalid="ignore"):
+        means = covered_area @ before.to_numpy() / covered_area.sum(axis=1)[:, None]
+        covered = np.nan_to_num(covered_area.sum(axis=1) / overlap.sum(axis=1))
+    shares = fill_land(
+        pd.DataFrame(means, units.index, before.columns),
+        pd.DataFrame(dict.fromkeys(before.columns, covered), units.index),
+        units,
+        source,
+        notes,
+    )
+    return mapped_prior(shares.set_axis(classes, axis="columns"), evidence, preset, source, notes)
+
+
+def _overlap(new: Footprints, old: Footprints) -> sparse.csr_array:
+    """In proportion to the area that each new unit (rows, by id) shares with each old one."""
+    shape = new.runs[:, 3].max() + 1, old.runs[:, 3].max() + 1
+    if new.grid == old.grid and np.array_equal(new.runs, old.runs):
+        return sparse.eye_array(*shape, format="csr")  # also right for units that share a cell
+    along = 1 if new.grid == old.grid else 2 * new.grid.cell_metres / old.grid.cell_metres
+    along = min(math.ceil(along - 1e-6), _MOST_SAMPLES_ALONG_A_CELL)
+    to_old = ground.transformer(new.grid.crs, old.grid.crs).transform
+    overlap = sparse.csr_array(shape)
+    for window in new.grid.windows():
+        ids, part = new.paint(window), new.grid.part(window)
+        row, column = np.nonzero(ids != NO_UNIT)
+        if not len(row):
+            continue
+        unit, area = ids[row, column], part.cell_hectares()[row, column]
+        for down, across in product((np.arange(along) + 0.5) / along, repeat=2):
+            under = old.unit_at(*to_old(*part.position(column + across, row + down)))
+            overlap += sparse.csr_array((area, (unit, under)), shape=shape)
+    return overlap
