@@ -22,6 +22,7 @@ from geodisagg.survey.points import read_points
 from geodisagg.units import ground
 from geodisagg.units.build import Units, overlay_site
 from geodisagg.units.site import Site, open_site
+from geodisagg.units.tiles import default_tile
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,7 @@ def read_inputs(study: Study, runner: Runner, notes: Notes) -> Inputs:
     problems.raise_any()
     assert site is not None and points is not None
 
-    units = overlay_site(site, study.units.tile, {}, notes, runner)
+    units = overlay_site(site, _tile(study, site, notes), {}, notes, runner)
     covers, excluded = describe_covers(study, site, units, notes)
     totals: list[Total] = []
     for figures in published:
@@ -80,7 +81,16 @@ def read_inputs(study: Study, runner: Runner, notes: Notes) -> Inputs:
 def build_site(study: Study, runner: Runner, notes: Notes) -> tuple[Site, Units]:
     """The maps and the units alone."""
     site = open_site(study.regions, study.cover, study.layers, study.units)
-    return site, overlay_site(site, study.units.tile, {}, notes, runner)
+    return site, overlay_site(site, _tile(study, site, notes), {}, notes, runner)
+
+
+def _tile(study: Study, site: Site, notes: Notes) -> float | None:
+    """The user's tile, or else one that lets the default model's local effects show."""
+    if study.units.tile is not None or study.prior.model != "auto":
+        return study.units.tile
+    tile = default_tile(ground.hectares(site.regions).sum(), site.grid.cell_metres)
+    notes.info("units", f"Units are cut by tiles of {tile:,.0f} m. Set `tile` to change that.")
+    return tile
 
 
 def read_survey(study: Study, site: Site | None, notes: Notes) -> gpd.GeoDataFrame:

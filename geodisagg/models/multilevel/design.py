@@ -1,0 +1,142 @@
+"""Effects, and the design matrix that they make: some dense columns, then many sparse ones."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numba
+import numpy as np
+import pandas as pd
+
+from geodisagg.models.multilevel.lattice import corners
+
+
+@dataclass(frozen=True)
+class Features:
+    """What is known of some places: positions in metres, blocks of numbers, and category codes."""
+
+    xy: np.ndarray
+    blocks: Mapping[str, np.ndarray]
+    codes: Mapping[str, np.ndarray]
+
+    def take(self, rows: np.ndarray) -> "Features":
+        blocks = {name: block[rows] for name, block in self.blocks.items()}
+        return Features(self.xy[rows], blocks, {name: c[rows] for name, c in self.codes.items()})
+
+
+@dataclass(frozen=True)
+class Effect:
+    """Coefficients on one block of features, which share one amount of shrinkage.
+
+    They differ by the category ``by``, and vary smoothly over distances of ``spacing`` metres.
+    """
+
+    name: str
+    block: str
+    by: str | None = None
+    spacing: float | None = None
+
+    @property
+    def is_dense(self) -> bool:
+        return self.by is None and self.spacing is None
+
+    def nodes(self, features: Features) -> tuple[np.ndarray, np.ndarray]:
+        """For each place, the keys of the sets of coefficients that apply, and their weights."""
+        count = len(features.xy)
+        keys, weights = np.zeros((count, 1), dtype=np.int64), np.ones((count, 1))
+        if self.spacing:
+            keys, weights = corners(features.xy, self.spacing)
+            # Equal length, so that the effect is as variable between the nodes as on them.
+            weights /= np.linalg.norm(weights, axis=1, keepdims=True)
+        if self.by:
+            keys = keys + (features.codes[self.by].astype(np.int64)[:, None] << 42)
+        return keys, weights
+
+
+@dataclass(frozen=True)
+class Design:
+    """A matrix whose rows hold ``dense``, and then ``values`` in the given ``columns``."""
+
+    dense: np.ndarray
+    columns: np.ndarray
+    values: np.ndarray
+    width: int
+
+    def times(self, coefficients: np.ndarray) -> np.ndarray:
+        """The product with an array that has a row for each column of the matrix."""
+        flat = coefficients.reshape(self.width, -1)
+        product = self.dense @ flat[: self.dense.shape[1]]
+        _add_gathered(self.columns, self.values, flat, product)
+        return product.reshape(-1, *coefficients.shape[1:])
+
+    def transposed_times(self, by_row: np.ndarray) -> np.ndarray:
+        flat = by_row.reshape(len(by_row), -1)
+        product = np.zeros((self.width, flat.shape[1]), dtype=flat.dtype)
+        product[: self.dense.shape[1]] = self.dense.T @ flat
+        _add_scattered(self.columns, self.values, flat, product)
+        return product.reshape(-1, *by_row.shape[1:])
+
+    def squared(self) -> "Design":
+        return replace(self, dense=self.dense**2, values=self.values**2)
+
+
+class Basis:
+    """Gives each effect its columns: those that the points touch, and a spare set for the rest.
+
+    The spare set is never fitted, so far from any point an effect is zero, with its full variance.
+    """
+
+    def __init__(self, effects: Sequence[Effect], points: Features) -> None:
+        self.effects = sorted(effects, key=lambda effect: not effect.is_dense)
+        self._nodes = {
+            effect: pd.Index(pd.unique(effect.nodes(points)[0].ravel()))
+            for effect in self.effects
+            if not effect.is_dense
+        }
+        sizes = [
+            points.blocks[effect.block].shape[1]
+            * (1 if effect.is_dense else len(self._nodes[effect]) + 1)
+            for effect in self.effects
+        ]
+        ends = np.cumsum(sizes)
+        self.spans = [slice(end - size, end) for size, end in zip(sizes, ends, strict=True)]
+
+    def design(self, features: Features) -> Design:
+        dense, columns, values = [], [], []
+        for effect, span in zip(self.effects, self.spans, strict=True):
+            block = features.blocks[effect.block].astype(np.float32)
+            if effect.is_dense:
+                dense.append(block)
+                continue
+            keys, weights = effect.nodes(features)
+            known = self._nodes[effect]
+            nodes = known.get_indexer(keys.ravel()).reshape(keys.shape) % (len(known) + 1)
+            for node, weight in zip(nodes.T, weights.T.astype(np.float32), strict=True):
+                first = span.start + node[:, None] * block.shape[1]
+                columns.append((first + np.arange(block.shape[1])).astype(np.uint32))
+                values.append(weight[:, None] * block)
+        joined = [np.ascontiguousarray(np.hstack(parts)) for parts in (dense, columns, values)]
+        return Design(joined[0], joined[1], joined[2], self.spans[-1].stop)
+
+
+@numba.njit(cache=True, nogil=True, fastmath=True)
+def _add_gathered(
+    columns: np.ndarray, values: np.ndarray, source: np.ndarray, target: np.ndarray
+) -> None:
+    for row in range(len(columns)):
+        into = target[row]
+        for entry in range(columns.shape[1]):
+            value, taken = values[row, entry], source[columns[row, entry]]
+            for k in range(len(into)):
+                into[k] += value * taken[k]
+
+
+@numba.njit(cache=True, nogil=True, fastmath=True)
+def _add_scattered(
+    columns: np.ndarray, values: np.ndarray, source: np.ndarray, target: np.ndarray
+) -> None:
+    for row in range(len(columns)):
+        taken = source[row]
+        for entry in range(columns.shape[1]):
+            value, into = values[row, entry], target[columns[row, entry]]
+            for k in range(len(taken)):
+                into[k] += value * taken[k]

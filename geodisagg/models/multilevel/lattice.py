@@ -1,0 +1,50 @@
+"""Square lattices, on which a few numbers describe a smooth surface."""
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+_OFFSET = 2**20  # a key packs two node numbers of 21 bits
+
+
+def corners(xy: np.ndarray, spacing: float) -> tuple[np.ndarray, np.ndarray]:
+    """The keys of the four nodes around each position, and their bilinear weights."""
+    # Each spacing has its own angle, so that the lines of several lattices never coincide.
+    angle = np.log(spacing)
+    turned = xy @ np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
+    node, fraction = np.divmod(turned / spacing, 1)
+    first, second = (node.astype(np.int64) + _OFFSET).T
+    u, v = fraction.T
+    keys = ((first << 21) + second)[:, None] + np.array([0, 1, 1 << 21, (1 << 21) + 1])
+    return keys, np.column_stack([(1 - u) * (1 - v), (1 - u) * v, u * (1 - v), u * v])
+
+
+class LocalMeans:
+    """Weighted means of values around any position, over about one spacing in each direction."""
+
+    def __init__(
+        self,
+        xy: np.ndarray,
+        weights: np.ndarray,
+        values: np.ndarray | sparse.csr_array,
+        spacing: float,
+    ) -> None:
+        self._spacing = spacing
+        self._nodes = pd.Index(pd.unique(corners(xy, spacing)[0].ravel()))
+        spread = self._interpolation(xy).T @ sparse.diags_array(weights)
+        sums = spread @ values
+        self._sums = sums.toarray() if sparse.issparse(sums) else sums
+        self._weights = spread.sum(axis=1)
+        self._overall = self._sums.sum(axis=0) / weights.sum()
+
+    def at(self, xy: np.ndarray) -> np.ndarray:
+        """The means at each position. With nothing near, they are the overall ones."""
+        near = self._interpolation(xy)
+        trace = 1e-9 * self._weights.mean()
+        return (near @ self._sums + trace * self._overall) / (near @ self._weights + trace)[:, None]
+
+    def _interpolation(self, xy: np.ndarray) -> sparse.csr_array:
+        keys, weights = corners(xy, self._spacing)
+        nodes = self._nodes.get_indexer(keys.ravel())
+        entries = weights.ravel() * (nodes >= 0), nodes.clip(0), np.arange(0, keys.size + 1, 4)
+        return sparse.csr_array(entries, shape=(len(xy), len(self._nodes)))

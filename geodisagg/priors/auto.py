@@ -1,0 +1,154 @@
+"""The default prior: one multinomial logit with pooled, cover-wise and local effects."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from scipy.spatial import KDTree
+
+from geodisagg.errors import listing
+from geodisagg.models.multilevel.design import Effect, Features
+from geodisagg.models.multilevel.model import MultilevelLogit, fit_multilevel
+from geodisagg.notes import Notes
+from geodisagg.priors.evidence import Evidence, Prior
+from geodisagg.priors.features import Describer
+from geodisagg.runner import Runner
+from geodisagg.units.tiles import default_tile
+
+_STAGE = "prior"
+_ROWS_AT_ONCE = 30_000
+_NEIGHBOURS = 16
+
+
+def auto_prior(
+    evidence: Evidence, runner: Runner, notes: Notes, parts: pd.DataFrame | None = None
+) -> Prior:
+    """Predict each unit's shares. The tables are ``coefficients`` and ``effects``.
+
+    Units too wide for their centroid to say where they lie come with `parts`, as
+    `cut_into_parts` gives them, and get the mean of those.
+    """
+    if parts is None:
+        return _predict_units(evidence, runner, notes)
+    ids = parts.index
+    in_parts = replace(
+        evidence,
+        units=parts.assign(cover=evidence.units["cover"].loc[ids].to_numpy()),
+        unit_layers=evidence.unit_layers.loc[ids],
+    )
+    prior = _predict_units(in_parts, runner, notes)
+    weights = (parts["area_ha"] / evidence.units["area_ha"].loc[ids]).to_numpy()[:, None]
+    shares, variance = (
+        (values * weights).groupby(level=0).sum().loc[evidence.units.index]
+        for values in (prior.shares, prior.variance)
+    )
+    return replace(prior, shares=shares, variance=variance)
+
+
+def _predict_units(evidence: Evidence, runner: Runner, notes: Notes) -> Prior:
+    tile = default_tile(evidence.units["area_ha"].sum())
+    describer = Describer(evidence, tile)
+    # A fixed order keeps the result independent of the file's, and neighbours close in memory.
+    points = evidence.points.sort_values(["unit_id", "x", "y", "class"])
+    features = describer.describe(points, evidence.point_layers.loc[points.index])
+    classes = pd.Index(evidence.classes)
+    model = fit_multilevel(
+        _effects(describer, features, _spacing(features.xy, tile)),
+        features,
+        classes.get_indexer(points["class"]),
+        len(classes),
+        points["weight"].to_numpy(float),
+        cluster=tile / 8,
+    )
+    _note_fit(evidence, model, notes)
+
+    def predict(units: pd.DataFrame, layers: pd.DataFrame) -> list[pd.DataFrame]:
+        shares, variance = np.empty((2, len(units), len(classes)))
+        for first in range(0, len(units), _ROWS_AT_ONCE):
+            rows = slice(first, first + _ROWS_AT_ONCE)
+            described = describer.describe(units.iloc[rows], layers.iloc[rows])
+            shares[rows], variance[rows] = model.predict(described)
+        return [pd.DataFrame(part, units.index, classes, copy=False) for part in (shares, variance)]
+
+    shares, variance = predict(evidence.units, evidence.unit_layers)
+    tables = {
+        "coefficients": _coefficients(model, describer, classes),
+        "effects": _effect_table(model, classes),
+    }
+    return Prior(shares, variance, tables, lambda units, layers: predict(units, layers)[0])
+
+
+def _spacing(xy: np.ndarray, tile: float) -> float:
+    """The usual distance between points, but no less than units can make use of."""
+    xy = np.unique(xy, axis=0)
+    count = min(_NEIGHBOURS, len(xy) - 1)
+    if count == 0:
+        return tile
+    reach = KDTree(xy).query(xy[:: 1 + len(xy) // 5000], [count + 1])[0]
+    spacing = max(np.median(reach) * np.sqrt(np.pi / count), tile / 4)
+    return float(f"{spacing:.2g}")
+
+
+def _effects(describer: Describer, points: Features, spacing: float) -> list[Effect]:
+    effects = [
+        Effect("constant", "constant"),
+        Effect("cover", "cover", by="cover"),
+        Effect("layers", "layers"),
+        *(Effect(f"curve of {name}", f"curve {name}") for name in describer.numeric),
+        *(Effect(f"{name} class", "one", by=f"layer {name}") for name in describer.categorical),
+        Effect("pairs of layers", "pairs"),
+        Effect("layers by cover", "leading layers", by="cover"),
+        Effect("layers against their surroundings", "relief"),
+        Effect("covers nearby", "covers near"),
+        Effect("covers further around", "covers wider"),
+        Effect("purity of the cover", "purity", by="cover"),
+        *(Effect("place", "one", spacing=k * spacing) for k in (1.5, 3.5, 9, 24, 70)),
+        *(Effect("cover by place", "one", by="cover", spacing=k * spacing) for k in (3, 12)),
+        *(Effect("layers by place", "leading layers", spacing=k * spacing) for k in (8, 30)),
+        Effect("covers nearby by place", "leading covers", spacing=15 * spacing),
+    ]
+    return [effect for effect in effects if points.blocks[effect.block].shape[1]]
+
+
+def _coefficients(model: MultilevelLogit, describer: Describer, classes: pd.Index) -> pd.DataFrame:
+    """The pooled slopes, in log-odds per standard deviation of each rescaled layer."""
+    names = [effect.name for effect in model.basis.effects]
+    span = model.basis.spans[names.index("layers")] if describer.numeric else slice(0)
+    index = pd.MultiIndex.from_product([classes, describer.numeric], names=["class", "term"])
+    return pd.DataFrame(
+        {"estimate": model.coefficients[span].T.ravel()}, index, dtype=float
+    ).reset_index()
+
+
+def _effect_table(model: MultilevelLogit, classes: pd.Index) -> pd.DataFrame:
+    """The standard deviation that cross-validation allowed each effect's coefficients."""
+    covariance = np.linalg.inv(model.shrinkage.precisions()[:, 0])
+    rows = [
+        (effect.name, effect.spacing or np.nan, name, sd)
+        for effect, sds in zip(
+            model.basis.effects, np.einsum("ecc->ec", covariance) ** 0.5, strict=True
+        )
+        for name, sd in zip(classes, sds, strict=True)
+    ]
+    return pd.DataFrame(rows, columns=["effect", "bandwidth_m", "class", "sd"])
+
+
+def _note_fit(evidence: Evidence, model: MultilevelLogit, notes: Notes) -> None:
+    points = evidence.points
+    notes.info(
+        _STAGE,
+        f"Held-out points have a log-loss of {model.held_out_loss:.3f} under the model. "
+        f"The same shares everywhere would give {-np.exp(model.offset) @ model.offset:.3f}.",
+    )
+    if not model.converged:
+        notes.warn(_STAGE, "The model's fit stopped before it had converged.")
+    surveyed = set(points["class"])
+    if unseen := [name for name in evidence.classes if name not in surveyed]:
+        notes.warn(_STAGE, f"No point holds {listing(unseen)}: the survey cannot place them.")
+    bare = evidence.units[~evidence.units["cover"].isin(points["cover"])]
+    if len(bare):
+        notes.info(
+            _STAGE,
+            f"Covers with no point are predicted from the other effects alone: "
+            f"{listing(bare['cover'].unique())} ({bare['area_ha'].sum():,.0f} ha).",
+        )
