@@ -8,6 +8,9 @@ from geodisagg.allocation import allocate
 from geodisagg.inputs import read_inputs
 from geodisagg.notes import Notes
 from geodisagg.priors.predict import gather_evidence, predict_prior
+from geodisagg.reconciliation.uncertainty.conditions import Conditions
+from geodisagg.reconciliation.uncertainty.settings import Uncertainty
+from geodisagg.reconciliation.uncertainty.tables import standard_deviations
 from geodisagg.result import Result
 from geodisagg.runner import SERIAL, Runner
 from geodisagg.study import Study, StudyLike, as_study
@@ -44,10 +47,11 @@ def disaggregate(study: Study, runner: Runner) -> Result:
     prior = predict_prior(evidence, study.prior, units.table.index, runner, notes)
 
     reconciled = allocate(inputs, evidence, prior, study.reconcile, runner, notes)
-    variance = prior.variance
-    sd = (variance - (variance**2).div(variance.sum(axis=1), axis=0)).fillna(0).clip(lower=0) ** 0.5
+    shares, area, fields = reconciled.shares, units.table["area_ha"], Uncertainty()
+    conditions = Conditions.of(shares, inputs.totals, upper=inputs.upper, field_ha=fields.field_ha)
+    sd = standard_deviations(shares, area, conditions, prior.shares, prior.variance, fields)
 
-    validation, zones = compare_all(units, reconciled.shares, inputs.validation, notes)
+    validation, zones = compare_all(units, shares, inputs.validation, notes)
 
     tables = {"covers": inputs.covers.reset_index(), **prior.tables}
     if len(validation.table):
@@ -55,7 +59,7 @@ def disaggregate(study: Study, runner: Runner) -> Result:
         tables["validation_zones"] = gpd.GeoDataFrame({"zone": zones.index}, geometry=zones.array)
     return Result(
         name=study.name,
-        units=assembly.unit_table(inputs, reconciled.shares, prior.shares, sd),
+        units=assembly.unit_table(inputs, shares, prior.shares, sd),
         footprints=units.footprints,
         classes=assembly.class_table(inputs.classes),
         layers=list(study.layers),
@@ -70,4 +74,5 @@ def disaggregate(study: Study, runner: Runner) -> Result:
         notes=notes,
         settings=provenance.plain(study),
         checksums=provenance.checksums(study),
+        conditions=conditions,
     )

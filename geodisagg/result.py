@@ -1,10 +1,16 @@
 """The result of a run, and its file."""
 
+from collections.abc import Iterator
 from os import PathLike
 from pathlib import Path
 
+import pandas as pd
+
+from geodisagg.errors import InputError, listing
 from geodisagg.export.contents import Contents
 from geodisagg.export.geopackage import read_geopackage, write_geopackage
+from geodisagg.reconciliation.uncertainty import tables as uncertainty
+from geodisagg.reconciliation.uncertainty.conditions import Conditions
 from geodisagg.validation.scores import Validation
 
 
@@ -31,6 +37,54 @@ class Result(Contents):
                 f"{validation.misplaced:.3f} (by area alone: {validation.misplaced_by_area:.3f})."
             )
         return "\n".join(lines)
+
+    def intervals(self, level: float = 0.9) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """The range in which each true share lies with a given probability.
+
+        Parameters
+        ----------
+        level : float
+            The probability, between 0 and 1.
+
+        Returns
+        -------
+        lower, upper : DataFrame
+            Units x classes. Both ends belong to the interval, and it holds the reconciled share.
+        """
+        area, conditions = self.units["area_ha"], self._checked_conditions()
+        return uncertainty.intervals(self.shares, area, conditions, self.sd, level)
+
+    def draws(self, n: int, seed: int = 0) -> Iterator[pd.DataFrame]:
+        """Possible maps, scattered around `shares` by about `sd`.
+
+        Parameters
+        ----------
+        n : int
+            The number of draws. Each is made when it is asked for.
+        seed : int
+            The same seed gives the same draws, and a larger `n` only adds to them.
+
+        Returns
+        -------
+        iterator of DataFrame
+            Units x classes. Each adds up to one, keeps within the bounds and meets every exact
+            total. A total with a standard error varies from draw to draw.
+        """
+        area, conditions = self.units["area_ha"], self._checked_conditions()
+        return uncertainty.draws(self.shares, area, conditions, self.sd, n, seed)
+
+    def _checked_conditions(self) -> Conditions:
+        if self.conditions is None:
+            raise InputError(
+                "This result lacks the record of its totals and bounds (the table "
+                "geodisagg_conditions), which intervals and draws need. Run the study again."
+            )
+        if len(changed := self.units.index.symmetric_difference(self.conditions.unit_ids)):
+            raise InputError(
+                f"The units {listing(changed)} were removed or added after the run. Take intervals "
+                "and draws from the whole result, and select units from those."
+            )
+        return self.conditions
 
     def to_geopackage(self, path: str | PathLike[str]) -> None:
         """Write everything to one GeoPackage, styled for QGIS.

@@ -7,6 +7,7 @@ import geopandas as gpd
 import pandas as pd
 
 from geodisagg.notes import Notes
+from geodisagg.reconciliation.uncertainty.conditions import Conditions
 from geodisagg.units.footprints import Footprints
 
 
@@ -44,6 +45,8 @@ class Contents:
         The study's settings, as JSON values.
     checksums : dict of str
         The checksum of each input.
+    conditions : Conditions or None
+        The bounds and the reach of each total, which intervals and draws keep to.
     """
 
     name: str
@@ -60,6 +63,7 @@ class Contents:
     notes: Notes = field(default_factory=Notes)
     settings: dict[str, Any] = field(default_factory=dict)
     checksums: dict[str, str] = field(default_factory=dict)
+    conditions: Conditions | None = None
 
     @property
     def shares(self) -> pd.DataFrame:

@@ -15,6 +15,7 @@ import pyogrio
 from pyogrio.errors import DataLayerError, DataSourceError
 
 from geodisagg.errors import InputError, listing
+from geodisagg.export.arrays import pack_arrays, unpack_arrays
 from geodisagg.export.columns import Description
 from geodisagg.export.contents import Contents
 from geodisagg.export.frames import read_frame, write_frame
@@ -24,14 +25,15 @@ from geodisagg.export.runs import pack_runs, unpack_runs
 from geodisagg.export.styles import add_default_style, dominant_style
 from geodisagg.io.atomic import replacing
 from geodisagg.notes import Note, Notes
+from geodisagg.reconciliation.uncertainty.conditions import Conditions
 from geodisagg.units.footprints import Footprints
 from geodisagg.units.grid import Grid
 
 # The units come first, for programs that open a file's first layer.
 FRAMES = ("units", "regions", "points", "balance", "coefficients", "validation", "classes")
 GEOMETRY_TYPES = {"units": "MultiPolygon", "regions": "MultiPolygon", "points": "Point"}
-NOTES, FOOTPRINTS = "notes", "geodisagg_footprints"
-OWN_TABLES = (*FRAMES, NOTES, FOOTPRINTS, METADATA, "layer_styles", "qgis_projects")
+NOTES, FOOTPRINTS, CONDITIONS = "notes", "geodisagg_footprints", "geodisagg_conditions"
+OWN_TABLES = (*FRAMES, NOTES, FOOTPRINTS, CONDITIONS, METADATA, "layer_styles", "qgis_projects")
 RESERVED_PREFIX = re.compile(r"^(?=gpkg|sqlite_|rtree_|\W)", re.IGNORECASE)
 DATABASE_ERRORS = (DataLayerError, DataSourceError, sqlite3.Error)
 
@@ -76,6 +78,8 @@ def _write(contents: Contents, path: Path) -> None:
     frames = {name: getattr(contents, name) for name in FRAMES}
     frames[NOTES] = pd.DataFrame(list(contents.notes), columns=list(Note._fields))
     frames[FOOTPRINTS] = pack_runs(contents.footprints.runs)
+    if contents.conditions is not None:
+        frames[CONDITIONS] = pack_arrays(vars(contents.conditions))
     own = {
         name: write_frame(path, name, frame, GEOMETRY_TYPES.get(name, "Unknown"))
         for name, frame in frames.items()
@@ -132,6 +136,11 @@ def _read(path: Path, metadata: dict[str, Any]) -> Contents:
         if name not in known and name not in tables:
             tables[name] = gpd.read_file(path, layer=name, engine="pyogrio")
 
+    conditions = None
+    if CONDITIONS in present:
+        arrays = unpack_arrays(read_frame(path, own[CONDITIONS]))
+        conditions = Conditions(**{field.name: arrays[field.name] for field in fields(Conditions)})
+
     grid = Grid(**{field.name: metadata["grid"][field.name] for field in fields(Grid)})
     notes = frames[NOTES][list(Note._fields)].itertuples(index=False)
     return Contents(
@@ -142,5 +151,6 @@ def _read(path: Path, metadata: dict[str, Any]) -> Contents:
         footprints=Footprints(grid, unpack_runs(frames[FOOTPRINTS])),
         notes=Notes(Note(*row) for row in notes),
         tables=tables,
+        conditions=conditions,
         **{name: frames[name] for name in FRAMES},
     )

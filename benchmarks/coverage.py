@@ -1,0 +1,93 @@
+"""How often the 90% intervals hold the true shares, and how well draws agree with shares and sd.
+
+Run from the checkout:  python -m benchmarks.coverage [FOLDER_OF_NUSA_TENGGARA]
+"""
+
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import rasterio
+
+import geodisagg as gd
+from geodisagg.settings import OTHER
+from geodisagg.units.footprints import NO_UNIT
+
+SAMPLE = Path(__file__).parents[1] / "sample_data"
+LEAST_SHARE = 0.01
+SIZES = {"< 10 ha": 10, "10-100 ha": 100, "100-1,000 ha": 1000, ">= 1,000 ha": np.inf}
+DRAWS = 100
+
+
+def true_shares(result, raster, legend):
+    """Each class's fraction of the true map's cells in each unit that has any."""
+    names = pd.read_csv(legend, index_col=0).iloc[:, 0]
+    names = names.where(names.isin(result.classes.index), OTHER)
+    with rasterio.open(raster) as source:
+        if source.crs != rasterio.CRS.from_wkt(result.footprints.grid.crs):
+            raise ValueError(f"{raster} is not in the CRS of the units.")
+        codes = source.read(1)
+        row, column = np.nonzero(np.isin(codes, names.index))
+        unit = result.footprints.unit_at(*(source.transform * (column + 0.5, row + 0.5)))
+    cells = pd.DataFrame({"unit": unit, "code": codes[row, column]})[unit != NO_UNIT]
+    counts = cells.value_counts().unstack(fill_value=0).T.groupby(names).sum().T
+    counts = counts.reindex(columns=result.classes.index, fill_value=0)
+    return counts.div(counts.sum(axis=1), axis=0)
+
+
+def coverage(result, truth):
+    """By unit size: where the truth lies, the intervals' width, and the error over the sd."""
+    shares, sd, lower, upper = (
+        table.loc[truth.index].to_numpy()
+        for table in (result.shares, result.sd, *result.intervals(0.9))
+    )
+    counted, true = shares >= LEAST_SHARE, truth.to_numpy()
+    below, above = true < lower - 1e-9, true > upper + 1e-9
+    measures = {
+        "covered": ~below & ~above,
+        "below": below,
+        "above": above,
+        "width": upper - lower,
+        "squared_error": (true - shares) ** 2,
+        "variance": sd**2,
+    }
+    cases = pd.DataFrame({name: values[counted] for name, values in measures.items()})
+    area = result.units.loc[truth.index, "area_ha"].to_numpy()[counted.nonzero()[0]]
+    size = pd.cut(area, [0, *SIZES.values()], labels=list(SIZES), right=False)
+    groups = {**dict(list(cases.groupby(size, observed=True))), "all": cases}
+    table = pd.DataFrame({name: group.mean() for name, group in groups.items()}).T
+    table["error / sd"] = np.sqrt(table.pop("squared_error") / table.pop("variance"))
+    return table.assign(shares=[len(group) for group in groups.values()])
+
+
+def agreement(result):
+    """The draws' mean and spread against shares and sd, and the largest miss of a total."""
+    shares, sd = result.shares.to_numpy(), result.sd.to_numpy()
+    area, region = result.units["area_ha"], result.units["region"]
+    first, second, miss, start = 0.0, 0.0, 0.0, time.process_time()
+    for draw in result.draws(DRAWS):
+        change = draw - shares
+        first, second = first + change.to_numpy() / DRAWS, second + change.to_numpy() ** 2 / DRAWS
+        miss = max(miss, change.mul(area, axis=0).groupby(region).sum().abs().max(axis=None))
+    counted = (shares >= LEAST_SHARE) & (sd > 0)
+    offset = np.sqrt(np.mean((first[counted] / sd[counted]) ** 2))
+    ratio = np.sqrt(np.mean(second[counted] / sd[counted] ** 2))
+    return (
+        f"{DRAWS} draws in {time.process_time() - start:.1f} s of CPU: their mean is {offset:.3f} "
+        f"sd off (by chance alone: {DRAWS**-0.5:.3f}), their spread is {ratio:.3f} sd, and "
+        f"regional areas change by at most {miss:.1g} ha."
+    )
+
+
+def report(folder, raster, legend):
+    result = gd.run(folder / "study.toml")
+    truth = true_shares(result, folder / raster, folder / legend)
+    print(result.summary(), coverage(result, truth).round(3), agreement(result), "", sep="\n")
+
+
+if __name__ == "__main__":
+    report(SAMPLE, "truth.tif", "truth_legend.csv")
+    for given in sys.argv[1:]:
+        report(Path(given), "true_land_use_2020.tif", "true_land_use_legend.csv")

@@ -1,0 +1,1 @@
+"""How far the true shares may lie from the reconciled ones."""
