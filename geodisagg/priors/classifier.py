@@ -135,4 +135,4 @@ def _held_out_error(
     held_out = np.random.default_rng(0).random(len(points)) < 0.5
     fitted = _fit(classifier, known[~held_out], points[~held_out], keyword)
     predicted = _predict(fitted, known[held_out], evidence.classes)
-    return measured_error(points[held_out], predicted, ["cover"])
+    return measured_error(points[held_out], predicted)

@@ -33,7 +33,7 @@ def cover_prior(evidence: Evidence, preset: CoverPreset | None, notes: Notes) ->
         notes.warn("prior", _without_points(by_cover))
     else:
         by_cover, evidence_size = _frequencies(points, covers, evidence.classes)
-        within_cover = measured_error(points, by_cover.loc[points["cover"]], ["cover"])
+        within_cover = measured_error(points, by_cover.loc[points["cover"]])
         error = within_cover + (1 - within_cover) / (cover.map(evidence_size) + 1)
         note_unseen(evidence, notes)
     shares = by_cover.loc[cover].set_axis(cover.index)

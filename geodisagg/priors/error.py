@@ -16,8 +16,8 @@ def variance_of(shares: pd.DataFrame, error: float | pd.Series) -> pd.DataFrame:
     return (shares * (1 - shares)).mul(error, axis="index")
 
 
-def measured_error(points: pd.DataFrame, predicted: pd.DataFrame, groups: list) -> float:
-    """The correlation of the residuals of each point and its nearest neighbour in its group.
+def measured_error(points: pd.DataFrame, predicted: pd.DataFrame) -> float:
+    """The correlation of the residuals of each point and its nearest neighbour on its cover.
 
     Neighbours share the error of the prediction but not their luck, so the mean product of their
     residuals estimates the variance of that error.
@@ -28,7 +28,7 @@ def measured_error(points: pd.DataFrame, predicted: pd.DataFrame, groups: list) 
     residuals = observed - predicted.to_numpy()
     places = points[["x", "y"]].to_numpy()
     shared = total = 0.0
-    for members in points.groupby(groups).indices.values():
+    for members in points.groupby("cover").indices.values():
         if len(members) > 1:
             pair = members[KDTree(places[members]).query(places[members], k=2)[1]]
             neighbours = np.where(pair[:, 0] == members, pair[:, 1], pair[:, 0])

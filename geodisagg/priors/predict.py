@@ -7,6 +7,7 @@ import pandas as pd
 
 from geodisagg.io.presets import CoverPreset
 from geodisagg.notes import Notes
+from geodisagg.priors.auto import auto_prior
 from geodisagg.priors.classifier import ClassifierSettings, classifier_prior
 from geodisagg.priors.cover import CoverSettings, cover_prior
 from geodisagg.priors.earlier import Earlier, ResultSettings, earlier_prior
@@ -87,5 +88,6 @@ def _predict(
         return cover_prior(evidence, preset, notes)
     if isinstance(settings, ClassifierSettings):
         return classifier_prior(evidence, settings, notes)
-    kempen = settings if isinstance(settings, KempenSettings) else KempenSettings()
-    return kempen_prior(evidence, kempen, runner, notes)
+    if isinstance(settings, KempenSettings):
+        return kempen_prior(evidence, settings, runner, notes)
+    return auto_prior(evidence, runner, notes)
