@@ -30,7 +30,7 @@ def true_shares(result, raster, legend):
             raise ValueError(f"{raster} is not in the CRS of the units.")
         codes = source.read(1)
         row, column = np.nonzero(np.isin(codes, names.index))
-        unit = result.footprints.unit_at(*(source.transform * (column + 0.5, row + 0.5)))
+        unit = result.footprints.unit_at(*(source.transform @ (column + 0.5, row + 0.5)))
     cells = pd.DataFrame({"unit": unit, "code": codes[row, column]})[unit != NO_UNIT]
     counts = cells.value_counts().unstack(fill_value=0).T.groupby(names).sum().T
     counts = counts.reindex(columns=result.classes.index, fill_value=0)
