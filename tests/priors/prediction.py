@@ -31,6 +31,7 @@ def predict(prior, **changes):
         return solve(found.shares, area, inputs.totals, method=method, **limits).shares
 
     return SimpleNamespace(
+        study=study,
         prior=found.shares,
         units=units.table,
         evidence=evidence,

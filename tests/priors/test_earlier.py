@@ -36,14 +36,14 @@ def test_the_same_totals_give_the_same_shares_back(earlier, tmp_path):
 @pytest.mark.parametrize("layout", [{"tile": 7000}, {"resolution": 1000, "crs": "EPSG:32632"}])
 def test_other_units_get_the_mean_that_a_polygon_overlay_gives(earlier, layout):
     changes = {"units": layout, "layers": None, "cover": {"path": "cover.tif"}}
-    prior = update(earlier, **changes).prior["GRAS"]
-    units = gd.build_units(sample_study(**changes)).to_crs(earlier.units.crs).iloc[::10]
+    run = update(earlier, **changes)
+    units = gd.build_units(run.study).to_crs(earlier.units.crs).iloc[::10]
     pieces = gpd.overlay(units, earlier.units[["share_GRAS", "geometry"]], keep_geom_type=True)
     area = pieces.area.groupby(pieces["unit_id"]).sum()
     expected = (pieces["share_GRAS"] * pieces.area).groupby(pieces["unit_id"]).sum() / area
     whole = area.index[area > 0.99 * units.area[area.index]]
     assert len(whole) > 3
-    np.testing.assert_allclose(prior[whole], expected[whole], atol=0.01)
+    np.testing.assert_allclose(run.prior["GRAS"][whole], expected[whole], atol=0.01)
 
 
 def test_classes_may_come_and_go(earlier, totals):
