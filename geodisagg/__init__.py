@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from geodisagg.pipeline import run
     from geodisagg.reconciliation import reconcile
     from geodisagg.result import Result, load
-    from geodisagg.steps import build_units, join_points, validate
+    from geodisagg.steps import build_units, compare_adjustments, join_points, validate
     from geodisagg.study import Study
 
 __version__ = "0.1.0"
@@ -31,6 +31,7 @@ __all__ = [
     "Result",
     "Study",
     "build_units",
+    "compare_adjustments",
     "join_points",
     "load",
     "reconcile",
@@ -44,6 +45,7 @@ _MODULES = {
     "Result": "result",
     "Study": "study",
     "build_units": "steps",
+    "compare_adjustments": "steps",
     "join_points": "steps",
     "load": "result",
     "reconcile": "reconciliation",

@@ -4,6 +4,7 @@ from geodisagg.inputs import Inputs
 from geodisagg.notes import Notes
 from geodisagg.priors.evidence import Evidence, Prior
 from geodisagg.reconciliation import Reconciled, solve
+from geodisagg.reconciliation.coefficients import solve_coefficients
 from geodisagg.runner import Runner
 from geodisagg.study import Reconcile
 
@@ -16,6 +17,17 @@ def allocate(
     runner: Runner,
     notes: Notes,
 ) -> Reconciled:
+    if settings.method == "coefficients":
+        return solve_coefficients(
+            prior,
+            inputs.units.table["area_ha"],
+            inputs.totals,
+            upper=inputs.upper,
+            conflicts=settings.conflicts,
+            land_slack=inputs.land_slack,
+            runner=runner,
+            notes=notes,
+        )
     return solve(
         prior.shares,
         inputs.units.table["area_ha"],

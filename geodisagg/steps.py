@@ -6,10 +6,15 @@ import pandas as pd
 from geodisagg.errors import InputError
 from geodisagg.inputs import build_site, describe_covers, read_inputs, read_survey
 from geodisagg.notes import Notes
+from geodisagg.priors.kempen import KempenSettings
+from geodisagg.priors.predict import gather_evidence, predict_prior
+from geodisagg.reconciliation import solve
+from geodisagg.reconciliation.coefficients import solve_coefficients
 from geodisagg.runner import SERIAL
 from geodisagg.study import StudyLike, as_study
 from geodisagg.survey.join import join_to_units
 from geodisagg.validation.compare import compare_all
+from geodisagg.validation.regional import regional_r2, survey_shares
 from geodisagg.validation.scores import Validation
 
 
@@ -64,6 +69,42 @@ def validate(study: StudyLike, shares: pd.DataFrame) -> Validation:
     return compare_all(inputs.units, shares, inputs.validation, notes)[0]
 
 
-def _with_notes(table: gpd.GeoDataFrame, notes: Notes) -> gpd.GeoDataFrame:
+def compare_adjustments(study: StudyLike) -> pd.DataFrame:
+    """How well the survey foretells the regions' totals: Table 3 of Kempen et al. (2005).
+
+    The forecasts are the paper's, with only adding up imposed. They use the study's ``[prior]``
+    if its model is ``kempen``, and that model's defaults otherwise.
+
+    Returns
+    -------
+    DataFrame
+        For each class, the number of ``regions`` with a total and a point, and the R² across them
+        of the points' raw shares (``survey``), of adjusted ``shares`` and of adjusted
+        ``coefficients``. R² is missing where the totals do not vary. ``attrs["notes"]`` says what
+        was dropped or fell back.
+    """
+    study, notes = as_study(study), Notes()
+    for table, given in ("points", study.points), ("totals", study.totals):
+        if not given:
+            raise InputError(f"The study has no {table} to compare. Add the table [{table}].")
+    settings = study.prior if isinstance(study.prior, KempenSettings) else KempenSettings()
+    inputs = read_inputs(study.model_copy(update={"prior": settings}), SERIAL, notes)
+    units, survey, upper = inputs.units, inputs.survey, inputs.upper
+    categorical = [name for name, layer in study.layers.items() if layer.categorical]
+    evidence = gather_evidence(units, survey, inputs.classes, inputs.excluded, categorical)
+    area = units.table["area_ha"]
+    prior = predict_prior(evidence, settings, area.index, SERIAL, notes)
+    by_shares = solve(
+        prior.shares, area, [], variance=prior.variance, method="shares", upper=upper, notes=notes
+    )
+    forecasts = {
+        "survey": survey_shares(evidence, area.index),
+        "shares": by_shares.shares,
+        "coefficients": solve_coefficients(prior, area, [], upper=upper, notes=notes).shares,
+    }
+    return _with_notes(regional_r2(forecasts, units.table, inputs.totals), notes)
+
+
+def _with_notes(table: pd.DataFrame, notes: Notes) -> pd.DataFrame:
     table.attrs["notes"] = [note.text for note in notes]
     return table

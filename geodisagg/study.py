@@ -6,10 +6,11 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, Literal, Self
 
-from pydantic import Field, ValidationError, field_validator
+from pydantic import Field, ValidationError, field_validator, model_validator
 
 from geodisagg.errors import InputError
 from geodisagg.io.statistics import Statistics
+from geodisagg.priors.kempen import KempenSettings
 from geodisagg.priors.settings import AutoSettings, PriorSettings
 from geodisagg.settings import Settings
 from geodisagg.survey.settings import Points
@@ -19,7 +20,7 @@ from geodisagg.units.settings import Cover, Layer, Layout, Regions
 class Reconcile(Settings):
     """``[reconcile]``: how the prior is brought to the totals."""
 
-    method: Literal["auto", "shares", "entropy"] = "auto"
+    method: Literal["auto", "shares", "coefficients", "entropy"] = "auto"
     conflicts: Literal["refuse", "relax"] = "refuse"
 
 
@@ -79,6 +80,16 @@ class Study(Settings):
         if given is None:
             return ()
         return given if isinstance(given, list | tuple) else (given,)
+
+    @model_validator(mode="after")
+    def _method_suits_model(self) -> Self:
+        if self.reconcile.method == "coefficients" and not isinstance(self.prior, KempenSettings):
+            raise ValueError(
+                "reconcile.method = 'coefficients' adjusts the local logits of model = 'kempen', "
+                f"but the model is '{self.prior.model}'. Set model = 'kempen' under [prior], "
+                "or choose another method."
+            )
+        return self
 
 
 StudyLike = Study | str | PathLike[str]

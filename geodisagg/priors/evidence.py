@@ -2,9 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import geopandas as gpd
+import numpy as np
 import pandas as pd
+
+from geodisagg.models.stratum import StratumFit
 
 
 @dataclass(frozen=True)
@@ -34,6 +38,14 @@ class Evidence:
     classes: list[str]
 
 
+class Stratum(NamedTuple):
+    """The units of one region and cover, their standardised terms, and the fit that they share."""
+
+    unit_ids: pd.Index
+    matrix: np.ndarray
+    fit: StratumFit
+
+
 @dataclass(frozen=True)
 class Prior:
     """Predicted shares, units by classes, with the tables that explain them.
@@ -41,9 +53,11 @@ class Prior:
     ``variance`` is the error of the prediction, not the chance variation within a unit.
     ``predict`` gives the shares of imagined units, from tables shaped like the evidence's
     ``units`` and ``unit_layers``. A prior that does not depend on the layers has none.
+    ``strata`` are the models behind the shares, if their coefficients can be adjusted.
     """
 
     shares: pd.DataFrame
     variance: pd.DataFrame
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
     predict: Callable[[pd.DataFrame, pd.DataFrame], pd.DataFrame] | None = None
+    strata: tuple[Stratum, ...] = ()

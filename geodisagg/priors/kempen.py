@@ -1,5 +1,6 @@
 """The prior of Kempen et al. (2005): a locally weighted logit per class, cover and region."""
 
+from functools import partial
 from typing import Annotated, Literal, get_args
 
 import pandas as pd
@@ -13,7 +14,7 @@ from geodisagg.models.local_logit import LocalLogit
 from geodisagg.models.local_result import LocalLogitResult
 from geodisagg.models.stratum import FEWEST_OCCURRENCES
 from geodisagg.notes import Notes
-from geodisagg.priors.evidence import Evidence, Prior
+from geodisagg.priors.evidence import Evidence, Prior, Stratum
 from geodisagg.runner import Runner
 from geodisagg.settings import Settings
 
@@ -47,15 +48,11 @@ def kempen_prior(
 
     The tables are ``coefficients``, ``fits`` and ``bandwidths``.
     """
-    point_terms, unit_terms = _covariates(evidence.point_layers), _covariates(evidence.unit_layers)
-    # Layers may be named anything, so the formula knows them by number.
-    aliases = [f"<{number}>" for number in range(unit_terms.shape[1])]
-    names = dict(zip(aliases, unit_terms.columns, strict=True))
-    points = pd.concat([evidence.points, point_terms.set_axis(aliases, axis=1)], axis=1)
-    units = pd.concat([evidence.units, unit_terms.set_axis(aliases, axis=1)], axis=1)
+    names = _aliases(_covariates(evidence.unit_layers.iloc[:0]))
+    units = _with_terms(evidence.units, evidence.unit_layers)
     result = LocalLogit(
-        " + ".join(["class ~ 1", *(f"`{alias}`" for alias in aliases)]),
-        pd.DataFrame(points),
+        " + ".join(["class ~ 1", *(f"`{alias}`" for alias in names)]),
+        _with_terms(evidence.points, evidence.point_layers),
         region="region",
         regions=evidence.regions.set_crs(None, allow_override=True),
         cover="cover",
@@ -76,7 +73,36 @@ def kempen_prior(
         "fits": fits,
         "bandwidths": result.bandwidths,
     }
-    return Prior(shares.rename_axis(columns=None), variance.rename_axis(columns=None), tables)
+    return Prior(
+        shares.rename_axis(columns=None),
+        variance.rename_axis(columns=None),
+        tables,
+        predict=partial(_predict, result),
+        strata=_strata(result, units),
+    )
+
+
+def _predict(result: LocalLogitResult, units: pd.DataFrame, layers: pd.DataFrame) -> pd.DataFrame:
+    return result.predict(_with_terms(units, layers)).rename_axis(columns=None)
+
+
+def _strata(result: LocalLogitResult, units: pd.DataFrame) -> tuple[Stratum, ...]:
+    matrix = result.terms.matrix(units)
+    pairs = units.groupby(["region", "cover"], observed=True).indices
+    return tuple(
+        Stratum(units.index[rows], matrix[rows], result.stratum(*pair))
+        for pair, rows in pairs.items()
+    )
+
+
+def _with_terms(table: pd.DataFrame, layers: pd.DataFrame) -> pd.DataFrame:
+    terms = _covariates(layers)
+    return pd.concat([pd.DataFrame(table), terms.set_axis(list(_aliases(terms)), axis=1)], axis=1)
+
+
+def _aliases(terms: pd.DataFrame) -> dict[str, str]:
+    """Layers may be named anything, so the formula knows them by number."""
+    return {f"<{number}>": name for number, name in enumerate(terms.columns)}
 
 
 def _covariates(layers: pd.DataFrame) -> pd.DataFrame:
