@@ -89,6 +89,16 @@ def test_a_share_that_is_known_has_no_spread(totals, bounds):
     np.testing.assert_allclose(known, case.shares.loc[0, "a"], atol=1e-9)
 
 
+def test_draws_keep_the_mean_of_shares_at_and_near_a_bound():
+    upper = [[0.1, 1, 1], [0.32, 1, 1]]
+    case = Case([[0.3, 0.3, 0.4]] * 2, 100, error=0.3, upper=upper)
+    at, near = case.draws(1000)[:, :, 0].T
+    np.testing.assert_allclose(at, 0.1)
+    assert near.max() <= 0.32
+    assert near.mean() == pytest.approx(0.3, abs=0.007)
+    assert near.std() == pytest.approx(case.sd.loc[1, "a"], rel=0.15)
+
+
 def test_an_inexact_total_adds_its_precision():
     loose = Case([[0.4, 0.6]], 400).sd.loc[0, "a"]
     case = Case([[0.4, 0.6]], 400, [total("a", [0], 160, sd=8)])

@@ -68,7 +68,7 @@ def draws(
     def draw() -> pd.DataFrame:
         drawn = np.empty(shares.shape)
         for sampler in samplers:
-            drawn[sampler.block.rows] = sampler.draw(rng)
+            drawn[sampler.spread.block.rows] = sampler.draw(rng)
         return _labelled(drawn, conditions, shares)
 
     return (draw() for _ in range(n))
