@@ -85,8 +85,8 @@ def build_site(study: Study, runner: Runner, notes: Notes) -> tuple[Site, Units]
 
 
 def _tile(study: Study, site: Site, notes: Notes) -> float | None:
-    """The user's tile, or else one that lets the default model's local effects show."""
-    if study.units.tile is not None or study.prior.model != "auto":
+    """The user's tile, or else one that lets the model's local differences show."""
+    if study.units.tile is not None or study.prior.model in ("kempen", "cover"):
         return study.units.tile
     tile = default_tile(ground.hectares(site.regions).sum(), site.grid.cell_metres)
     notes.info("units", f"Units are cut by tiles of {tile:,.0f} m. Set `tile` to change that.")

@@ -7,9 +7,9 @@ from geodisagg import assembly, provenance
 from geodisagg.allocation import allocate
 from geodisagg.inputs import read_inputs
 from geodisagg.notes import Notes
-from geodisagg.priors.predict import gather_evidence, predict_prior
+from geodisagg.prediction import predict
+from geodisagg.priors.curves import response_curves
 from geodisagg.reconciliation.uncertainty.conditions import Conditions
-from geodisagg.reconciliation.uncertainty.settings import Uncertainty
 from geodisagg.reconciliation.uncertainty.tables import standard_deviations
 from geodisagg.result import Result
 from geodisagg.runner import SERIAL, Runner
@@ -41,19 +41,16 @@ def disaggregate(study: Study, runner: Runner) -> Result:
     notes = Notes()
     inputs = read_inputs(study, runner, notes)
     units = inputs.units
-
-    categorical = [name for name, layer in study.layers.items() if layer.categorical]
-    evidence = gather_evidence(units, inputs.survey, inputs.classes, inputs.excluded, categorical)
-    prior = predict_prior(evidence, study.prior, units.table.index, runner, notes)
-
+    evidence, prior = predict(study, inputs, runner, notes)
     reconciled = allocate(inputs, evidence, prior, study.reconcile, runner, notes)
-    shares, area, fields = reconciled.shares, units.table["area_ha"], Uncertainty()
+    shares, area, fields = reconciled.shares, units.table["area_ha"], study.uncertainty
     conditions = Conditions.of(shares, inputs.totals, upper=inputs.upper, field_ha=fields.field_ha)
     sd = standard_deviations(shares, area, conditions, prior.shares, prior.variance, fields)
 
     validation, zones = compare_all(units, shares, inputs.validation, notes)
 
     tables = {"covers": inputs.covers.reset_index(), **prior.tables}
+    tables["curves"] = response_curves(evidence, prior)
     if len(validation.table):
         tables["scores"] = validation.scores.reset_index()
         tables["validation_zones"] = gpd.GeoDataFrame({"zone": zones.index}, geometry=zones.array)

@@ -3,15 +3,20 @@
 from collections.abc import Iterator
 from os import PathLike
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from geodisagg.errors import InputError, listing
 from geodisagg.export.contents import Contents
 from geodisagg.export.geopackage import read_geopackage, write_geopackage
+from geodisagg.priors.curves import select_curve
 from geodisagg.reconciliation.uncertainty import tables as uncertainty
 from geodisagg.reconciliation.uncertainty.conditions import Conditions
 from geodisagg.validation.scores import Validation
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class Result(Contents):
@@ -37,6 +42,39 @@ class Result(Contents):
                 f"{validation.misplaced:.3f} (by area alone: {validation.misplaced_by_area:.3f})."
             )
         return "\n".join(lines)
+
+    def response(
+        self, layer: str, region: str | None = None, cover: int | str | None = None
+    ) -> pd.DataFrame:
+        """The prior shares of a typical unit as one layer varies and the others stay.
+
+        Parameters
+        ----------
+        layer : str
+            A numeric layer.
+        region, cover : optional
+            By default, the average by area of every region's main crop covers.
+
+        Returns
+        -------
+        DataFrame
+            The layer's values x classes.
+        """
+        return select_curve(self.tables.get("curves", pd.DataFrame()), layer, region, cover)
+
+    def plot_response(
+        self,
+        layer: str,
+        region: str | None = None,
+        cover: int | str | None = None,
+        *,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """Plot `response` as stacked shares, like Figures 5 to 7 of Kempen et al. (2005)."""
+        from geodisagg.export.plots import plot_curve
+
+        title = ", ".join(filter(None, [region, "" if cover is None else f"cover {cover}"]))
+        return plot_curve(self.response(layer, region, cover), self.classes, title, ax)
 
     def intervals(self, level: float = 0.9) -> tuple[pd.DataFrame, pd.DataFrame]:
         """The range in which each true share lies with a given probability.

@@ -6,8 +6,8 @@ import pandas as pd
 from geodisagg.errors import InputError
 from geodisagg.inputs import build_site, describe_covers, read_inputs, read_survey
 from geodisagg.notes import Notes
+from geodisagg.prediction import predict
 from geodisagg.priors.kempen import KempenSettings
-from geodisagg.priors.predict import gather_evidence, predict_prior
 from geodisagg.reconciliation import solve
 from geodisagg.reconciliation.coefficients import solve_coefficients
 from geodisagg.runner import SERIAL
@@ -88,12 +88,10 @@ def compare_adjustments(study: StudyLike) -> pd.DataFrame:
         if not given:
             raise InputError(f"The study has no {table} to compare. Add the table [{table}].")
     settings = study.prior if isinstance(study.prior, KempenSettings) else KempenSettings()
-    inputs = read_inputs(study.model_copy(update={"prior": settings}), SERIAL, notes)
-    units, survey, upper = inputs.units, inputs.survey, inputs.upper
-    categorical = [name for name, layer in study.layers.items() if layer.categorical]
-    evidence = gather_evidence(units, survey, inputs.classes, inputs.excluded, categorical)
-    area = units.table["area_ha"]
-    prior = predict_prior(evidence, settings, area.index, SERIAL, notes)
+    study = study.model_copy(update={"prior": settings})
+    inputs = read_inputs(study, SERIAL, notes)
+    units, area, upper = inputs.units, inputs.units.table["area_ha"], inputs.upper
+    evidence, prior = predict(study, inputs, SERIAL, notes)
     by_shares = solve(
         prior.shares, area, [], variance=prior.variance, method="shares", upper=upper, notes=notes
     )

@@ -12,6 +12,7 @@ from geodisagg.errors import InputError
 from geodisagg.io.statistics import Statistics
 from geodisagg.priors.kempen import KempenSettings
 from geodisagg.priors.settings import AutoSettings, PriorSettings
+from geodisagg.reconciliation.uncertainty.settings import Uncertainty
 from geodisagg.settings import Settings
 from geodisagg.survey.settings import Points
 from geodisagg.units.settings import Cover, Layer, Layout, Regions
@@ -52,6 +53,7 @@ class Study(Settings):
     totals: tuple[Statistics, ...] = ()
     prior: PriorSettings = AutoSettings()
     reconcile: Reconcile = Reconcile()
+    uncertainty: Uncertainty = Uncertainty()
     validation: tuple[Statistics, ...] = ()
 
     def __init__(self, /, **tables: Any) -> None:

@@ -71,3 +71,45 @@ def test_validation_agrees_with_an_overlay_of_the_polygons(sample_result):
     expected = (inside * pieces["area_ha"] * pieces["share_SWHE"]).groupby(pieces["id"]).sum()
     table = sample_result.validation.query("`class` == 'SWHE'").set_index("zone")
     np.testing.assert_allclose(table["allocated_ha"], expected[table.index], rtol=0.02, atol=5)
+
+
+def test_a_tile_is_chosen_when_none_is_given():
+    result = gd.run(sample_study(units=None))
+    bounds = result.units.bounds
+    assert (bounds["maxx"] - bounds["minx"]).max() == 2000
+    assert any("tiles of 2,000 m" in note.text for note in result.notes)
+
+
+def test_units_without_tiles_get_the_mean_of_their_parts(sample_result):
+    whole = gd.run(sample_study(units={"tile": 0}))
+    assert_sound(whole)
+    assert len(whole.units) < len(sample_result.units) / 5
+    tiled, untiled = (
+        result.prior.mul(result.units["area_ha"], axis=0).groupby(result.units["region"]).sum()
+        for result in (sample_result, whole)
+    )
+    assert (tiled - untiled).abs().sum().sum() < 0.05 * tiled.sum().sum()
+
+
+def test_response_curves_come_with_the_result(sample_result):
+    curve = sample_result.response("slope", cover=211)
+    np.testing.assert_allclose(curve.sum(axis=1), 1, atol=1e-6)
+    assert sample_result.plot_response("slope", cover=211).get_xlim() == tuple(curve.index[[0, -1]])
+
+
+def test_an_earlier_result_is_updated_with_new_totals(sample_result, tmp_path):
+    sample_result.to_geopackage(tmp_path / "last year.gpkg")
+    prior = {"model": "result", "path": tmp_path / "last year.gpkg"}
+    same = gd.run(sample_study(prior=prior, points=None))
+    pd.testing.assert_frame_equal(same.shares, sample_result.shares, atol=1e-6)
+    totals = pd.read_csv(SAMPLE / "region_totals.csv").eval("area_ha = area_ha * 0.9")
+    columns = {"region": "region", "class": "crop", "value": "area_ha"}
+    less = gd.run(sample_study(prior=prior, points=None, totals={"path": totals, **columns}))
+    assert_sound(less)
+    assert less.balance["allocated_ha"].sum() == pytest.approx(totals["area_ha"].sum())
+    assert less.shares["SWHE"].corr(sample_result.shares["SWHE"]) > 0.99
+
+
+def test_larger_fields_widen_the_spread(sample_result):
+    wide = gd.run(sample_study(uncertainty={"field_ha": 50}))
+    assert wide.sd.mean(axis=None) > 1.2 * sample_result.sd.mean(axis=None)

@@ -55,3 +55,13 @@ def test_britain_has_no_totals(shared_data):
     hectares = result.shares.mul(result.units["area_ha"], axis=0).sum()
     surveyed = (result.points["class"] == "SWHE").mean()
     assert hectares["SWHE"] / hectares.sum() == pytest.approx(surveyed, rel=0.25)
+
+
+@pytest.mark.parametrize(("name", "most"), [("italy", 0.162), ("nusa_tenggara", 0.103)])
+def test_the_defaults_meet_their_targets(shared_data, name, most):
+    result = gd.run(shared_data / name / "study.toml")
+    assert_sound(result)
+    assert Validation(result.validation).misplaced <= most
+    for crop in HEARTLANDS if name == "italy" else ():
+        near = surroundings(result, crop)
+        assert near.area.groupby(near["dominant"]).sum().idxmax() == crop

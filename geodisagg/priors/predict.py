@@ -21,13 +21,15 @@ from geodisagg.survey.join import Survey
 from geodisagg.units import ground
 from geodisagg.units.build import Units
 from geodisagg.units.footprints import Footprints
+from geodisagg.units.tiles import cut_into_parts, default_tile
 
 
 @dataclass(frozen=True)
 class Background:
-    """What the models that need no survey draw on."""
+    """What some models draw on besides the evidence. ``tile`` is the user's own, if any."""
 
     footprints: Footprints
+    tile: float | None
     preset: CoverPreset | None
     earlier: Earlier | None
 
@@ -59,9 +61,9 @@ def predict_prior(
     evidence: Evidence,
     settings: PriorSettings,
     unit_ids: pd.Index,
+    background: Background,
     runner: Runner,
     notes: Notes,
-    background: Background | None = None,
 ) -> Prior:
     """The prior of all units. Those that the evidence leaves out hold only ``OTHER``."""
     prior = _predict(evidence, settings, background, runner, notes)
@@ -73,16 +75,15 @@ def predict_prior(
 def _predict(
     evidence: Evidence,
     settings: PriorSettings,
-    background: Background | None,
+    background: Background,
     runner: Runner,
     notes: Notes,
 ) -> Prior:
-    preset = background.preset if background else None
+    preset = background.preset
     if isinstance(settings, ResultSettings):
-        assert background and background.earlier
+        assert background.earlier
         return earlier_prior(evidence, background.earlier, background.footprints, preset, notes)
     if isinstance(settings, RasterSettings):
-        assert background
         return raster_prior(evidence, settings, background.footprints, preset, notes)
     if isinstance(settings, CoverSettings) or evidence.points.empty:
         return cover_prior(evidence, preset, notes)
@@ -90,4 +91,8 @@ def _predict(
         return classifier_prior(evidence, settings, notes)
     if isinstance(settings, KempenSettings):
         return kempen_prior(evidence, settings, runner, notes)
-    return auto_prior(evidence, runner, notes)
+    area, parts = evidence.units["area_ha"], None
+    side = default_tile(area.sum())
+    if background.tile is not None and not 0 < background.tile <= 3 * side:
+        parts = cut_into_parts(background.footprints, area, side)
+    return auto_prior(evidence, runner, notes, parts)

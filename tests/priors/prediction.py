@@ -4,10 +4,9 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from geodisagg.background import read_background
+from geodisagg import prediction
 from geodisagg.inputs import read_inputs
 from geodisagg.notes import Notes
-from geodisagg.priors.predict import gather_evidence, predict_prior
 from geodisagg.reconciliation import solve
 from geodisagg.runner import SERIAL
 from tests.studies import sample_study
@@ -17,9 +16,7 @@ def predict(prior, **changes):
     study, notes = sample_study(prior=prior, validation=None, **changes), Notes()
     inputs = read_inputs(study, SERIAL, Notes())
     units = inputs.units
-    evidence = gather_evidence(units, inputs.survey, inputs.classes, inputs.excluded, [])
-    background = read_background(study, units)
-    found = predict_prior(evidence, study.prior, units.table.index, SERIAL, notes, background)
+    evidence, found = prediction.predict(study, inputs, SERIAL, notes)
     np.testing.assert_allclose(found.shares.sum(axis=1), 1)
     assert (found.shares[~inputs.excluded] > 0).all(axis=None)
     assert (found.variance <= found.shares * (1 - found.shares) + 1e-12).all(axis=None)
