@@ -46,35 +46,37 @@ METHODS = {
     "peer-random-forest-hindsight": (peers.random_forest_hindsight, {}),
 }
 
-# name: (its folder in the reference data, the metres between points sampled from the true map)
+# name: (its folder in the reference data, the metres between points sampled from the true map,
+# and the shifts of those points). A quarter of the survey can be taken in four ways: all are run.
+QUARTERS = [(0, 0), (0, 4000), (4000, 0), (4000, 4000)]
 STUDIES = {
-    "italy": ("italy", None),
-    "nusa_tenggara": ("nusa_tenggara", None),
-    "nusa_tenggara-quarter": ("nusa_tenggara", 8000),
-    "nusa_tenggara-fourfold": ("nusa_tenggara", 2000),
-    "synthetic": (None, None),
+    "italy": ("italy", None, [None]),
+    "nusa_tenggara": ("nusa_tenggara", None, [None]),
+    "nusa_tenggara-quarter": ("nusa_tenggara", 8000, QUARTERS),
+    "nusa_tenggara-fourfold": ("nusa_tenggara", 2000, [(0, 0)]),
+    "synthetic": (None, None, [None]),
 }
 
 
-def sample_points(folder, spacing):
+def sample_points(folder, spacing, shift):
     """The study's own 4 km grid of points, thinned or filled in, on the classified true map."""
     first = pd.read_csv(folder / "points.csv").iloc[0]
     legend = pd.read_csv(folder / "true_land_use_legend.csv", index_col="code")["land_use"]
     with rasterio.open(folder / "true_land_use_2020.tif") as file:
         step = round(spacing / file.res[0])
-        top, left = np.mod(file.index(first["x"], first["y"]), step)
+        top, left = np.mod(file.index(first["x"] + shift[0], first["y"] + shift[1]), step)
         codes = file.read(1)[top::step, left::step]
         row, column = np.nonzero(np.isin(codes, legend.index))
         x, y = file.xy(top + row * step, left + column * step)
     return pd.DataFrame({"x": x, "y": y, "land_use": legend[codes[row, column]].to_numpy()})
 
 
-def load_study(name, data, changes):
-    subfolder, spacing = STUDIES[name]
+def load_study(name, data, changes, shift):
+    subfolder, spacing, _ = STUDIES[name]
     folder = data / subfolder if subfolder else CHECKOUT / "sample_data"
     tables = tomllib.loads((folder / "study.toml").read_text()) | changes
     if spacing:
-        tables["points"]["path"] = sample_points(folder, spacing)
+        tables["points"]["path"] = sample_points(folder, spacing, shift)
     with chdir(folder):
         return gd.Study(**tables)
 
@@ -82,9 +84,11 @@ def load_study(name, data, changes):
 def measure(method, study_name, data):
     score, changes = METHODS[method]
     try:
-        study = load_study(study_name, data, changes)
+        studies = [load_study(study_name, data, changes, s) for s in STUDIES[study_name][2]]
         start = time.perf_counter()
-        cell = f"{score(study):.4f} ({time.perf_counter() - start:.0f} s)"
+        scores = [score(study) for study in studies]
+        cell = f"{np.mean(scores):.4f} ({(time.perf_counter() - start) / len(scores):.0f} s)"
+        print(*(f"{each:.4f}" for each in scores), file=sys.stderr)
     except gd.InputError as error:
         print(error, file=sys.stderr)
         cell = "refused"

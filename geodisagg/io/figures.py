@@ -1,6 +1,6 @@
 """Published hectares together with the polygons that they refer to."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import geopandas as gpd
 import pandas as pd
@@ -13,15 +13,20 @@ from geodisagg.settings import describe
 
 @dataclass(frozen=True)
 class Figures:
-    """A table of hectares (zone, class, area_ha), and its zones unless they are the regions."""
+    """A table of hectares, and its zones unless they are the regions.
+
+    ``table`` has ``zone``, ``class``, ``area_ha`` (NaN if unknown) and ``sd_ha`` (zero if exact).
+    A ``class`` that is a key of ``groups`` stands for the sum of the classes listed there.
+    """
 
     source: str
     table: pd.DataFrame
     zones: gpd.GeoSeries | None
+    groups: dict[str, tuple[str, ...]] = field(default_factory=dict)
 
 
 def read_figures(settings: Statistics, notes: Notes) -> Figures:
-    table = read_statistics(settings, notes)
+    table = read_statistics(settings, notes).assign(sd_ha=0.0)
     zones = None
     if where := settings.zones:
         zones = read_zones(

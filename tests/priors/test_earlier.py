@@ -33,7 +33,9 @@ def test_the_same_totals_give_the_same_shares_back(earlier, tmp_path):
     assert not run.notes
 
 
-@pytest.mark.parametrize("layout", [{"tile": 7000}, {"resolution": 1000, "crs": "EPSG:32632"}])
+@pytest.mark.parametrize(
+    "layout", [{"tile": 7000}, {"tile": 0, "resolution": 1000, "crs": "EPSG:32632"}]
+)
 def test_other_units_get_the_mean_that_a_polygon_overlay_gives(earlier, layout):
     changes = {"units": layout, "layers": None, "cover": {"path": "cover.tif"}}
     run = update(earlier, **changes)

@@ -15,7 +15,7 @@ from geodisagg.models.multilevel.newton import Logits
 _ROUNDS = 7
 _START = np.log(0.1), np.log(0.04), 0.0  # of own, shared and by_class
 _FIRST_STEPS = 0.6, 0.6, 0.25
-_PULLS = 0.3, 0.3, 3.0  # toward the start: with few points, little is learnt and little moves
+_PULLS = 1.0, 1.0, 3.0  # toward the start: with few points, little is learnt and little moves
 
 
 @dataclass
