@@ -26,7 +26,7 @@ class Figures:
 
 
 def read_figures(settings: Statistics, notes: Notes) -> Figures:
-    table = read_statistics(settings, notes).assign(sd_ha=0.0)
+    table = read_statistics(settings, notes)
     zones = None
     if where := settings.zones:
         zones = read_zones(
@@ -37,4 +37,4 @@ def read_figures(settings: Statistics, notes: Notes) -> Figures:
             crs=where.crs,
             only=set(table["zone"]),
         )
-    return Figures(describe(settings.path), table, zones)
+    return Figures(describe(settings.path), table, zones, dict(settings.groups))

@@ -34,6 +34,8 @@ class Statistics(Settings):
     region: str = "region"
     class_: str | None = Field(None, alias="class")
     value: str | None = None
+    sd: str | None = None
+    groups: dict[str, tuple[str, ...]] = Field(default_factory=dict)
     unit: str = "ha"
     year: int | str | None = None
     zones: Zones | None = None
@@ -88,7 +90,9 @@ def read_statistics(settings: Statistics, notes: Notes) -> pd.DataFrame:
             f"{table.name}: {missing} of {len(figures)} figures are missing or suppressed. "
             "They count as unknown, not as zero.",
         )
-    areas = figures.assign(area_ha=figures["value"] * hectares_in(settings.unit))
+    hectares = hectares_in(settings.unit)
+    sd = table.numbers(settings.sd).loc[figures.index].fillna(0).to_numpy() if settings.sd else 0.0
+    areas = figures.assign(area_ha=figures["value"] * hectares, sd_ha=sd * hectares)
     return areas.drop(columns="value").sort_values(["zone", "class"], ignore_index=True)
 
 

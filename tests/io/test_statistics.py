@@ -27,7 +27,7 @@ def test_long_and_wide_tables_agree_in_any_order(read):
     long = read(HEADER + "02,rye,-\n01,rye,:\n02,oats,3\n01,oats,1.5\n", **LONG)
     wide = read("region,name,rye,oats,Total\n01,a,,1.5,2\n02,b,0,3,3\nTotal,,0,4.5,5\n", notes)
     pd.testing.assert_frame_equal(long, wide)
-    assert long.columns.tolist() == ["zone", "class", "area_ha"]
+    assert long.columns.tolist() == ["zone", "class", "area_ha", "sd_ha"]
     assert long["zone"].tolist() == ["01", "01", "02", "02"]
     np.testing.assert_array_equal(long["area_ha"], [1.5, np.nan, 3, 0])
     told = " ".join(note.text for note in notes)
