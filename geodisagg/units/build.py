@@ -37,6 +37,8 @@ class Units:
         ``region``, ``cover``, ``area_ha``, and the centroid ``x``, ``y`` in the grid's CRS.
     layers
         Each numeric layer's area-weighted mean, and each categorical layer's class.
+    masks
+        The number that each of the site's masks has in a unit, or NA.
     zones
         For each set of polygons that cut the units, the one that a unit lies in, or NA.
     regions
@@ -49,6 +51,7 @@ class Units:
 
     table: pd.DataFrame
     layers: pd.DataFrame
+    masks: pd.DataFrame
     zones: pd.DataFrame
     regions: gpd.GeoSeries
     footprints: Footprints
@@ -109,6 +112,8 @@ def overlay_site(
         index=ids,
     )
     layers = _layers(site, table, key_columns, sum_columns, notes)
+    masks = pd.DataFrame({name: next(key_columns) for name in site.masks}, ids, dtype="Int64")
+    masks = masks.mask(masks == MISSING)
     zones = {
         name: pd.Categorical.from_codes(np.maximum(next(key_columns), -1), polygons.index)
         for name, polygons in cuts.items()
@@ -116,7 +121,9 @@ def overlay_site(
     small_regions = list(site.regions.index[small])
     _report_land(table, region_area, small_regions, site.grid.cell_metres, notes)
     footprints = Footprints(site.grid, runs)
-    return Units(table, layers, pd.DataFrame(zones, ids), site.regions, footprints, small_regions)
+    return Units(
+        table, layers, masks, pd.DataFrame(zones, ids), site.regions, footprints, small_regions
+    )
 
 
 def _maps(site: Site, cuts: Mapping[str, gpd.GeoSeries]) -> list[Overlaid]:
@@ -128,6 +135,7 @@ def _maps(site: Site, cuts: Mapping[str, gpd.GeoSeries]) -> list[Overlaid]:
     for name, layer in site.layers.items():
         settings = site.layer_settings[name]
         maps.append(Overlaid(layer.name, layer.map, settings.categorical, tuple(settings.breaks)))
+    maps += [Overlaid(mask.name, mask.map) for mask in site.masks.values()]
     for name, polygons in cuts.items():
         maps.append(Overlaid(name, PolygonMap.numbered(ground.reproject(polygons, site.grid.crs))))
     return maps

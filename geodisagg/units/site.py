@@ -1,6 +1,6 @@
 """All of a study's maps, opened, checked and fitted to one grid."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import geopandas as gpd
 
@@ -17,13 +17,17 @@ _RESULT_PREFIXES = ("share_", "prior_", "sd_")
 
 @dataclass(frozen=True)
 class Site:
-    """``regions`` are in the grid's CRS. ``layers`` and ``layer_settings`` share their keys."""
+    """``regions`` are in the grid's CRS. ``layers`` and ``layer_settings`` share their keys.
+
+    ``masks`` are maps of whole numbers that split units, but are no covariates.
+    """
 
     grid: Grid
     regions: gpd.GeoSeries
     cover: CoverMap
     layers: dict[str, NamedMap]
     layer_settings: dict[str, Layer]
+    masks: dict[str, NamedMap] = field(default_factory=dict)
 
 
 def open_site(regions: Regions, cover: Cover, layers: dict[str, Layer], layout: Layout) -> Site:
