@@ -1,5 +1,7 @@
 """Read numbers as people write them."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
@@ -49,3 +51,23 @@ def evident_marks(with_point: pd.Series, with_comma: pd.Series) -> set[str]:
         ",": with_comma.notna() & with_point.isna(),
     }
     return {mark for mark, needed in needs.items() if needed.any()}
+
+
+def has_unquoted_number(text: str) -> bool:
+    """Whether comma-separated text writes any number without quotes."""
+    outside_quotes = re.sub(r'"[^"]*"', '""', text[:100_000])
+    return bool(_find_cell(r"\d[\d.]*", outside_quotes))
+
+
+def doubtful_point(text: str) -> str | None:
+    """A number like 1.234 in comma-separated text where no other number shows the decimal mark."""
+    decimals = r"(0|\d{4,})\.\d+|\d*\.(\d\d?|\d{4,})"
+    grouped_or_quoted = r'\d{1,3}(\.\d{3}){2,}|"[\d.]+,[\d.,]+"'
+    if _find_cell(f"{decimals}|{grouped_or_quoted}", text):
+        return None
+    return _find_cell(r"[1-9]\d{0,2}\.\d{3}", text)
+
+
+def _find_cell(number: str, text: str) -> str | None:
+    found = re.search(rf"(?m)(?:^|,) *-?({number})(?: [a-z]{{1,3}})? *(?:,|\r|$)", text)
+    return found[1] if found else None

@@ -10,8 +10,8 @@ from itertools import islice
 from typing import Any
 from zipfile import BadZipFile
 
-from geodisagg.errors import InputError
-from geodisagg.io.layout import HEADER_WITHIN, Row, filled, matches
+from geodisagg.errors import InputError, listing, suggestion
+from geodisagg.io.layout import HEADER_WITHIN, Row, filled, key, matches
 
 _DELIMITERS = "\t;|,"  # A tie goes to the earlier: commas also occur in numbers and names.
 _SAMPLE_CHARACTERS = 200_000
@@ -75,6 +75,27 @@ def workbook_rows(content: bytes, name: str) -> dict[str, list[Row]]:
             f"{name} is not a readable Excel workbook. Unpack it, or save it as .xlsx or CSV."
         ) from error
     return {title: rows for title, rows in sheets.items() if any(filled(row) for _, row in rows)}
+
+
+def choose_sheet(
+    sheets: dict[str, list[Row]], wanted: str | None, columns: Sequence[str], name: str
+) -> tuple[str, list[Row]]:
+    """The title and rows of the sheet that is wanted, or else of the one that has the columns."""
+    if not sheets:
+        raise InputError(f"{name} is empty. It needs a header and rows of data.")
+    if wanted is not None:
+        titles = [title for title in sheets if key(title) == key(wanted)]
+        if not titles:
+            raise InputError(f"{name} has no sheet '{wanted}'. {suggestion(wanted, sheets)}")
+    else:
+        found = {
+            title: max(matches(cells, columns) for _, cells in rows[:HEADER_WITHIN])
+            for title, rows in sheets.items()
+        }
+        titles = [title for title in sheets if found[title] == max(found.values())]
+    if len(titles) > 1:
+        raise InputError(f"{name} has several sheets. Set `sheet` to one of: {listing(titles)}.")
+    return titles[0], sheets[titles[0]]
 
 
 def _sheet_rows(sheet: Any) -> list[Row]:

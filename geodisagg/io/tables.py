@@ -1,10 +1,8 @@
 """The one reader of tables: points, totals, validation figures and legends."""
 
 import io
-import re
-import unicodedata
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +11,9 @@ import pandas as pd
 
 from geodisagg.errors import InputError, listing, suggestion
 from geodisagg.io import layout, numbers
+from geodisagg.io.cells import as_codes, as_text, cell_text, lookalikes, stored_as_number
 from geodisagg.io.numbers import TEXT
-from geodisagg.io.rows import find_delimiter, text_rows, workbook_rows
+from geodisagg.io.rows import choose_sheet, find_delimiter, text_rows, workbook_rows
 from geodisagg.io.text import decode, read_bytes
 from geodisagg.notes import Notes
 from geodisagg.settings import describe
@@ -33,8 +32,9 @@ class Table:
     _cells: pd.DataFrame
     _decimal: str | None = None
     _unquoted_numbers: bool = False
-    _assumption: str | None = None
+    _assumptions: Sequence[str] = ()
     _footer: Sequence[layout.Row] = ()
+    _required: Sequence[str] = ()
 
     def __len__(self) -> int:
         return len(self._cells)
@@ -67,19 +67,26 @@ class Table:
 
     def text(self, column: str) -> pd.Series:
         """A column as stripped text, NA where blank. Codes keep their leading zeros."""
-        return _as_text(self._cells[self.require(column)])
+        return as_codes(self._cells[self.require(column)])
 
     def numbers(self, column: str) -> pd.Series:
         """A column as floats: NaN where missing or suppressed, and 0 where a dash says nil."""
         cells = self._cells[self.require(column)]
-        stored = _stored_as_number(cells)
+        stored = stored_as_number(cells)
         values = pd.Series(np.nan, index=cells.index, name=cells.name)
         if stored.any():
             values[stored] = cells[stored].astype(float)
-        written = self._parse(numbers.bare(_as_text(cells[~stored])))
+        written = self._parse(numbers.bare(as_text(cells[~stored])))
         values.loc[written.index] = written
         if (infinite := np.isinf(values)).any():
             raise self._fault(cells[infinite], "is not finite. Correct it, or leave it blank.")
+        return values
+
+    def coordinates(self, column: str) -> pd.Series:
+        """Like `numbers`, but a dash is a missing position, not the equator."""
+        values = self.numbers(column)
+        zeros = as_text(self._cells.loc[values == 0, self.require(column)])
+        values.loc[zeros.index[zeros.isin(numbers.NIL)]] = np.nan
         return values
 
     def is_text(self, column: str) -> bool:
@@ -89,9 +96,18 @@ class Table:
         return 0 < len(figures) == len(texts) and not figures.str.match(r"[+-]?[.,]?\d").any()
 
     def report(self, notes: Notes, stage: str) -> None:
-        """Record what the reader assumed, and which closing lines it took for a footer."""
-        if self._assumption:
-            notes.warn(stage, self._assumption)
+        """Record what the reader assumed, what it took for a footer, and likely typing errors."""
+        for assumption in self._assumptions:
+            notes.warn(stage, assumption)
+        for column in self._required:
+            cells = self._cells[column]
+            if groups := lookalikes(as_text(cells[~stored_as_number(cells)])):
+                pairs = (" and ".join(f"'{text}'" for text in group) for group in groups)
+                notes.warn(
+                    stage,
+                    f"{self.name}, column '{column}' holds both {listing(pairs)}. "
+                    "If they mean the same, spell them alike.",
+                )
         if self._footer:
             line, cells = self._footer[0]
             start = layout.filled(cells)[0][:60]
@@ -120,7 +136,8 @@ class Table:
         marks = self._marks_in_all_columns()
         if len(marks) == 1:
             return marks.pop()
-        if self._unquoted_numbers:
+        # Where commas separate the cells, a bare point is decimal; a quoted comma may be either.
+        if self._unquoted_numbers and not texts[ambiguous].str.contains(",").any():
             return "."
         raise self._fault(
             texts[ambiguous],
@@ -131,7 +148,7 @@ class Table:
     def _marks_in_all_columns(self) -> set[str]:
         marks = set()
         for _, cells in self._cells.items():
-            texts = numbers.bare(_as_text(cells[~_stored_as_number(cells)]))
+            texts = numbers.bare(as_text(cells[~stored_as_number(cells)]))
             with_point, with_comma = (numbers.parse(texts, mark) for mark in ".,")
             if (with_point.notna() | with_comma.notna()).all():  # Otherwise these are codes.
                 marks |= numbers.evident_marks(with_point, with_comma)
@@ -158,7 +175,8 @@ def read_table(
     Parameters
     ----------
     source
-        Delimited text, an Excel workbook or a Parquet file, gzipped or not, or a DataFrame.
+        Delimited text, an Excel workbook or a Parquet file, gzipped, zipped or neither,
+        or a DataFrame.
     columns
         Columns that must exist, whatever their case. They also tell the header from titles.
     sheet
@@ -174,9 +192,7 @@ def read_table(
         table = _from_frame(source, describe(source), decimal)
     else:
         table = _from_file(source, columns, sheet, decimal, encoding)
-    for column in columns:
-        table.require(column)
-    return table
+    return replace(table, _required=[table.require(column) for column in columns])
 
 
 def _from_file(
@@ -184,7 +200,7 @@ def _from_file(
 ) -> Table:
     content, name = read_bytes(path), path.name
     if content.startswith(b"PK\x03\x04"):
-        title, rows = _choose_sheet(workbook_rows(content, name), sheet, columns, name)
+        title, rows = choose_sheet(workbook_rows(content, name), sheet, columns, name)
         name = f"{name} (sheet '{title}')"
         cells, footer = _from_rows(iter(rows), columns, name, object)
         return Table(name, cells, decimal, _footer=footer)
@@ -201,33 +217,14 @@ def _from_file(
     text, assumption = decode(content, name, encoding)
     delimiter = find_delimiter(text, columns)
     cells, footer = _from_rows(text_rows(text, delimiter, name), columns, name, TEXT)
-    unquoted = delimiter == "," and _has_unquoted_number(text)
-    return Table(name, cells, decimal, unquoted, assumption, footer)
-
-
-def _has_unquoted_number(text: str) -> bool:
-    outside_quotes = re.sub(r'"[^"]*"', '""', text[:100_000])
-    return bool(re.search(r"(?m)(^|,) *-?\d[\d.]* *(,|\r|$)", outside_quotes))
-
-
-def _choose_sheet(
-    sheets: dict[str, list[layout.Row]], wanted: str | None, columns: Sequence[str], name: str
-) -> tuple[str, list[layout.Row]]:
-    if not sheets:
-        raise InputError(f"{name} is empty. It needs a header and rows of data.")
-    if wanted is not None:
-        titles = [title for title in sheets if layout.key(title) == layout.key(wanted)]
-        if not titles:
-            raise InputError(f"{name} has no sheet '{wanted}'. {suggestion(wanted, sheets)}")
-    else:
-        found = {
-            title: max(layout.matches(cells, columns) for _, cells in rows[: layout.HEADER_WITHIN])
-            for title, rows in sheets.items()
-        }
-        titles = [title for title in sheets if found[title] == max(found.values())]
-    if len(titles) > 1:
-        raise InputError(f"{name} has several sheets. Set `sheet` to one of: {listing(titles)}.")
-    return titles[0], sheets[titles[0]]
+    unquoted = delimiter == "," and numbers.has_unquoted_number(text)
+    assumptions = [assumption] if assumption else []
+    if unquoted and decimal is None and (number := numbers.doubtful_point(text)):
+        assumptions.append(
+            f"{name}: the point in {number} is read as a decimal mark, since commas separate the "
+            'cells. Set decimal = "." to confirm that, or decimal = "," if it marks thousands.'
+        )
+    return Table(name, cells, decimal, unquoted, assumptions, footer)
 
 
 def _from_rows(
@@ -235,7 +232,7 @@ def _from_rows(
 ) -> tuple[pd.DataFrame, list[layout.Row]]:
     header, rest = layout.find_header(rows, columns, name)
     cells, footer = layout.read_body(header, rest, name, dtype)
-    cells.columns = [_cell_text(cell).strip() for cell in header[1][: cells.shape[1]]]
+    cells.columns = [cell_text(cell) for cell in header[1][: cells.shape[1]]]
     return cells, footer
 
 
@@ -243,25 +240,5 @@ def _from_frame(frame: pd.DataFrame, name: str, decimal: str | None) -> Table:
     labels = [label for label in frame.index.names if label and label not in frame.columns]
     cells = pd.DataFrame(frame.reset_index(labels) if labels else frame)
     cells = cells.set_axis(pd.RangeIndex(1, len(cells) + 1, name="line"))
-    cells.columns = [_cell_text(column).strip() for column in cells.columns]
+    cells.columns = [cell_text(column) for column in cells.columns]
     return Table(name, cells[cells.notna().any(axis="columns")], decimal)
-
-
-def _stored_as_number(cells: pd.Series) -> pd.Series:
-    if cells.dtype == object:
-        return cells.map(pd.api.types.is_number).astype(bool)
-    return cells.notna() & pd.api.types.is_numeric_dtype(cells)
-
-
-def _cell_text(cell: object) -> str:
-    if isinstance(cell, float | np.floating) and cell.is_integer():
-        return str(int(cell))
-    return unicodedata.normalize("NFC", str(cell)).replace("\u00a0", " ")
-
-
-def _as_text(cells: pd.Series) -> pd.Series:
-    if cells.dtype == TEXT and not cells.str.contains("[^ -~]").any():  # Plain ASCII is quick.
-        return cells.str.strip().replace("", pd.NA)
-    codes, distinct = pd.factorize(cells)
-    texts = pd.array([_cell_text(cell).strip() or None for cell in distinct.tolist()], dtype=TEXT)
-    return pd.Series(texts.take(codes, allow_fill=True), index=cells.index, name=cells.name)

@@ -2,11 +2,13 @@
 
 import codecs
 import gzip
+import io
 import re
+import zipfile
 import zlib
 from pathlib import Path
 
-from geodisagg.errors import InputError
+from geodisagg.errors import InputError, listing
 
 # UTF-32 comes first, as its little-endian mark begins with that of UTF-16.
 _BYTE_ORDER_MARKS = {
@@ -19,16 +21,40 @@ _BYTE_ORDER_MARKS = {
 # What other code pages look like in Windows-1252: symbols within words, or runs of accents.
 _NOT_WESTERN = re.compile(r"\ufffd|[À-ÿ]{4}|[^\W\d][¡-¬®-³µ-¿×÷ƒ„…†‡ˆ‰‹˜™›][^\W\d]|[£¥][a-zà-ÿ]")
 
+# In order of preference: a .txt file or a workbook beside a CSV file describes it.
+_TABLES_IN_ARCHIVES = ((".csv", ".tsv", ".parquet"), (".xlsx",), (".txt", ".tab"))
+
 
 def read_bytes(path: Path) -> bytes:
-    """The content of a file, unpacked if it is gzipped."""
+    """The content of a file, unpacked if it is gzipped or is the one table in a zip archive."""
     if not path.is_file():
         raise InputError(f"There is no file {path}. Check the path.")
     try:
         content = path.read_bytes()
+        if content.startswith(b"PK\x03\x04") and path.suffix.lower() == ".zip":
+            return _unzip(content, path.name)
         return gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
-    except (OSError, EOFError, zlib.error) as error:
+    except (OSError, EOFError, zlib.error, zipfile.BadZipFile) as error:
         raise InputError(f"{path.name} cannot be read: {error}. Use a fresh copy.") from error
+
+
+def _unzip(content: bytes, name: str) -> bytes:
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        members = [member for member in archive.namelist() if not member.startswith("__MACOSX")]
+        for suffixes in _TABLES_IN_ARCHIVES:
+            if tables := [member for member in members if member.lower().endswith(suffixes)]:
+                break
+        if len(tables) != 1:
+            raise InputError(
+                f"{name} holds {'several tables' if tables else 'no table'}: "
+                f"{listing(tables or members)}. Unpack it, and give the path of one table."
+            )
+        try:
+            return archive.read(tables[0])
+        except RuntimeError as error:
+            raise InputError(
+                f"{name} is encrypted or packed in a rare way. Unpack it first."
+            ) from error
 
 
 def decode(content: bytes, name: str, encoding: str | None) -> tuple[str, str | None]:

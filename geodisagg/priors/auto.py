@@ -142,6 +142,8 @@ def _note_fit(evidence: Evidence, model: MultilevelLogit, notes: Notes) -> None:
     )
     if not model.converged:
         notes.warn(_STAGE, "The model's fit stopped before it had converged.")
+    if len(flat := evidence.point_layers.columns[evidence.point_layers.nunique() == 1]):
+        notes.info(_STAGE, f"Layers that are constant at the points are not used: {listing(flat)}.")
     surveyed = set(points["class"])
     if unseen := [name for name in evidence.classes if name not in surveyed]:
         notes.warn(_STAGE, f"No point holds {listing(unseen)}: the survey cannot place them.")

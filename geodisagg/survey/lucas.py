@@ -117,7 +117,7 @@ def coordinates(
     table: Table, x_column: str, y_column: str, preset: LucasPreset
 ) -> tuple[pd.Series, pd.Series]:
     """Two columns of coordinates, NaN where they are marked as not applicable."""
-    x, y = table.numbers(x_column), table.numbers(y_column)
+    x, y = table.coordinates(x_column), table.coordinates(y_column)
     # A code such as 8 is also a real longitude, so it marks a position only when it fills both.
     absent = (x == y) & table.text(y_column).isin(preset.no_code)
     for marker in preset.no_coordinate:
@@ -150,18 +150,6 @@ def snap_to_grid(stated: Position, ids: pd.Series, name: str, notes: Notes) -> P
             "that its id encodes. The stated coordinates are used; check them.",
         )
     return Position(position.x.mask(agrees, node.x), position.y.mask(agrees, node.y), GRID_CRS)
-
-
-def note_pooled_years(table: Table, preset: LucasPreset, notes: Notes) -> None:
-    """Warn when a harmonised file holds several surveys, which is easily overlooked."""
-    if preset.year and (column := table.find(preset.year)):
-        years = sorted(table.text(column).dropna().unique())
-        if len(years) > 1:
-            notes.warn(
-                "points",
-                f"{table.name} holds the surveys of {listing(years)}, and all are used. "
-                "To use one year, keep only its rows.",
-            )
 
 
 def _codes(table: Table, column: str, preset: LucasPreset) -> pd.Series:

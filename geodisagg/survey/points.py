@@ -15,7 +15,7 @@ from geodisagg.io.tables import Table, read_table
 from geodisagg.io.vectors import PARQUET_SUFFIXES, checked_crs, read_vectors
 from geodisagg.notes import Notes
 from geodisagg.settings import describe
-from geodisagg.survey import lucas
+from geodisagg.survey import design, lucas
 from geodisagg.survey.lucas import LucasPreset, Position
 from geodisagg.survey.settings import Points
 
@@ -44,7 +44,11 @@ def read_points(settings: Points, crs: str, notes: Notes) -> gpd.GeoDataFrame:
     """
     preset = read_preset(settings.preset, LucasPreset) if settings.preset else None
     files = [_read_records(source, settings, preset, CRS(crs), notes) for source in settings.path]
+    design.note_revisits(files, notes)
     records = pd.concat(files, ignore_index=True)
+    if settings.weight_path is not None:
+        ids = records["point_id"]
+        records["weight"] = design.joined_weights(ids, _id_column(preset), settings, notes)
     records["class"], unspecified = _classify(records["code"], settings.recode, preset)
     unknown = records["code"].notna() & records["class"].isna() & ~unspecified
     _note_codes(records["code"], unknown, settings, notes)
@@ -76,33 +80,46 @@ def _read_records(
     """The id, code, weight and coordinates of each record of one file."""
     table, geometry_crs = _open(source, settings)
     table.report(notes, "points")
-    id_column = table.find(preset.id if preset and preset.id else "point_id", "id")
+    id_column = table.find(_id_column(preset), "id")
     lines = table.text(id_column or table.columns[0]).index
     ids = pd.Series(lines.astype(str), lines)
     if id_column:
         ids = table.text(id_column).fillna(ids)
+    elif settings.weight_path is not None:
+        raise InputError(
+            f"{table.name} has no column '{_id_column(preset)}' or 'id' to join the weights by. "
+            "Give both tables one."
+        )
 
     position = _position(table, settings, preset, geometry_crs)
     if preset:
         codes = lucas.surveyed_codes(table, preset, settings.class_, notes)
-        lucas.note_pooled_years(table, preset, notes)
         if preset.id and table.find(preset.id):
             position = lucas.snap_to_grid(position, ids, table.name, notes)
     else:
         codes = table.text(str(settings.class_))
     x, y, _ = position.to(crs)
-    weights = _weights(table, settings.weight) if settings.weight else 1.0
+    weights = design.weights_in(table, column) if (column := _own_weight(settings)) else 1.0
     records = pd.DataFrame({"point_id": ids, "code": codes, "weight": weights, "x": x, "y": y})
-    if preset:
-        records = records[~lucas.is_footer(table)]
+    year_column = preset.year if preset and preset.year else "year"
+    wanted = design.in_year(table, year_column, settings.year, notes)
+    records = records[~lucas.is_footer(table) & wanted]
     if records.empty:
         raise InputError(f"{table.name} holds no points. Check the file.")
     return records
 
 
+def _id_column(preset: LucasPreset | None) -> str:
+    return preset.id if preset and preset.id else "point_id"
+
+
+def _own_weight(settings: Points) -> str | None:
+    return settings.weight if settings.weight_path is None else None
+
+
 def _open(source: Path | pd.DataFrame, settings: Points) -> tuple[Table, CRS | None]:
     """The records as a table, and the CRS of a vector source, whose geometry becomes columns."""
-    named = [name for name in (settings.x, settings.y, settings.class_, settings.weight) if name]
+    named = list(filter(None, [settings.x, settings.y, settings.class_, _own_weight(settings)]))
     if not _is_vector(source, settings):
         table = read_table(
             source,
@@ -146,7 +163,7 @@ def _position(
     elif settings.x and settings.y and preset:
         x, y = lucas.coordinates(table, settings.x, settings.y, preset)
     elif settings.x and settings.y:
-        x, y = table.numbers(settings.x), table.numbers(settings.y)
+        x, y = table.coordinates(settings.x), table.coordinates(settings.y)
     elif preset:
         x, y, layout_crs = lucas.stated_position(table, preset)
         crs = crs or layout_crs
@@ -155,17 +172,12 @@ def _position(
             f"{table.name} is a table, so give `x`, `y` and `crs`. "
             f"Its columns are: {listing(table.columns, most=20)}."
         )
-    return Position(x, y, checked_crs(crs, x.to_numpy(), y.to_numpy(), table.name))
-
-
-def _weights(table: Table, column: str) -> pd.Series:
-    weights = table.numbers(column)
-    if len(bad := weights[weights < 0]):
-        raise InputError(
-            f"{table.name}, line {bad.index[0]}: the weight in '{column}' is {bad.iloc[0]:g}. "
-            "A weight must be zero or more."
-        )
-    return weights
+    # A few strays are a fault of their lines, such as a row of sums, and not of the CRS.
+    stray = (x.abs() > 361) | (y.abs() > 91)
+    name = table.name
+    if 0 < stray.mean() < 0.5:
+        name += f" (see line {listing(x.index[stray], most=5)})"
+    return Position(x, y, checked_crs(crs, x.to_numpy(), y.to_numpy(), name))
 
 
 def _classify(

@@ -24,6 +24,10 @@ class Points(Settings):
         The class of each code. Without a preset, a code that is not listed is its own class.
     weight
         The column of sampling weights.
+    weight_path
+        A table that holds the `weight` column apart from the points. It is joined by their ids.
+    year
+        The survey to use, from files that have a column ``year``.
     border
         Points nearer than this many metres to a border between covers are dropped.
     layer
@@ -42,6 +46,8 @@ class Points(Settings):
     class_: str | None = Field(None, alias="class")
     recode: dict[str, Annotated[str, Field(min_length=1)]] = Field(default_factory=dict)
     weight: str | None = None
+    weight_path: Source | None = None
+    year: int | None = None
     border: float = Field(0.0, ge=0, allow_inf_nan=False)
     layer: str | None = None
     sheet: str | None = None
@@ -61,4 +67,6 @@ class Points(Settings):
             raise ValueError("give both `x` and `y`, the columns of the coordinates.")
         if self.x is not None and self.crs is None:
             raise ValueError('give the `crs` of `x` and `y`, such as crs = "EPSG:4326".')
+        if self.weight_path is not None and self.weight is None:
+            raise ValueError("give `weight`, the column of weights in `weight_path`.")
         return self

@@ -11,7 +11,7 @@ from geodisagg.units.grid import Grid
 from geodisagg.units.settings import Cover, Layer, Layout, Regions
 from geodisagg.units.sources import NamedMap, choose_grid, open_layer, open_regions
 
-_RESULT_COLUMNS = ("unit_id", "region", "cover", "area_ha", "dominant", "geometry", "geom", "fid")
+_RESULT_COLUMNS = ("unit_id", "region", "cover", "area_ha", "dominant", "geometry")
 _RESULT_PREFIXES = ("share_", "prior_", "sd_")
 
 

@@ -13,7 +13,7 @@ from pyproj import CRS
 from geodisagg.errors import InputError, suggestion
 from geodisagg.io.rasters import SENTINELS, open_raster
 from geodisagg.io.vectors import as_text, read_polygons, read_zones, refuse_overlaps
-from geodisagg.limits import refuse_beyond_limit
+from geodisagg.limits import refuse_fine_grid
 from geodisagg.settings import describe
 from geodisagg.units import ground
 from geodisagg.units.grid import Grid
@@ -105,7 +105,8 @@ def choose_grid(regions: gpd.GeoSeries, cover: NamedMap, layout: Layout) -> Grid
     """The cover's own grid unless the layout asks for another, cut or extended to the regions."""
     cover_crs, cover_bounds = cover.map.extent
     crs = CRS(layout.crs or cover_crs).to_wkt()
-    bounds = tuple(ground.reproject(regions, crs).total_bounds)
+    projected = ground.reproject(regions, crs)
+    bounds = tuple(projected.total_bounds)
     centre = np.reshape(bounds, (2, 2)).mean(axis=0)
     if not np.isfinite([*bounds, *ground.metres_per_unit(crs, *centre)]).all():
         where = ground.whereabouts(regions.crs.to_wkt(), tuple(regions.total_bounds))
@@ -126,11 +127,8 @@ def choose_grid(regions: gpd.GeoSeries, cover: NamedMap, layout: Layout) -> Grid
         side = layout.resolution or (own.cell_metres if own else _default_resolution(extent))
         lattice = replace(lattice, cell_width=side / along_x, cell_height=side / along_y)
     grid = lattice.part(lattice.window_around(bounds))
-    refuse_beyond_limit(
-        "grid cells",
-        grid.rows * grid.columns,
-        f"Its cells are {grid.cell_metres:g} m wide: set a coarser `resolution` under [units].",
-    )
+    land_cells = shapely.area(projected.to_numpy()).sum() / (grid.cell_width * grid.cell_height)
+    refuse_fine_grid(grid.rows * grid.columns, land_cells, grid.cell_metres)
     return grid
 
 

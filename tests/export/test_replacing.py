@@ -81,6 +81,34 @@ def test_a_killed_process_leaves_the_old_file_alone(old):
     assert old.read_bytes() == before
 
 
+KILLED_AFTER_THE_FIRST_TABLE = """
+import os, signal, sys
+from pathlib import Path
+from geodisagg.export import frames
+from tests.export.results import make_result
+
+target, encode = Path(sys.argv[1]), frames.encode_column
+
+def encode_or_die(*arguments):
+    if any(draft.stat().st_size for draft in target.parent.glob(".*/*.gpkg")):
+        os.kill(os.getpid(), signal.SIGKILL)
+    return encode(*arguments)
+
+frames.encode_column = encode_or_die
+make_result(side=9).to_geopackage(target)
+"""
+
+
+@posix_only
+def test_a_kill_amid_the_tables_spoils_neither_the_old_file_nor_the_next_run(old, new):
+    before = old.read_bytes()
+    command = [sys.executable, "-c", KILLED_AFTER_THE_FIRST_TABLE, old]
+    assert subprocess.run(command, cwd=Path(__file__).parents[2]).returncode == -signal.SIGKILL
+    assert old.read_bytes() == before
+    new.to_geopackage(old)
+    assert_same_result(load(old), new)
+
+
 @posix_only
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def test_a_disk_that_fills_at_any_point_leaves_the_old_file_alone(old, new, tmp_path_factory):

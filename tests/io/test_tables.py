@@ -1,5 +1,6 @@
 import csv
 import gzip
+import zipfile
 
 import numpy as np
 import openpyxl
@@ -39,6 +40,8 @@ ORDINARY = {
     "utf-16 without a mark": CLEAN.encode("utf-16-be"),
     "windows-1252": CLEAN.encode("cp1252"),
     "decomposed accents": CLEAN.replace("é", "e\u0301"),
+    "padded with nulls": CLEAN.replace("orge", "orge\0"),
+    "invisible marks": CLEAN.replace("blé", "\u200bblé\ufeff"),
     "gzip": gzip.compress(CLEAN.encode()),
     "windows line ends": CLEAN.replace("\n", "\r\n"),
     "old mac line ends": CLEAN.replace("\n", "\r"),
@@ -66,6 +69,65 @@ ORDINARY = {
 @pytest.mark.parametrize("form", ORDINARY)
 def test_an_ordinary_file_reads_like_a_clean_one(read, form, columns):
     assert_clean(read(ORDINARY[form], columns))
+
+
+def zipped(path, members):
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name in members:
+            archive.writestr(name, CLEAN if name.startswith("data/") else "About these data")
+    return path
+
+
+def test_the_one_table_in_a_zip_archive_is_read(tmp_path):
+    members = ["readme.txt", "fields.xlsx", "data/areas.CSV", "__MACOSX/data/._areas.CSV"]
+    assert_clean(read_table(zipped(tmp_path / "areas.zip", members), COLUMNS))
+
+
+@pytest.mark.parametrize(
+    ("members", "message"),
+    [(["a.csv", "b.csv"], "several tables: a.csv, b.csv"), (["a.pdf"], "no table: a.pdf")],
+)
+def test_a_zip_archive_needs_exactly_one_table(tmp_path, members, message):
+    with pytest.raises(InputError, match=message):
+        read_table(zipped(tmp_path / "areas.zip", members))
+
+
+def test_a_zip_archive_that_is_cut_short_is_refused(tmp_path):
+    path = zipped(tmp_path / "areas.zip", ["data/areas.csv"])
+    path.write_bytes(path.read_bytes()[:60])
+    with pytest.raises(InputError, match="fresh copy"):
+        read_table(path)
+
+
+def test_codes_saved_as_floats_are_whole_but_dotted_codes_stay(read):
+    table = read("zone,section\n5301.0,1.0\n7.0,1.10\n")
+    assert table.text("zone").tolist() == ["5301", "7"]
+    assert table.text("section").tolist() == ["1.0", "1.10"]
+
+
+def warnings(table):
+    table.report(notes := Notes(), "statistics")
+    return " ".join(note.text for note in notes if note.level == "warning")
+
+
+@pytest.mark.parametrize("slip", ["barl", "BARL.", "ＢＡＲＬ"])
+def test_a_name_spelt_in_two_ways_is_reported(read, slip):
+    content = "zone,crop,area\na,BARL,NA\nb,{},na\n"
+    assert f"'BARL' and '{slip}'" in warnings(read(content.format(slip), COLUMNS))
+    assert not warnings(read(content.format("OATS"), COLUMNS))
+
+
+def test_a_point_that_only_the_separator_makes_decimal_is_reported(read):
+    content = "zone,area\na,1.234\nb,7\n"
+    assert "the point in 1.234" in warnings(read(content))
+    assert not warnings(read(content, decimal="."))
+    assert not warnings(read(content + "c,0.5\n"))
+    assert not warnings(read("zone,area\nb,7\n17.790 rows selected.\n"))
+
+
+def test_a_quoted_comma_is_ambiguous_also_among_commas(read):
+    with pytest.raises(InputError, match=r"could mean 1234 or 1\.234"):
+        read('zone,area\na,"1,234"\nb,7\n').numbers("area")
 
 
 def test_rows_are_indexed_by_their_line_in_the_file(read):

@@ -1,3 +1,5 @@
+import zipfile
+
 import pandas as pd
 import pytest
 import shapely
@@ -78,6 +80,46 @@ def test_pooled_years_and_a_missing_land_use_are_reported(read):
     _, warnings = read("year,point_id,th_lat,th_long,lc1", f"2015,{PLACE},B11", f"2018,{PLACE},B12")
     assert "2015, 2018" in warnings
     assert "no column of land use" in warnings
+
+
+def test_one_year_is_picked_from_the_harmonised_file(read):
+    lines = ["year,point_id,th_lat,th_long,lc1,lu1", f"2015,{PLACE},B11,8", f"2018,{PLACE},B12,8"]
+    points, warnings = read(*lines, year=2018)
+    assert (list(points["class"]), warnings) == (["DWHE"], "")
+    with pytest.raises(InputError, match="one of: 2015, 2018"):
+        read(*lines, year=2009)
+    with pytest.raises(InputError, match="Leave out `year`"):
+        read(SIGNED, f"{PLACE},B11,U111", year=2018)
+
+
+def test_ids_saved_as_floats_still_give_the_grid_node(read):
+    points, _ = read(SIGNED, "32783144.0,50.45466,-4.80164,B11,U111")
+    assert (points["point_id"][0], points.geometry[0]) == ("32783144", CORNWALL)
+
+
+def test_a_zipped_survey_of_2022_takes_its_weights_from_another_file(tmp_path):
+    with zipfile.ZipFile(tmp_path / "EU_LUCAS_2022.zip", "w") as archive:
+        header = '"","POINT_ID","POINT_LAT","POINT_LONG","SURVEY_LC1","SURVEY_LU1"'
+        archive.writestr("EU_LUCAS_2022.csv", f'{header}\n"1",{PLACE},"B16","U111"\n')
+    (tmp_path / "weights.csv").write_text("POINT_ID;WGT_LUCAS\n47102300;9,5\n32783144;12,25\n")
+    weights = {"weight": "WGT_LUCAS", "weight_path": tmp_path / "weights.csv"}
+    settings = Points(path=tmp_path / "EU_LUCAS_2022.zip", preset="lucas", **weights)
+    points = read_points(settings, "EPSG:3035", notes := Notes())
+    assert points[["class", "weight", "geometry"]].values.tolist() == [["MAIZ", 12.25, CORNWALL]]
+    assert not notes
+
+
+def test_surveys_in_different_layouts_are_pooled_and_revisits_counted():
+    visit = {"POINT_ID": [32783144], "LU1": "U111"}
+    files = [
+        pd.DataFrame(visit | {"X_LAEA": 3278000, "Y_LAEA": 3144000, "LC1": "E02"}),
+        pd.DataFrame(visit | {"TH_LAT": 50.45466, "TH_LONG": 4.80164, "TH_EW": "W", "LC1": "B13"}),
+        pd.DataFrame(visit | {"POINT_LAT": 50.45466, "POINT_LONG": -4.80164, "SURVEY_LC1": "B16"}),
+    ]
+    points = read_points(Points(path=files, preset="lucas"), "EPSG:3035", notes := Notes())
+    assert list(points["class"]) == ["GRAS", "BARL", "MAIZ"]
+    assert list(points.geometry) == [CORNWALL] * 3
+    assert [note.text for note in notes] == ["Places in several files, counted once for each: 1."]
 
 
 def test_unknown_position_columns_can_be_named(read):

@@ -40,6 +40,46 @@ def test_points_are_projected_and_recoded(survey):
     }
 
 
+def test_a_dash_is_no_position_but_zero_is_one(survey):
+    points = read(survey.assign(Lon=["-", "0", "9.5"]), **COLUMNS)
+    assert list(points["dropped"]) == ["no position", None, None]
+
+
+def test_a_row_of_sums_is_named(survey):
+    survey.loc[3] = ["Total", 31, 141.5, None]
+    with pytest.raises(InputError, match="see line 4"):
+        read(survey, **COLUMNS)
+
+
+def test_weights_are_joined_by_id_and_gaps_are_reported(survey):
+    weights = pd.DataFrame({"id": ["c", "z", "a", "a"], "w": [3, 9, 1.5, 1.5]})
+    settings = Points(path=survey, class_="crop", weight="w", weight_path=weights, **COLUMNS)
+    points = read_points(settings, "EPSG:3035", notes := Notes())
+    assert points["weight"].dropna().to_dict() == {0: 1.5, 2: 3}
+    assert list(points["dropped"]) == [None, "no weight", None]
+    assert "no weight for 1 of 3 points, which are dropped: b" in notes[0].text
+
+
+@pytest.mark.parametrize(
+    ("weights", "message"),
+    [
+        ({"id": ["a", "a"], "w": [1, 2]}, "line 2: point a has a second weight"),
+        ({"id": ["y", "z"], "w": [1, 2]}, "for none of the points a, b, c"),
+        ({"id": ["a"], "w": [-1]}, "zero or more"),
+        ({"key": ["a"], "w": [1]}, "no column 'point_id'"),
+    ],
+)
+def test_weights_that_cannot_be_joined_are_refused(survey, weights, message):
+    with pytest.raises(InputError, match=message):
+        read(survey, weight="w", weight_path=pd.DataFrame(weights), **COLUMNS)
+
+
+def test_weights_are_never_joined_by_line(survey):
+    weights = pd.DataFrame({"id": [1, 2, 3], "w": 1})
+    with pytest.raises(InputError, match="to join the weights by"):
+        read(survey.drop(columns="ID"), weight="w", weight_path=weights, **COLUMNS)
+
+
 def test_tables_vector_files_and_pooled_parts_give_the_same_points(survey, tmp_path):
     survey.to_csv(tmp_path / "a.csv", sep=";", decimal=",", index=False)
     survey.to_excel(tmp_path / "a.xlsx", index=False)
