@@ -69,11 +69,18 @@ def check(study: StudyFile) -> None:
     from geodisagg.inputs import read_inputs
     from geodisagg.runner import Runner
     from geodisagg.study import Study
+    from geodisagg.validation.compare import comparable
 
     notes = Notes()
-    with _plain_errors(), _progress() as progress:
-        inputs = read_inputs(Study.from_file(study), Runner(progress), notes)
-    _print_notes(notes)
+    with _plain_errors():
+        try:
+            with _progress() as progress:
+                inputs = read_inputs(Study.from_file(study), Runner(progress), notes)
+            notes += inputs.changes
+            for figures in inputs.validation:
+                comparable(figures, inputs.units, inputs.classes, notes)
+        finally:
+            _print_notes(notes)
     typer.echo(
         f"{study.name} can run: {len(inputs.units.regions):,} regions, "
         f"{len(inputs.units.table):,} units, {len(inputs.classes)} classes, "

@@ -17,6 +17,7 @@ Conflicts = Literal["refuse", "relax"]
 STAGE = "reconcile"
 SMALL = 0.01  # of the totals that move
 ROUNDING = 0.001  # of all the zone's totals: a rare crop can be far off by rounding alone
+_MOST_NOTES = 5
 
 
 @dataclass(frozen=True)
@@ -47,22 +48,35 @@ def report_changes(
         if entry.total.sd_ha == 0:
             (rests if OTHER in entry.total.classes else crops[entry.total.zone]).append(entry)
 
-    refused = []
+    small: dict[str, list[_Entry]] = {}
+    large: dict[str, list[_Entry]] = {}
     for zone, entries in crops.items():
-        moved = [entry for entry in entries if entry.change]
-        if not moved:
-            continue
-        allowed = max(SMALL * _published(moved), ROUNDING * _published(entries))
-        if sum(entry.change for entry in moved) <= allowed + land_slack.get(zone, 0.0):
-            notes.info(STAGE, f"{zone}: a small disagreement is absorbed. {_changes(moved)}")
-            continue
+        if moved := [entry for entry in entries if entry.change]:
+            allowed = max(SMALL * _published(moved), ROUNDING * _published(entries))
+            fits = sum(entry.change for entry in moved) <= allowed + land_slack.get(zone, 0.0)
+            (small if fits else large)[zone] = moved
+    _note_absorbed(small, notes)
+
+    every = [entry for moved in (small | large).values() for entry in moved]
+    causes = {zone: _cause(crops[zone], moved, every) for zone, moved in large.items()}
+    refused, following = [], defaultdict(list)
+    for zone, moved in large.items():
         sources = listing(dict.fromkeys(e.total.source for e in moved if e.total.source))
         place = f"{zone} ({sources})" if sources else zone
-        cause = _cause(entries, moved, crops)
+        cause = causes[zone]
+        leaders = "" if cause else listing(_leaders(moved[0], large, causes, every))
+        if leaders:
+            cause = f"its totals move with those of {leaders}, so that they still add up."
+        cause = cause or _as_part(moved, every)
         if conflicts == "relax":
             notes.warn(STAGE, f"{place}: {cause} Relaxed: {_changes(moved)}")
+        elif leaders:
+            following[leaders].append(zone)
         else:
-            refused.append(f"- {place}: {cause} The nearest totals that fit: {_changes(moved)}")
+            refused.append(f"- {place}: {cause} The nearest totals that fit: {_changes(moved, 5)}")
+    refused += [
+        f"- {listing(own)} would move with {leaders}." for leaders, own in following.items()
+    ]
     if refused:
         raise ConflictError(
             "The totals cannot all be met.\n"
@@ -70,6 +84,19 @@ def report_changes(
             + '\nCorrect them, or set conflicts = "relax" to use the nearest totals that fit.'
         )
     _note_rests([entry for entry in rests if entry.change], land_slack, notes)
+
+
+def _note_absorbed(zones: dict[str, list[_Entry]], notes: Notes) -> None:
+    if len(zones) <= _MOST_NOTES:
+        for zone, moved in zones.items():
+            notes.info(STAGE, f"{zone}: a small disagreement is absorbed. {_changes(moved)}")
+        return
+    most = max((entry for moved in zones.values() for entry in moved), key=lambda e: e.change)
+    notes.info(
+        STAGE,
+        f"Small disagreements in {len(zones)} zones are absorbed, and shown in `balance`. "
+        f"The largest is in {most.total.zone}: {_changes([most])}",
+    )
 
 
 def _note_rests(moved: list[_Entry], land_slack: Mapping[str, float], notes: Notes) -> None:
@@ -88,8 +115,8 @@ def _note_rests(moved: list[_Entry], land_slack: Mapping[str, float], notes: Not
             )
 
 
-def _cause(entries: list[_Entry], moved: list[_Entry], crops: dict[str, list[_Entry]]) -> str:
-    """The likeliest reason why a zone's totals must move."""
+def _cause(entries: list[_Entry], moved: list[_Entry], every: list[_Entry]) -> str:
+    """The likeliest reason why a zone's totals must move, if it lies within the zone."""
     land = entries[0].land
     separate = _disjoint(entries)
     asked = _published(separate)
@@ -108,7 +135,7 @@ def _cause(entries: list[_Entry], moved: list[_Entry], crops: dict[str, list[_En
             f"{_ha(open_land)} of its {_ha(land)} ha. Exclude fewer covers."
         )
     for entry in sorted(moved, key=lambda entry: -entry.change):
-        if mismatch := _parts_mismatch(entry, crops):
+        if mismatch := _parts_mismatch(entry, every):
             return mismatch
     if all(entry.adjusted > entry.total.area_ha for entry in moved) and np.isclose(
         sum(entry.adjusted for entry in separate), land
@@ -117,6 +144,28 @@ def _cause(entries: list[_Entry], moved: list[_Entry], crops: dict[str, list[_En
             f"the totals cover only {_ha(asked)} of its {_ha(land)} ha, and no class is free to "
             "take the rest. Check their unit, or add a class with no total."
         )
+    return ""
+
+
+def _leaders(
+    entry: _Entry, large: dict[str, list[_Entry]], causes: dict[str, str], every: list[_Entry]
+) -> list[str]:
+    """The zones with a known cause that lie in this one, around it, or in its nearest parent."""
+    zones = {other.total.zone: other for other in every}.values()
+    parents = sorted((other for other in zones if _within(entry, other)), key=lambda e: e.land)
+    for parent in parents:
+        if found := [zone for zone in large if causes[zone] and _within(large[zone][0], parent)]:
+            return found
+    return []
+
+
+def _as_part(moved: list[_Entry], every: list[_Entry]) -> str:
+    """The cause, for totals that give way to a larger one which hardly moves itself."""
+    part = max(moved, key=lambda entry: entry.change)
+    for whole in sorted(every, key=lambda entry: entry.land):
+        holds = set(part.total.classes) <= set(whole.total.classes) and _within(part, whole)
+        if holds and (mismatch := _parts_mismatch(whole, every)):
+            return mismatch
     return (
         "the totals disagree with those of a zone or group that overlaps them (children that do "
         "not sum to their parent), or with the bounds on the shares."
@@ -137,36 +186,47 @@ def _excess_cause(entries: list[_Entry], land: float) -> str:
     )
 
 
-def _parts_mismatch(whole: _Entry, crops: dict[str, list[_Entry]]) -> str:
+def _parts_mismatch(whole: _Entry, every: list[_Entry]) -> str:
     """Describe the totals within this one, by class or by zone, if they do not add up to it."""
     total = whole.total
-    inside = np.zeros(total.units.max() + 1, dtype=bool)
-    inside[total.units] = True
     candidates = [
         entry
-        for entries in crops.values()
-        for entry in entries
+        for entry in every
         if entry is not whole
-        and entry.change
         and set(entry.total.classes) <= set(total.classes)
-        and 0 < entry.land <= whole.land
-        and entry.total.units.max() < len(inside)
-        and inside[entry.total.units].all()
+        and _within(entry, whole)
     ]
     parts: list[_Entry] = []
-    taken = {name: np.zeros_like(inside) for name in total.classes}
+    taken = {name: np.zeros(total.units.max() + 1, dtype=bool) for name in total.classes}
     for entry in sorted(candidates, key=lambda entry: -entry.land * len(entry.total.classes)):
         if not any(taken[name][entry.total.units].any() for name in entry.total.classes):
             parts.append(entry)
             for name in entry.total.classes:
                 taken[name][entry.total.units] = True
-    if not parts or np.isclose(_published(parts), total.area_ha):
+    given = _published(parts)
+    if not parts or np.isclose(given, total.area_ha, rtol=ROUNDING):
         return ""
+    hint = (
+        " Check their `unit`." if max(given, total.area_ha) > 50 * min(given, total.area_ha) else ""
+    )
+    first = parts[0].total
+    if (first.zone, first.name) == (total.zone, total.name):
+        return (
+            f"two tables disagree. {total.name} is {_ha(total.area_ha)} ha in {total.source}, "
+            f"against {_ha(given)} ha in {first.source}.{hint}"
+        )
     names = listing(f"{part.total.name} in {part.total.zone}" for part in parts)
     return (
         f"children do not sum to their parent. {total.name} is {_ha(total.area_ha)} ha, "
-        f"against {_ha(_published(parts))} ha for {names}."
+        f"against {_ha(given)} ha for {names}.{hint}"
     )
+
+
+def _within(inner: _Entry, outer: _Entry) -> bool:
+    own, other = inner.total.units, outer.total.units
+    if not 0 < len(own) <= len(other) or own[0] not in other:
+        return False
+    return own is other or bool(np.isin(own, other).all())
 
 
 def _disjoint(entries: list[_Entry]) -> list[_Entry]:
@@ -184,9 +244,11 @@ def _published(entries: list[_Entry]) -> float:
     return sum(entry.total.area_ha for entry in entries)
 
 
-def _changes(moved: list[_Entry]) -> str:
+def _changes(moved: list[_Entry], most: int | None = None) -> str:
     largest_first = sorted(moved, key=lambda entry: -entry.change)
-    return "; ".join(f"{entry.total.name} {_move(entry)}" for entry in largest_first) + "."
+    texts = [f"{entry.total.name} {_move(entry)}" for entry in largest_first[:most]]
+    rest = len(moved) - len(texts)
+    return "; ".join(texts) + (f"; and {rest} more." if rest else ".")
 
 
 def _move(entry: _Entry) -> str:

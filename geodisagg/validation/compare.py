@@ -22,19 +22,23 @@ def compare_all(
     compared = [pd.DataFrame({"zone": [], "class": []}, dtype=str).assign(**hectares)]
     polygons = [units.regions.iloc[:0]]
     for figures in tables:
-        zones = units.regions if figures.zones is None else figures.zones
-        zones = ground.reproject(zones, units.regions.crs)
-        compared.append(_compare(units, shares, figures.table, zones, notes))
-        polygons.append(zones.loc[compared[-1]["zone"].unique()])
+        observed, zones = comparable(figures, units, list(shares.columns), notes)
+        if len(observed):
+            compared.append(_compare(units, shares, observed, figures.groups, zones))
+            polygons.append(zones)
     zones = pd.concat(polygons)
     return Validation(pd.concat(compared, ignore_index=True)), zones[~zones.index.duplicated()]
 
 
 def _compare(
-    units: Units, shares: pd.DataFrame, observed: pd.DataFrame, zones: gpd.GeoSeries, notes: Notes
+    units: Units,
+    shares: pd.DataFrame,
+    observed: pd.DataFrame,
+    groups: dict[str, tuple[str, ...]],
+    zones: gpd.GeoSeries,
 ) -> pd.DataFrame:
-    observed = _comparable(observed, units, shares.columns, zones, notes)
-    zones = zones.loc[observed["zone"].unique()]
+    members = {name: list(groups.get(name, [name])) for name in observed["class"].unique()}
+    shares = pd.DataFrame({name: shares[own].sum(axis="columns") for name, own in members.items()})
     area, region = units.table["area_ha"], units.table["region"]
     hectares = shares.loc[area.index].mul(area, axis="index")
     regional_shares = hectares.groupby(region).sum().div(area.groupby(region).sum(), axis="index")
@@ -48,13 +52,18 @@ def _compare(
     )
 
 
-def _comparable(
-    observed: pd.DataFrame, units: Units, classes: pd.Index, zones: gpd.GeoSeries, notes: Notes
-) -> pd.DataFrame:
-    observed = observed.dropna(subset="area_ha")
+def comparable(
+    figures: Figures, units: Units, classes: list[str], notes: Notes
+) -> tuple[pd.DataFrame, gpd.GeoSeries]:
+    """The figures that a run can be compared with, and their zones in the grid's CRS."""
+    observed = figures.table.dropna(subset="area_ha")
+    zones = units.regions if figures.zones is None else figures.zones
+    zones = ground.reproject(zones, units.regions.crs)
+    names = observed["class"].unique()
+    allocated = [name for name in names if set(figures.groups.get(name, [name])) <= set(classes)]
     covered = zones.index[ground.covered_fraction(zones, units.regions) >= _COVERED]
     for column, kept, why in [
-        ("class", classes, "Classes that the run does not allocate"),
+        ("class", allocated, "Classes or groups that the run does not allocate"),
         ("zone", zones.index, "Zones that are not on their map"),
         ("zone", covered, "Zones that the regions do not cover whole"),
     ]:
@@ -63,4 +72,4 @@ def _comparable(
             left_out = listing(np.unique(observed.loc[~usable, column]))
             notes.warn("validation", f"{why} are left out of the validation: {left_out}.")
         observed = observed[usable]
-    return observed
+    return observed, zones.loc[observed["zone"].unique()]

@@ -48,6 +48,8 @@ def regional_r2(
         and len(total.units) == sizes[region[total.units[0]]]
         and (region[total.units] == region[total.units[0]]).all()
     ]
+    # A region can be published again under the code of a coarser level.
+    regional = list({(region[total.units[0]], total.name): total for total in regional}.values())
     if not regional:
         raise InputError("The study has no totals for its regions. Add them under [totals].")
 
