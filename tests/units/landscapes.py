@@ -76,12 +76,13 @@ def points(column, row, crop="wheat", **settings):
 def study(folder, cover, regions=None, crs=CRS, **tables):
     """A study. ``cover`` is an array or a ``[cover]`` table, and ``regions`` maps ids to polygons.
 
-    By default one region holds the whole array.
+    By default one region holds the whole array, and no tiles cut the units.
     """
     if isinstance(cover, np.ndarray):
         regions = regions or {"A": block(0, 0, *cover.shape[::-1])}
         cover = {"path": write_raster(folder / "cover.tif", cover)}
     polygons = features(regions.values(), crs, id=list(regions))
+    tables["units"] = {"tile": 0} | tables.get("units", {})
     return gd.Study(regions={"path": polygons, "id": "id"}, cover=cover, **tables)
 
 
