@@ -21,3 +21,10 @@ def hectares_in(unit: str) -> float | None:
             if re.fullmatch(f"({prefix})({base})", spelling):
                 return multiple * hectares
     return None
+
+
+def checked_unit(unit: str) -> str:
+    """For settings: the unit, if it is one of area."""
+    if hectares_in(unit) is None:
+        raise ValueError(f"unknown unit '{unit}'. Use ha, 1000 ha, km2, m2 or acres.")
+    return unit

@@ -1,10 +1,17 @@
 """Published hectares together with the polygons that they refer to."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, field
 
 import geopandas as gpd
+import numpy as np
 import pandas as pd
 
+from geodisagg.errors import listing
+from geodisagg.io.area_units import hectares_in
+from geodisagg.io.eurostat import EurostatPreset, read_eurostat
+from geodisagg.io.presets import read_preset
+from geodisagg.io.recoding import groups_among
 from geodisagg.io.statistics import Statistics, read_statistics
 from geodisagg.io.vectors import read_zones
 from geodisagg.notes import Notes
@@ -17,16 +24,28 @@ class Figures:
 
     ``table`` has ``zone``, ``class``, ``area_ha`` (NaN if unknown) and ``sd_ha`` (zero if exact).
     A ``class`` that is a key of ``groups`` stands for the sum of the classes listed there.
+    ``step_ha`` is what the figures seem rounded to: 100 for tenths of a thousand hectares.
     """
 
     source: str
     table: pd.DataFrame
     zones: gpd.GeoSeries | None
     groups: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    step_ha: float = 0.0
 
 
-def read_figures(settings: Statistics, notes: Notes) -> Figures:
-    table = read_statistics(settings, notes)
+def read_figures(settings: Statistics, notes: Notes, regions: Collection[str] = ()) -> Figures:
+    """Read a table and its zones. A preset spells countries as they or the `regions` do."""
+    source = describe(settings.path)
+    if settings.preset:
+        preset = read_preset(settings.preset, EurostatPreset)
+        (table, parents), unit = read_eurostat(settings, preset, notes), preset.unit
+        spellings = {zone: preset.spellings(zone) for zone in table["zone"].unique()}
+    else:
+        table, parents, unit = read_statistics(settings, notes), {}, settings.unit
+        spellings = {zone: [zone] for zone in table["zone"].unique()}
+    names = sorted(set(table["class"]) - set(parents))
+    groups = parents | groups_among(names, settings.groups, source, notes)
     zones = None
     if where := settings.zones:
         zones = read_zones(
@@ -35,6 +54,31 @@ def read_figures(settings: Statistics, notes: Notes) -> Figures:
             layer=where.layer,
             where=where.where,
             crs=where.crs,
-            only=set(table["zone"]),
+            only=set().union(*spellings.values()),
         )
-    return Figures(describe(settings.path), table, zones, dict(settings.groups))
+    if respelt := _as_on_map(spellings, regions if zones is None else zones.index):
+        pairs = listing((f"{zone} as {code}" for zone, code in respelt.items()), most=3)
+        notes.info("statistics", f"{source}: to match the map, read {pairs}.")
+        table = table.replace({"zone": respelt})
+    return Figures(source, table, zones, groups, _rounding_step(table["area_ha"], unit))
+
+
+def _as_on_map(spellings: dict[str, list[str]], mapped: Collection[str]) -> dict[str, str]:
+    """The other spelling of each zone whose country the map knows only by that."""
+    countries = {code[:2] for code in mapped}
+    return {
+        zone: code
+        for zone, codes in spellings.items()
+        for code in codes
+        if zone[:2] not in countries and code[:2] in countries and code not in spellings
+    }
+
+
+def _rounding_step(area_ha: pd.Series, unit: str) -> float:
+    """The last decimal place that any figure uses, in hectares, or 0 if they are not rounded."""
+    for places in range(4):
+        step = (hectares_in(unit) or 1.0) / 10**places
+        steps = area_ha.dropna() / step
+        if np.allclose(steps, steps.round(), rtol=0, atol=1e-6):
+            return step
+    return 0.0

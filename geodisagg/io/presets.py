@@ -79,6 +79,7 @@ class _Crop(Settings):
 
 class _CropFile(Settings):
     classes: dict[str, _Crop]
+    groups: dict[str, tuple[str, ...]]
 
 
 def cover_preset(name: str | Path) -> CoverPreset:
@@ -101,6 +102,11 @@ def crop_classes() -> pd.DataFrame:
     """The ``label``, ``group`` and ``colour`` of each class of Kempen et al. (2005), Table 2."""
     classes = read_preset("crops", _CropFile).model_dump()["classes"]
     return pd.DataFrame.from_dict(classes, orient="index").rename_axis("class")
+
+
+def crop_groups() -> dict[str, tuple[str, ...]]:
+    """The classes that names such as ``CERE`` stand for."""
+    return read_preset("crops", _CropFile).groups
 
 
 def read_preset(name: str | Path, schema: type[Schema]) -> Schema:

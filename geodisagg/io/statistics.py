@@ -1,20 +1,32 @@
 """Read published areas by zone and class: the totals, and the figures to validate on."""
 
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
 import pandas as pd
-from pydantic import Field, field_validator, model_validator
+from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from geodisagg.errors import InputError, listing
-from geodisagg.io.area_units import hectares_in
+from geodisagg.io.area_units import checked_unit, hectares_in
+from geodisagg.io.recoding import recode_names
+from geodisagg.io.selection import check_figures, choose_year, filtered_lines, lines_of, years_in
 from geodisagg.io.tables import Table, read_table
 from geodisagg.notes import Notes
-from geodisagg.settings import Crs, Settings, Source
+from geodisagg.settings import Crs, PresetName, Settings, Source
 
 _STAGE = "statistics"
 _YEAR_COLUMNS = ("year", "time_period", "time", "jahr", "anno", "année", "annee", "año", "ano")
 _UNIT_COLUMNS = ("unit", "units", "uom", "unit_measure")
 _SUMS = ("total", "totals", "grand total", "totale", "insgesamt")
+_MASS = r"(?i)(.*[ _])?(k?t|dt|q|kg|tonnes?|tons?)([/_]ha)?"
+
+
+def _as_texts(given: object) -> object:
+    """One value or a list of them, numbers included, as a list of text."""
+    values = given if isinstance(given, list | tuple) else [given]
+    return [str(value).strip() if isinstance(value, str | int) else value for value in values]
+
+
+_Texts = Annotated[tuple[str, ...], BeforeValidator(_as_texts)]
 
 
 class Zones(Settings):
@@ -28,14 +40,34 @@ class Zones(Settings):
 
 
 class Statistics(Settings):
-    """A table of areas: long, with `class` and `value`, or wide, with a column for each class."""
+    """A table of areas: long, with `class` and `value`, or wide, with a column for each class.
+
+    Attributes
+    ----------
+    preset
+        ``"eurostat"``, or the path of a preset like it, in place of the columns and the unit.
+    sd
+        The column of standard errors, in the table's unit.
+    filter
+        The values that a row must have in these columns to be read.
+    recode
+        The class of each published name. The names of one class are summed.
+    skip
+        Published names to leave out, such as parents of others.
+    groups
+        The classes whose sum a name stands for.
+    """
 
     path: Source
+    preset: PresetName | None = None
     region: str = "region"
     class_: str | None = Field(None, alias="class")
     value: str | None = None
     sd: str | None = None
-    groups: dict[str, tuple[str, ...]] = Field(default_factory=dict)
+    filter: dict[str, _Texts] = Field(default_factory=dict)
+    recode: dict[str, str] = Field(default_factory=dict)
+    skip: _Texts = ()
+    groups: dict[str, _Texts] = Field(default_factory=dict)
     unit: str = "ha"
     year: int | str | None = None
     zones: Zones | None = None
@@ -43,19 +75,30 @@ class Statistics(Settings):
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None
 
-    @field_validator("unit")
-    @classmethod
-    def _is_an_area(cls, unit: str) -> str:
-        if hectares_in(unit) is None:
-            raise ValueError(f"unknown unit '{unit}'. Use ha, 1000 ha, km2, m2 or acres.")
-        return unit
+    _is_an_area = field_validator("unit")(checked_unit)
 
     @model_validator(mode="after")
     def _is_long_or_wide(self) -> Self:
+        if self.preset and (self.class_ or self.value or self.sd or self.region != "region"):
+            raise ValueError("a preset finds the columns. Remove `region`, `class`, `value`, `sd`.")
         if (self.class_ is None) != (self.value is None):
             raise ValueError(
                 "give both `class` and `value`, or neither if each class has its own column."
             )
+        if self.sd and not self.value:
+            raise ValueError("`sd` needs a long table. Give `class` and `value` too.")
+        return self
+
+    @model_validator(mode="after")
+    def _names_classes(self) -> Self:
+        for name, class_ in self.recode.items():
+            if not class_.strip():
+                raise ValueError(f"`recode` gives '{name}' no class. List it in `skip` instead.")
+        for name, members in self.groups.items():
+            if not members or len(set(members)) < len(members):
+                raise ValueError(f"the group '{name}' must list its classes, each once.")
+            if members != (name,) and (inner := [one for one in members if one in self.groups]):
+                raise ValueError(f"the group '{name}' holds the group '{inner[0]}'. List classes.")
         return self
 
 
@@ -65,8 +108,8 @@ def read_statistics(settings: Statistics, notes: Notes) -> pd.DataFrame:
     Returns
     -------
     DataFrame
-        `zone` and `class` as text and `area_ha`, which is NaN where the figure is missing or
-        suppressed, sorted by zone and class.
+        `zone` and `class` as text, `area_ha`, which is NaN where the figure is missing or
+        suppressed, and `sd_ha`, sorted by zone and class.
     """
     table = read_table(
         settings.path,
@@ -76,14 +119,15 @@ def read_statistics(settings: Statistics, notes: Notes) -> pd.DataFrame:
         encoding=settings.encoding,
     )
     table.report(notes, _STAGE)
+    lines = filtered_lines(table, settings.filter)
     if settings.class_ and settings.value:
         figures = _long_figures(table, settings.region, settings.class_, settings.value)
     else:
-        figures = _wide_figures(table, settings.region, notes)
-    figures = _without_sums(figures, table.name, notes)
+        figures = _wide_figures(table, settings, lines, notes)
+    figures = _without_sums(figures[figures.index.isin(lines)], table.name, notes)
     figures = _of_year(figures, table, settings.year, notes)
+    check_figures(figures, table)
     _check_unit(figures, table, settings.unit)
-    _check_figures(figures, table.name)
     if missing := figures["value"].isna().sum():
         notes.info(
             _STAGE,
@@ -91,9 +135,27 @@ def read_statistics(settings: Statistics, notes: Notes) -> pd.DataFrame:
             "They count as unknown, not as zero.",
         )
     hectares = hectares_in(settings.unit)
-    sd = table.numbers(settings.sd).loc[figures.index].fillna(0).to_numpy() if settings.sd else 0.0
+    sd = _standard_errors(figures, table, settings.sd, notes) if settings.sd else 0.0
     areas = figures.assign(area_ha=figures["value"] * hectares, sd_ha=sd * hectares)
-    return areas.drop(columns="value").sort_values(["zone", "class"], ignore_index=True)
+    if settings.recode or settings.skip:
+        areas = recode_names(areas, settings.recode, settings.skip, table.name, notes)
+        if areas["area_ha"].isna().all():
+            raise InputError(f"{table.name} has no figure left. Check `recode` and `skip`.")
+    return areas[["zone", "class", "area_ha", "sd_ha"]].sort_values(
+        ["zone", "class"], ignore_index=True
+    )
+
+
+def _standard_errors(figures: pd.DataFrame, table: Table, column: str, notes: Notes) -> pd.Series:
+    sd = table.numbers(column).loc[figures.index]
+    if len(negative := sd[sd < 0]):
+        raise InputError(
+            f"{table.name}, {lines_of(negative)}: a standard error cannot be negative "
+            f"({negative.iloc[0]:g}). Leave the cell blank if the figure is exact."
+        )
+    if blank := (sd.isna() & figures["value"].notna()).sum():
+        notes.info(_STAGE, f"{table.name}: {blank} figures with no standard error count as exact.")
+    return sd.fillna(0)
 
 
 def _long_figures(table: Table, region: str, class_: str, value: str) -> pd.DataFrame:
@@ -101,14 +163,18 @@ def _long_figures(table: Table, region: str, class_: str, value: str) -> pd.Data
     return pd.DataFrame(columns | {"value": table.numbers(value)}).dropna(how="all")
 
 
-def _wide_figures(table: Table, region: str, notes: Notes) -> pd.DataFrame:
-    keys = (table.require(region), table.find(*_YEAR_COLUMNS), table.find(*_UNIT_COLUMNS))
+def _wide_figures(
+    table: Table, settings: Statistics, lines: pd.Index, notes: Notes
+) -> pd.DataFrame:
+    keys = [table.find(*_YEAR_COLUMNS), table.find(*_UNIT_COLUMNS)]
+    keys += [table.require(column) for column in (settings.region, *settings.filter)]
     others = [column for column in table.columns if column not in keys]
     labels = [column for column in others if table.is_text(column)]
     classes = [column for column in others if column not in labels]
-    zones = table.text(region)
+    zones = table.text(settings.region)
     repeats = (
         pd.DataFrame({"zone": zones, "year": _years(table)})
+        .loc[lines]
         .dropna(subset="zone")
         .duplicated()
         .any()
@@ -129,10 +195,7 @@ def _wide_figures(table: Table, region: str, notes: Notes) -> pd.DataFrame:
 
 def _years(table: Table) -> pd.Series | None:
     column = table.find(*_YEAR_COLUMNS)
-    if column is None:
-        return None
-    # Spreadsheets and DataFrames may hold a year as a date.
-    return table.text(column).str.replace(r"-\d\d-\d\d( 00:00:00)?$", "", regex=True)
+    return None if column is None else years_in(table.text(column))
 
 
 def _without_sums(figures: pd.DataFrame, name: str, notes: Notes) -> pd.DataFrame:
@@ -154,58 +217,27 @@ def _of_year(
             )
         return figures
     years = years.loc[figures.index]
-    present = sorted(years.dropna().unique())
-    if wanted is None:
-        if len(present) > 1:
-            raise InputError(
-                f"{table.name} holds several years. Set `year` to one of: {listing(present, 30)}."
-            )
+    if years.empty:
         return figures
-    if years.isna().any():
-        raise InputError(f"{table.name}, {_lines(years[years.isna()])}: no year. Fill it in.")
-    if str(wanted) not in present:
-        raise InputError(
-            f"{table.name} has nothing for {wanted}. Set `year` to one of: {listing(present, 30)}."
-        )
-    return figures[(years == str(wanted)).to_numpy(dtype=bool)]
+    if wanted is not None and years.isna().any():
+        raise InputError(f"{table.name}, {lines_of(years[years.isna()])}: no year. Fill it in.")
+    year = choose_year(list(years.dropna().unique()) or [""], wanted, table.name)
+    return figures[(years.fillna(year) == year).to_numpy(dtype=bool)]
 
 
 def _check_unit(figures: pd.DataFrame, table: Table, unit: str) -> None:
     column = table.find(*_UNIT_COLUMNS)
     if column is None:
         return
-    for line, stated in table.text(column).loc[figures.index].dropna().drop_duplicates().items():
+    units = table.text(column).loc[figures.index].dropna().drop_duplicates()
+    if len(masses := units[units.str.fullmatch(_MASS)]):
+        raise InputError(
+            f"{table.name}, line {masses.index[0]} is in '{masses.iloc[0]}', which is no area. "
+            "Choose the rows of areas with `filter`."
+        )
+    for line, stated in units.items():
         if hectares_in(stated) not in (None, hectares_in(unit)):
             raise InputError(
                 f"{table.name}, line {line} is in '{stated}', but `unit` is '{unit}'. "
                 "Set `unit`, and give all figures in that unit."
             )
-
-
-def _check_figures(figures: pd.DataFrame, name: str) -> None:
-    if figures["value"].isna().all():
-        raise InputError(f"{name} holds no figures. Check the file and the columns named.")
-    for column in ("zone", "class"):
-        if (blank := figures[column].isna()).any():
-            raise InputError(
-                f"{name}, {_lines(figures[blank])}: the {column} is blank. "
-                "Fill it in, or delete the row."
-            )
-    if len(negative := figures[figures["value"] < 0]):
-        zone, class_, value = negative.iloc[0]
-        raise InputError(
-            f"{name}, {_lines(negative)}: an area cannot be negative ({value:g} for {class_} in "
-            f"{zone}). Leave the cell blank if the figure is unknown."
-        )
-    if len(repeated := figures[figures.duplicated(["zone", "class"])]):
-        zone, class_, _ = repeated.iloc[0]
-        same = figures[(figures["zone"] == zone) & (figures["class"] == class_)]
-        raise InputError(
-            f"{name}, {_lines(same)}: {class_} in {zone} is given more than once. "
-            "Keep one row of areas for each zone and class."
-        )
-
-
-def _lines(rows: pd.DataFrame | pd.Series) -> str:
-    lines = sorted(rows.index.unique())
-    return f"{'lines' if len(lines) > 1 else 'line'} {listing(lines)}"

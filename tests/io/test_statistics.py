@@ -1,15 +1,19 @@
+import tomllib
+
 import numpy as np
 import pandas as pd
 import pytest
 from pydantic import ValidationError
 
 from geodisagg.errors import InputError
+from geodisagg.io.figures import read_figures
 from geodisagg.io.statistics import Statistics, read_statistics
 from geodisagg.notes import Notes
 
 LONG = {"class": "crop", "value": "area"}
 HEADER = "region,crop,area\n"
 YEARS = "region,crop,Year,area\nA,oats,2010,1\nA,oats,2020,2\n"
+MEASURES = "region,crop,measure,area,unit\nA,oats,Area,2,ha\nA,oats,Harvest,9,t\n"
 
 
 @pytest.fixture
@@ -76,6 +80,12 @@ def test_a_year_that_cannot_be_checked_is_a_warning(read):
         (HEADER + "A,oats,1\nA,rye,2\n", {}, "Set `class` and `value`"),
         ("region,oats,rye\nA,1,2\nA,3,4\n", {}, "lines 2, 3: oats in A"),
         ("region,oats,unit\nA,1,1000 ha\n", {}, "line 2 is in '1000 ha', but `unit` is 'ha'"),
+        (MEASURES, LONG, "filter = { 'measure' = 'Area' }"),
+        (MEASURES, LONG | {"filter": {"measure": "Harvest"}}, "line 3 is in 't', which is no area"),
+        (MEASURES, LONG | {"filter": {"measure": "Aera"}}, "Did you mean 'Area'"),
+        (MEASURES, LONG | {"filter": {"measure": "Area", "unit": "t"}}, "meets all of `filter`"),
+        (HEADER + "A,oats,1\n", LONG | {"skip": "oats"}, "no figure left"),
+        ("region,crop,area,se\nA,oats,1,-1\n", LONG | {"sd": "se"}, "line 2: a standard error"),
     ],
 )
 def test_faulty_figures_are_refused(read, content, keys, message):
@@ -84,7 +94,16 @@ def test_faulty_figures_are_refused(read, content, keys, message):
 
 
 @pytest.mark.parametrize(
-    ("keys", "message"), [({"unit": "t"}, "unknown unit 't'"), ({"class": "crop"}, "give both")]
+    ("keys", "message"),
+    [
+        ({"unit": "t"}, "unknown unit 't'"),
+        ({"class": "crop"}, "give both"),
+        ({"sd": "se"}, "needs a long table"),
+        (LONG | {"preset": "eurostat"}, "a preset finds the columns"),
+        ({"recode": {"oats": ""}}, "List it in `skip`"),
+        ({"groups": {"all": []}}, "must list its classes"),
+        ({"groups": {"all": ["grain"], "grain": ["oats"]}}, "holds the group 'grain'"),
+    ],
 )
 def test_faulty_settings_are_refused(keys, message):
     with pytest.raises(ValidationError, match=message):
@@ -99,3 +118,108 @@ def test_the_german_workbook_reads_as_published(shared_data):
     assert areas.loc["DG", "Weizen"] == 2_835_511
     assert areas.loc["01001", "Triticale"] == 0
     assert np.isnan(areas.loc["01001", "Weizen"])
+
+
+def test_a_filter_keeps_rows_of_long_and_wide_tables(read):
+    assert read(MEASURES, filter={"Measure": "area"}, **LONG)["area_ha"].tolist() == [2]
+    wide = read("region,level,kind,oats\nA,1,x1,5\nA,2,y,3\nB,3,y,4\n", filter={"level": [2, 3]})
+    assert wide["area_ha"].tolist() == [3, 4]
+
+
+def test_recoded_names_are_summed_only_where_all_are_known(read):
+    content = (
+        "region,crop,area,se\nA,winter,1,0.3\nA,Spring,2,0.4\nA,all,3,\nA,rye,7,\n"
+        "B,winter,1,\nB,Spring,:,\nC,winter,1,\n"
+    )
+    recode = {"winter": "BARL", "spring": "BARL", "rey": "RYEM"}
+    table = read(content, notes := Notes(), recode=recode, skip="all", sd="se", unit="km2", **LONG)
+    assert table["class"].tolist() == ["BARL", "rye", "BARL", "BARL"]
+    np.testing.assert_allclose(table["area_ha"], [300, 700, np.nan, np.nan])
+    np.testing.assert_allclose(table["sd_ha"][:2], [50, 0])
+    absent, unlisted = (note.text for note in notes if note.level == "warning")
+    assert "no 'rey'" in absent
+    assert "their own: rye." in unlisted
+
+
+@pytest.mark.parametrize(
+    ("names", "declared", "groups"),
+    [
+        (["OILS", "SWHE"], {}, {"OILS": ("RAPE", "SUNF", "SOYA")}),
+        (["OILS", "wheat"], {}, {}),
+        (["OILS", "SWHE"], {"OILS": ["OILS"]}, {}),
+        (["CERE", "wheat"], {"CERE": ["wheat", "rye"]}, {"CERE": ("wheat", "rye")}),
+    ],
+)
+def test_groups_are_declared_or_known(names, declared, groups):
+    table = pd.DataFrame({"region": "A", "crop": names, "area": [2.5, 1.25]})
+    figures = read_figures(Statistics(path=table, groups=declared, unit="kha", **LONG), Notes())
+    assert (figures.groups, figures.step_ha) == (groups, 10)
+
+
+def read_published(folder, text):
+    settings = Statistics.model_validate(tomllib.loads(text), context={"folder": folder})
+    figures = read_figures(settings, notes := Notes())
+    assert not [note for note in notes if note.level == "warning"]
+    return figures.table.pivot(index="zone", columns="class", values="area_ha"), figures.groups
+
+
+def test_the_jrc_table_gives_areas_without_production_or_parents(shared_data):
+    folder = shared_data / "as_published"
+    areas, _ = read_published(
+        folder,
+        """
+        path = "AllCrops2020.csv"
+        class = "CROP_NAME"
+        value = "VALUE"
+        filter = { VARIABLE = "Area" }
+        skip = ["Total wheat", "Total barley"]
+        [recode]
+        "Soft wheat" = "SWHE"
+        "Durum wheat" = "DWHE"
+        "Winter barley" = "BARL"
+        "Spring barley" = "BARL"
+        "Grain maize" = "MAIZ"
+        "Sunflower" = "SUNF"
+        "Sugar beet" = "SUGB"
+        """,
+    )
+    assert areas.loc["AT11"].to_dict() == pytest.approx(
+        {"SWHE": 37340.26, "DWHE": 3280.41, "MAIZ": 21873.14, "SUNF": 4309.27, "SUGB": 1898}
+        | {"BARL": 8413.41}  # The file's own "Total barley".
+    )
+    assert np.isnan(areas.loc["FI1D8", "SWHE"])
+    raw = pd.read_csv(folder / "AllCrops2020.csv").query("VARIABLE == 'Area'")
+    assert areas["SWHE"].sum() == pytest.approx(raw.query("CROP_NAME == 'Soft wheat'").VALUE.sum())
+
+
+def test_the_german_workbook_gives_classes_and_a_group(shared_data):
+    areas, groups = read_published(
+        shared_data / "as_published",
+        """
+        path = "german_arable_crops_2020.xlsx"
+        region = "Kreise und kreisfreie Städte"
+        groups = { wheat = ["SWHE", "DWHE"] }
+        skip = [
+            "Ackerland insgesamt", "Getreide", "Pflanzen zur Grünernte", "Ölfrüchte",
+            "Winterweizen (einschließlich Dinkel und Einkorn)",
+        ]
+        [recode]
+        Weizen = "wheat"
+        "Roggen und Wintermenggetreide" = "RYEM"
+        Triticale = "OCER"
+        "Sonstiges Getreide" = "OCER"
+        Gerste = "BARL"
+        Hafer = "OATS"
+        "Körnermais/Corn-Cob-Mix" = "MAIZ"
+        "Silomais/Grünmais" = "MAIZ"
+        "Zuckerrüben" = "SUGB"
+        Kartoffeln = "POTA"
+        Winterraps = "RAPE"
+        "Hülsenfrüchte" = "PULS"
+        """,
+    )
+    assert groups == {"wheat": ("SWHE", "DWHE")}
+    assert areas.loc["01", "MAIZ"] == 1_376 + 187_112
+    assert areas.loc["01001", "OCER"] == 0  # Two dashes.
+    assert np.isnan(areas.loc["01001", "MAIZ"])  # A dash and a dot.
+    assert areas.loc["07"].isna().all()  # Still to be published.
