@@ -159,8 +159,8 @@ class _Codes:
         total = pd.Series(0.0, index=self._published.index)
         for code in filter(self._held, codes):
             inner = [other for other in self._class_of if self._classed_parent(other) == code]
-            gross = sum(map(self.area, self._held(code)))
-            total += (gross - sum(map(self.area, inner))).clip(lower=0)
+            net = sum(map(self.area, self._held(code))) - sum(map(self.area, inner))
+            total += np.maximum(net, 0)  # Rounding can leave a part above its whole.
         return total
 
     def groups(self) -> Iterator[tuple[str, tuple[str, ...]]]:

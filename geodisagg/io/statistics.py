@@ -135,6 +135,7 @@ def read_statistics(settings: Statistics, notes: Notes) -> pd.DataFrame:
             "They count as unknown, not as zero.",
         )
     hectares = hectares_in(settings.unit)
+    assert hectares is not None
     sd = _standard_errors(figures, table, settings.sd, notes) if settings.sd else 0.0
     areas = figures.assign(area_ha=figures["value"] * hectares, sd_ha=sd * hectares)
     if settings.recode or settings.skip:
