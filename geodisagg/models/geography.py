@@ -6,8 +6,8 @@ import pandas as pd
 import shapely
 
 from geodisagg.errors import InputError, listing
+from geodisagg.models.covariates import require_columns
 from geodisagg.models.kernels import outline
-from geodisagg.models.terms import require_columns
 
 
 def locate(

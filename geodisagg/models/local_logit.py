@@ -10,12 +10,13 @@ import pandas as pd
 
 from geodisagg.errors import InputError, listing, suggestion
 from geodisagg.models.bandwidth import CoverSample, Criterion, search_bandwidth
+from geodisagg.models.covariates import require_columns
 from geodisagg.models.geography import locate
 from geodisagg.models.kernels import Kernel, kernel_weights
 from geodisagg.models.links import Link, log_likelihood
 from geodisagg.models.local_result import LocalLogitResult, Strata
 from geodisagg.models.stratum import Sample, StratumFit, fit_stratum, frequencies
-from geodisagg.models.terms import Terms, require_columns
+from geodisagg.models.terms import Terms
 from geodisagg.runner import SERIAL, Runner
 
 

@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from geodisagg.errors import InputError, suggestion
+from geodisagg.models.covariates import require_columns
 from geodisagg.models.stratum import StratumFit
-from geodisagg.models.terms import Terms, require_columns
+from geodisagg.models.terms import Terms
 
 _ROWS_AT_ONCE = 2048
 """Prediction holds classes by rows by terms, so it goes in pieces."""

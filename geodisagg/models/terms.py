@@ -1,28 +1,10 @@
 """From a formula and a table to a standardised design matrix, and back to the user's units."""
 
-import warnings
-from collections.abc import Iterable
-
 import numpy as np
 import pandas as pd
-from formulaic import Formula, ModelSpec
-from formulaic.errors import DataMismatchWarning, FormulaicError
 
-from geodisagg.errors import InputError, listing, suggestion
-
-
-def require_columns(table: pd.DataFrame, columns: Iterable[str], what: str) -> None:
-    """Refuse a table in which one of the columns is absent or has a missing value."""
-    for column in columns:
-        if column not in table:
-            raise InputError(
-                f"The {what} have no column '{column}'. {suggestion(column, table.columns)}"
-            )
-        if (missing := table[column].isna().to_numpy()).any():
-            raise InputError(
-                f"Column '{column}' of the {what} is missing in rows "
-                f"{listing(table.index[missing])}. Fill or drop those rows."
-            )
+from geodisagg.errors import InputError
+from geodisagg.models.covariates import Covariates, require_columns
 
 
 class Terms:
@@ -44,12 +26,8 @@ class Terms:
             raise InputError(f"The formula '{formula}' has no '~'. Write it as 'crop ~ slope'.")
         self.formula, self.response = formula, response.strip().strip("`")
         require_columns(points, [self.response], "points")
-        try:
-            self._spec = ModelSpec.from_spec(Formula(right), na_action="ignore")
-        except FormulaicError as error:
-            raise InputError(f"The formula '{formula}' cannot be read: {error}") from error
-        raw = self._evaluate(points, "points")
-        self.names = list(self._spec.column_names)
+        self._covariates = Covariates(right, points, "points")
+        self.names, raw = self._covariates.names, self._covariates.matrix(points)
         if self.names[:1] != ["Intercept"]:
             raise InputError(f"The formula '{formula}' needs its intercept. Remove '0' or '- 1'.")
 
@@ -63,22 +41,4 @@ class Terms:
 
     def matrix(self, table: pd.DataFrame, what: str = "units") -> np.ndarray:
         """The standardised terms of each row."""
-        return (self._evaluate(table, what) - self._centre) / self._scale
-
-    def _evaluate(self, table: pd.DataFrame, what: str) -> np.ndarray:
-        variables = sorted(map(str, self._spec.required_variables))
-        require_columns(table, [name for name in variables if name in table], what)
-        try:
-            with warnings.catch_warnings(action="error", category=DataMismatchWarning):
-                matrix = self._spec.get_model_matrix(pd.DataFrame(table).reset_index(drop=True))
-        except (FormulaicError, DataMismatchWarning) as error:
-            require_columns(table, variables, what)
-            raise InputError(f"'{self.formula}' does not suit the {what}: {error}") from error
-        self._spec = matrix.model_spec
-        raw = matrix.to_numpy(dtype=float)
-        if (bad := ~np.isfinite(raw)).any():
-            raise InputError(
-                f"{listing(matrix.columns[bad.any(axis=0)])} is not finite in rows "
-                f"{listing(table.index[bad.any(axis=1)])} of the {what}. Correct or drop them."
-            )
-        return raw
+        return (self._covariates.matrix(table, what) - self._centre) / self._scale

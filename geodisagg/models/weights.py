@@ -1,0 +1,213 @@
+"""Spatial weights: build them through libpysal, read them, and align them with data by id."""
+
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Literal, TypeAlias, get_args
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import shapely
+from scipy import sparse
+from scipy.spatial import KDTree
+
+from geodisagg.errors import InputError, listing, suggestion
+from geodisagg.units import ground
+
+# libpysal takes seconds to import, and most runs never need it.
+if TYPE_CHECKING:
+    from libpysal.graph import Graph
+    from libpysal.weights import W
+
+Weights: TypeAlias = "Graph | W | str | PathLike[str]"
+Kind = Literal["queen", "rook", "nearest", "inverse_distance", "sphere_of_influence"]
+
+
+def spatial_weights(
+    places: gpd.GeoDataFrame | gpd.GeoSeries | pd.DataFrame,
+    kind: Kind = "queen",
+    *,
+    k: int | None = None,
+    radius: float | None = None,
+) -> "Graph":
+    """Say which places are neighbours.
+
+    Parameters
+    ----------
+    places
+        Polygons or points, or a table with ``x`` and ``y``. Its index gives the ids. Distances
+        run between centroids: in metres if there is a CRS, else in the coordinates' own unit.
+    kind
+        ``"queen"`` or ``"rook"``: polygons that share a point, or an edge.
+        ``"nearest"``: the `k` nearest places.
+        ``"inverse_distance"``: one over the distance, up to `radius`.
+        ``"sphere_of_influence"``: places whose circles overlap, when each circle reaches the
+        place's nearest neighbour.
+
+    Returns
+    -------
+    libpysal.graph.Graph
+        Not standardised.
+    """
+    from libpysal.graph import Graph
+
+    _check_request(places.index, kind, k, radius)
+    if kind in ("queen", "rook"):
+        polygons = getattr(places, "geometry", None)
+        if polygons is None or not polygons.geom_type.isin(["Polygon", "MultiPolygon"]).all():
+            raise InputError(f"'{kind}' weights need polygons. For points, use 'nearest'.")
+        # Strict, since neighbours in real maps need not share their vertices.
+        return Graph.build_contiguity(polygons, rook=kind == "rook", strict=True)
+    xy = coordinates(places)
+    tree = KDTree(xy)
+    if kind == "nearest":
+        assert k is not None
+        found = tree.query(xy, k + 1)[1]
+        others = np.argsort(found == np.arange(len(xy))[:, None], axis=1, kind="stable")[:, :k]
+        focal, neighbour = (
+            np.arange(len(xy)).repeat(k),
+            np.take_along_axis(found, others, 1).ravel(),
+        )
+        weights = np.ones(len(focal))
+    elif kind == "inverse_distance":
+        focal, neighbour = _both_ways(tree.query_pairs(radius, output_type="ndarray").T)
+        distance = np.hypot(*(xy[focal] - xy[neighbour]).T)
+        if not distance.all():
+            raise InputError(
+                f"{listing(places.index[np.unique(focal[distance == 0])])} share a position, so "
+                "their inverse distance is infinite. Merge them, or use 'nearest'."
+            )
+        weights = 1 / distance
+    else:
+        focal, neighbour = _overlapping_spheres(tree)
+        weights = np.ones(len(focal))
+    matrix = sparse.csr_array((weights, (focal, neighbour)), shape=(len(xy), len(xy)))
+    return Graph.from_sparse(matrix, ids=places.index)
+
+
+def coordinates(places: gpd.GeoDataFrame | gpd.GeoSeries | pd.DataFrame) -> np.ndarray:
+    """Each place's centroid, in metres if the places have a CRS."""
+    if isinstance(places, gpd.GeoDataFrame | gpd.GeoSeries):
+        shapes = places.geometry
+        if shapes.crs:
+            middle = shapes.total_bounds.reshape(2, 2).mean(axis=0)
+            shapes = shapes.to_crs(ground.metric_crs(shapes.crs.to_wkt(), *middle))
+        xy = shapely.bounds(shapely.centroid(shapes.to_numpy()))[:, :2]
+    elif {"x", "y"} <= set(places.columns):
+        xy = places[["x", "y"]].to_numpy(float)
+    else:
+        raise InputError("The places need a geometry, or the columns 'x' and 'y'.")
+    if (lost := ~np.isfinite(xy).all(axis=1)).any():
+        raise InputError(f"{listing(places.index[lost])} have no position. Drop or mend them.")
+    return xy
+
+
+def weight_matrix(weights: Weights, ids: pd.Index, *, standardise: bool = True) -> sparse.csr_array:
+    """The weights with rows and columns in the order of `ids`. An island's row is zero.
+
+    Places that only the weights know are left out, before rows are scaled to add up to one.
+    """
+    if ids.has_duplicates:
+        raise InputError(
+            f"The ids {listing(ids[ids.duplicated()].unique())} occur twice in the data, so the "
+            "weights cannot be matched to them. Give each place its own id."
+        )
+    focal, neighbour, values, known = _links(weights, ids)
+    if not (np.isfinite(values) & (values >= 0)).all():
+        raise InputError("The weights hold a negative or missing value. Give numbers from zero up.")
+    position = _positions(known, ids)
+    if len(absent := ids.delete(position[position >= 0])):
+        raise InputError(
+            f"The weights lack the ids {listing(absent)}; theirs are {listing(known, 3)}. "
+            "Build them from the data, or index the data by their ids."
+        )
+    rows, columns = position[known.get_indexer(focal)], position[known.get_indexer(neighbour)]
+    kept = (rows >= 0) & (columns >= 0) & (rows != columns) & (values > 0)
+    matrix = sparse.csr_array((values[kept], (rows[kept], columns[kept])), (len(ids), len(ids)))
+    return row_standardised(matrix) if standardise else matrix
+
+
+def row_standardised(matrix: sparse.csr_array) -> sparse.csr_array:
+    sums = matrix.sum(axis=1)
+    return sparse.csr_array(sparse.diags_array(1 / np.where(sums > 0, sums, 1)) @ matrix)
+
+
+def _links(weights: Weights, ids: pd.Index) -> tuple[pd.Index, pd.Index, np.ndarray, pd.Index]:
+    """Each link's two ids and its weight, and every id that the weights know."""
+    from libpysal import graph
+    from libpysal.weights import W
+
+    unlisted_are_islands = False
+    if isinstance(weights, str | PathLike):
+        path = Path(weights)
+        unlisted_are_islands = path.suffix.lower() == ".gwt"
+        weights = _read(path)
+    if isinstance(weights, W):
+        weights = graph.Graph.from_W(weights)
+    if not isinstance(weights, graph.Graph):
+        raise InputError(
+            "weights must be a libpysal Graph or W, or a .gal or .gwt file, not "
+            f"{type(weights).__name__}: a bare matrix has no ids to align by."
+        )
+    adjacency = weights.adjacency
+    focal, neighbour = (adjacency.index.get_level_values(level) for level in (0, 1))
+    known = focal.append(neighbour).unique()
+    if unlisted_are_islands and ((position := _positions(known, ids)) >= 0).all():
+        known = known.astype(object).append(ids.delete(position).astype(object))
+    return focal, neighbour, adjacency.to_numpy(float), known
+
+
+def _read(path: Path) -> "Graph":
+    from libpysal import graph
+
+    readers = {".gal": graph.read_gal, ".gwt": graph.read_gwt}
+    if path.suffix.lower() not in readers:
+        raise InputError(f"{path.name} is not a weights file. Give a .gal or .gwt file.")
+    try:
+        return readers[path.suffix.lower()](path)
+    except (OSError, ValueError, LookupError) as error:
+        raise InputError(f"The weights file {path} cannot be read: {error}") from error
+
+
+def _positions(known: pd.Index, ids: pd.Index) -> np.ndarray:
+    """Where each known id is among `ids`, or -1. A file turns the id "01001" into a number."""
+    if pd.api.types.is_numeric_dtype(known) == pd.api.types.is_numeric_dtype(ids):
+        exact = ids.get_indexer(known)
+        if (exact >= 0).sum() == len(ids):
+            return exact
+    theirs, ours = (
+        index.astype(str).str.replace(r"^0+(?=\d+$)", "", regex=True) for index in (known, ids)
+    )
+    is_clear = theirs.is_unique and ours.is_unique
+    return ours.get_indexer(theirs) if is_clear else ids.get_indexer(known)
+
+
+def _check_request(ids: pd.Index, kind: str, k: int | None, radius: float | None) -> None:
+    if kind not in get_args(Kind):
+        raise InputError(f"Unknown kind of weights '{kind}'. {suggestion(kind, get_args(Kind))}")
+    if len(ids) < 2 or ids.has_duplicates:
+        raise InputError("Weights need at least two places, each with its own id in the index.")
+    for name, value, owner in ("k", k, "nearest"), ("radius", radius, "inverse_distance"):
+        if (value is None) == (kind == owner):
+            raise InputError(f"`{name}` goes with '{owner}' weights. Give both or neither.")
+    if k is not None and not (isinstance(k, int | np.integer) and 0 < k < len(ids)):
+        raise InputError(f"k is {k}. Give a whole number from 1 to {len(ids) - 1}.")
+    if radius is not None and not radius > 0:
+        raise InputError(f"radius is {radius}. Give a distance above zero.")
+
+
+def _both_ways(pairs: np.ndarray) -> np.ndarray:
+    return np.hstack([pairs, pairs[::-1]])
+
+
+def _overlapping_spheres(tree: KDTree) -> np.ndarray:
+    xy = tree.data
+    reach = tree.query(xy, [2])[0].ravel()
+    # Of two circles that overlap, the larger finds the other within twice its own radius.
+    found = tree.query_ball_point(xy, 2 * reach)
+    focal, other = np.arange(len(xy)).repeat([len(row) for row in found]), np.concatenate(found)
+    distance = np.hypot(*(xy[focal] - xy[other]).T)
+    limit = np.maximum((reach[focal] + reach[other]) * (1 - 1e-9), reach[focal] * (1 + 1e-9))
+    return np.unique(
+        _both_ways(np.array([focal, other])[:, (distance <= limit) & (focal != other)]), axis=1
+    )
