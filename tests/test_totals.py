@@ -169,6 +169,13 @@ def test_finer_codes_without_zones_and_regions_without_totals_are_reported(study
     assert "DE12, DE21 have no totals" in said(result)
 
 
+def test_a_region_whose_only_totals_are_finer_asks_for_zones(study):
+    with pytest.raises(
+        gd.InputError, match=r"regions DE11, and its zones DE111 are finer.*`zones`"
+    ):
+        gd.run(study(totals(wheat={"DE111": 5, "DE12": 300, "DE21": 100})))
+
+
 def test_rounding_between_levels_is_absorbed_and_shown(study):
     result = gd.run(study(totals(wheat=WHEAT | {"DE1": 902})))
     row = result.balance.set_index("zone").loc["DE1"]

@@ -22,7 +22,7 @@ STAGE = "totals"
 class Matched:
     """A table of totals, and where its zones with a known figure lie.
 
-    ``finer`` are zones of the regions' own file that would cut regions, which only `zones` may do.
+    ``finer`` gives the regions that zones of their own file would cut, which only `zones` may do.
     ``spare`` are the codes on the map that the table does not use.
     """
 
@@ -30,7 +30,7 @@ class Matched:
     zoning: Zoning
     unmapped: list[str]
     outside: list[str]
-    finer: list[str]
+    finer: dict[str, list[str]]
     spare: list[str]
 
     @property
@@ -51,9 +51,9 @@ def match_zones(
     alike = where is None or _same_file(where, settings)
     zoning = fit_zones(zones, wanted, regions, alike) if len(zones) else Zoning()
     outside = wanted & set(zones.index) - set(zoning.whole) - set(zoning.partial)
-    finer = []
+    finer = {}
     if where is None:
-        finer = sorted(code for code, parts in zoning.parts.items() if parts)
+        finer = {code: parts for code, parts in zoning.parts.items() if parts}
         zoning.cuts.clear()
         for code in finer:
             del zoning.whole[code], zoning.parts[code]
@@ -96,7 +96,7 @@ def report_matches(table: Matched, regions: list[str], bare: list[str], notes: N
         raise InputError(
             f"{source} has no totals for the regions {listing(regions, most=4)}. {' '.join(faults)}"
         )
-    if unmatched and bare:
+    if (unmatched and bare) or set(bare) & set().union(*table.finer.values()):
         raise InputError(
             f"{source} has no totals for the regions {listing(bare)}, and its zones {faults[0]}"
         )
