@@ -113,16 +113,18 @@ def read(study):
 def scale(inputs, prior):
     """Iterative proportional fitting, whose limit is the solution of the entropy method."""
     prior = prior.div(prior.sum(axis="columns"), axis="index")
-    prior = prior.reindex(index=inputs.upper.index, columns=inputs.classes, fill_value=0) + FLOOR
-    prior *= inputs.upper
+    prior = (
+        prior.reindex(index=inputs.limits["upper"].index, columns=inputs.classes, fill_value=0)
+        + FLOOR
+    )
+    prior *= inputs.limits["upper"]
     return solve(
         prior.div(prior.sum(axis="columns"), axis="index"),
         inputs.units.table["area_ha"],
         inputs.totals,
         variance=None,
         method="entropy",
-        upper=inputs.upper,
-        land_slack=inputs.land_slack,
+        **inputs.limits,
         notes=Notes(),
     ).shares
 

@@ -2,7 +2,7 @@
 
 from geodisagg.inputs import Inputs
 from geodisagg.notes import Notes
-from geodisagg.priors.evidence import Evidence, Prior
+from geodisagg.priors.evidence import Prior
 from geodisagg.reconciliation import Reconciled, solve
 from geodisagg.reconciliation.coefficients import solve_coefficients
 from geodisagg.runner import Runner
@@ -10,33 +10,19 @@ from geodisagg.study import Reconcile
 
 
 def allocate(
-    inputs: Inputs,
-    evidence: Evidence,
-    prior: Prior,
-    settings: Reconcile,
-    runner: Runner,
-    notes: Notes,
+    inputs: Inputs, prior: Prior, settings: Reconcile, runner: Runner, notes: Notes
 ) -> Reconciled:
-    if settings.method == "coefficients":
-        return solve_coefficients(
-            prior,
-            inputs.units.table["area_ha"],
-            inputs.totals,
-            upper=inputs.upper,
-            conflicts=settings.conflicts,
-            land_slack=inputs.land_slack,
-            runner=runner,
-            notes=notes,
-        )
+    method = settings.method
+    area, totals, limits = inputs.units.table["area_ha"], inputs.totals, inputs.limits
+    if method == "coefficients":
+        return solve_coefficients(prior, area, totals, **limits, runner=runner, notes=notes)
     return solve(
         prior.shares,
-        inputs.units.table["area_ha"],
-        inputs.totals,
+        area,
+        totals,
         variance=prior.variance,
-        method="entropy" if settings.method == "auto" else settings.method,
-        upper=inputs.upper,
-        conflicts=settings.conflicts,
-        land_slack=inputs.land_slack,
+        method="entropy" if method == "auto" else method,
+        **limits,
         runner=runner,
         notes=notes,
     )

@@ -42,9 +42,12 @@ def disaggregate(study: Study, runner: Runner) -> Result:
     inputs = read_inputs(study, runner, notes)
     units = inputs.units
     evidence, prior = predict(study, inputs, runner, notes)
-    reconciled = allocate(inputs, evidence, prior, study.reconcile, runner, notes)
+    reconciled = allocate(inputs, prior, study.reconcile, runner, notes)
     shares, area, fields = reconciled.shares, units.table["area_ha"], study.uncertainty
-    conditions = Conditions.of(shares, inputs.totals, upper=inputs.upper, field_ha=fields.field_ha)
+    lower, upper = inputs.limits["lower"], inputs.limits["upper"]
+    conditions = Conditions.of(
+        shares, inputs.totals, lower=lower, upper=upper, field_ha=fields.field_ha
+    )
     sd = standard_deviations(shares, area, conditions, prior.shares, prior.variance, fields)
 
     validation, zones = compare_all(units, shares, inputs.validation, notes)
@@ -59,7 +62,7 @@ def disaggregate(study: Study, runner: Runner) -> Result:
         units=assembly.unit_table(inputs, shares, prior.shares, sd),
         footprints=units.footprints,
         classes=assembly.class_table(inputs.classes),
-        layers=list(study.layers),
+        layers=list(units.layers),
         balance=reconciled.balance,
         regions=assembly.region_table(inputs),
         points=inputs.survey.to_frame(),

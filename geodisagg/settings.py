@@ -15,7 +15,7 @@ OTHER = "OTHER"
 """The class that holds the rest of the land."""
 
 
-def _file(value: object, info: ValidationInfo) -> Path:
+def resolve_file(value: object, info: ValidationInfo) -> Path:
     if not isinstance(value, str | os.PathLike):
         raise ValueError(f"expected a file's path, not {type(value).__name__}.")
     folder = (info.context or {}).get("folder", Path.cwd())
@@ -23,13 +23,13 @@ def _file(value: object, info: ValidationInfo) -> Path:
 
 
 def _source(value: object, info: ValidationInfo) -> Path | pd.DataFrame:
-    return value if isinstance(value, pd.DataFrame) else _file(value, info)
+    return value if isinstance(value, pd.DataFrame) else resolve_file(value, info)
 
 
 def _preset(value: object, info: ValidationInfo) -> str | Path:
     if isinstance(value, str) and not value.endswith(".toml"):
         return value
-    return _file(value, info)
+    return resolve_file(value, info)
 
 
 def _crs(value: object) -> str:
@@ -44,7 +44,7 @@ Crs = Annotated[str, PlainValidator(_crs)]
 
 Metres = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 
-File = Annotated[Path, PlainValidator(_file)]
+File = Annotated[Path, PlainValidator(resolve_file)]
 """A path, made absolute against the study file's folder."""
 
 Source = Annotated[Path | pd.DataFrame, PlainValidator(_source)]

@@ -4,7 +4,8 @@ import geopandas as gpd
 import pandas as pd
 
 from geodisagg.errors import InputError
-from geodisagg.inputs import build_site, describe_covers, read_inputs, read_survey
+from geodisagg.inputs import build_site, read_inputs, read_survey
+from geodisagg.landscape import describe_covers
 from geodisagg.notes import Notes
 from geodisagg.prediction import predict
 from geodisagg.priors.kempen import KempenSettings
@@ -90,7 +91,7 @@ def compare_adjustments(study: StudyLike) -> pd.DataFrame:
     settings = study.prior if isinstance(study.prior, KempenSettings) else KempenSettings()
     study = study.model_copy(update={"prior": settings})
     inputs = read_inputs(study, SERIAL, notes)
-    units, area, upper = inputs.units, inputs.units.table["area_ha"], inputs.upper
+    units, area, upper = inputs.units, inputs.units.table["area_ha"], inputs.limits["upper"]
     evidence, prior = predict(study, inputs, SERIAL, notes)
     by_shares = solve(
         prior.shares, area, [], variance=prior.variance, method="shares", upper=upper, notes=notes

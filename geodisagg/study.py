@@ -8,14 +8,18 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, ValidationError, field_validator, model_validator
 
-from geodisagg.errors import InputError
+from geodisagg.errors import InputError, suggestion
 from geodisagg.io.statistics import Statistics
 from geodisagg.priors.kempen import KempenSettings
+from geodisagg.priors.lags import Lag
 from geodisagg.priors.settings import AutoSettings, PriorSettings
+from geodisagg.reconciliation.known import Known
+from geodisagg.reconciliation.restrictions import Restriction
 from geodisagg.reconciliation.uncertainty.settings import Uncertainty
 from geodisagg.settings import Settings
 from geodisagg.survey.settings import Points
 from geodisagg.units.settings import Cover, Layer, Layout, Regions
+from geodisagg.units.site import refuse_reserved
 
 
 class Reconcile(Settings):
@@ -48,9 +52,12 @@ class Study(Settings):
     regions: Regions
     cover: Cover
     layers: dict[str, Layer] = Field(default_factory=dict)
+    lags: dict[str, Lag] = Field(default_factory=dict)
     units: Layout = Layout()
     points: Points | None = None
     totals: tuple[Statistics, ...] = ()
+    restrictions: tuple[Restriction, ...] = ()
+    known: Known | None = None
     prior: PriorSettings = AutoSettings()
     reconcile: Reconcile = Reconcile()
     uncertainty: Uncertainty = Uncertainty()
@@ -76,7 +83,21 @@ class Study(Settings):
             faults = [f"{origin}: {_explain(fault, tables)}" for fault in error.errors()]
             raise InputError("\n".join(dict.fromkeys(faults))) from None
 
-    @field_validator("totals", "validation", mode="before")
+    @model_validator(mode="after")
+    def _lags_have_layers(self) -> Self:
+        numeric = [name for name, layer in self.layers.items() if not layer.categorical]
+        for name, lag in self.lags.items():
+            refuse_reserved(name)
+            if name in self.layers:
+                raise ValueError(f"'{name}' is both a layer and a lag. Rename one.")
+            if lag.layer not in numeric:
+                raise ValueError(
+                    f"lags.{name}: there is no numeric layer '{lag.layer}'. "
+                    + suggestion(lag.layer, numeric)
+                )
+        return self
+
+    @field_validator("totals", "restrictions", "validation", mode="before")
     @classmethod
     def _one_or_several(cls, given: object) -> object:
         if given is None:

@@ -17,6 +17,7 @@ from geodisagg.models.links import Link, log_likelihood
 from geodisagg.models.local_result import LocalLogitResult, Strata
 from geodisagg.models.stratum import Sample, StratumFit, fit_stratum, frequencies
 from geodisagg.models.terms import Terms
+from geodisagg.models.weights import Weights, weight_matrix
 from geodisagg.runner import SERIAL, Runner
 
 
@@ -45,6 +46,9 @@ class LocalLogit:
         ``"tricube"``, ``"gaussian"`` or ``"bisquare"``.
     bandwidth
         Metres, or the criterion that chooses it for each cover: ``"schwarz"``, ``"aic"``, ``"cv"``.
+    weights
+        Spatial weights among the regions, in place of the kernel: a libpysal ``Graph`` or ``W``, or
+        a .gal or .gwt file. A neighbour's points get its entry in the row-standardised weights.
     significance
         Terms with a larger p-value are removed, weakest first. 1 keeps them all.
     link
@@ -69,13 +73,14 @@ class LocalLogit:
         sample_weights: str | None = None,
         kernel: Kernel = "tricube",
         bandwidth: float | Criterion = "schwarz",
+        weights: "Weights | None" = None,
         significance: float = 0.05,
         link: Link = "logit",
     ) -> None:
         _check_settings(kernel, bandwidth, significance, link)
-        if region is None and regions is not None:
-            raise InputError("regions are given without region, the points' column of their names.")
-        self._kernel, self._bandwidth = kernel, bandwidth
+        if region is None and (regions is not None or weights is not None):
+            raise InputError("regions and weights need region, the points' column of their names.")
+        self._kernel, self._bandwidth = kernel, bandwidth if weights is None else np.nan
         self._significance, self._link = significance, link
         self._terms, self._strata = Terms(formula, points), Strata(region, cover)
         self._labels = self._strata.labels(points, "points")
@@ -85,12 +90,13 @@ class LocalLogit:
             self._classes.get_indexer(points[self._terms.response]),
             _weights(points, sample_weights),
         )
-        if region is None:
+        if region is None or (weights is not None and regions is None):
             self._coordinates = np.zeros((len(points), 2))
             self._outlines = dict.fromkeys(self._labels["region"].unique(), np.zeros((1, 4)))
         else:
             self._coordinates, self._outlines = locate(points, region, regions)
         self._regions = pd.Index(list(self._outlines))
+        self._neighbours = None if weights is None else weight_matrix(weights, self._regions)
 
     def fit(self, units: pd.DataFrame | None = None, runner: Runner = SERIAL) -> LocalLogitResult:
         """Fit the models.
@@ -120,7 +126,8 @@ class LocalLogit:
         fits = runner.map(_fit_local, tasks, "Fitting local logits", len(pairs))
         local = dict(zip(pairs, fits, strict=True))
 
-        criterion = self._bandwidth if isinstance(self._bandwidth, str) else "fixed"
+        criterion: str = self._bandwidth if isinstance(self._bandwidth, str) else "fixed"
+        criterion = criterion if self._neighbours is None else "weights"
         bandwidths = pd.DataFrame(
             [(name, fit.bandwidth, criterion, fit.score) for name, fit in pooled.items()],
             columns=["cover", "bandwidth_m", "criterion", "score"],
@@ -156,9 +163,15 @@ class LocalLogit:
     ) -> Iterator["_LocalTask"]:
         for region, cover in pairs:
             points, wider = covers[cover], pooled[cover]
-            distances = points.distances(self._regions.get_loc(region), self._outlines[region])
-            near = points.sample.weighted(kernel_weights(distances, wider.bandwidth, self._kernel))
-            yield _LocalTask(near, wider.fit, self._significance)
+            own = self._regions.get_loc(region)
+            if self._neighbours is None:
+                distances = points.distances(own, self._outlines[region])
+                factors = kernel_weights(distances, wider.bandwidth, self._kernel)
+            else:
+                by_region = self._neighbours[[own]].toarray().ravel()
+                by_region[own] = 1.0
+                factors = by_region[points.regions]
+            yield _LocalTask(points.sample.weighted(factors), wider.fit, self._significance)
 
     def _loglik(self, local: dict[Any, StratumFit]) -> float:
         total = 0.0

@@ -1,10 +1,10 @@
 """The prior of Kempen et al. (2005): a locally weighted logit per class, cover and region."""
 
 from functools import partial
-from typing import Annotated, Literal, get_args
+from typing import Annotated, Literal, Self, get_args
 
 import pandas as pd
-from pydantic import Field, field_validator
+from pydantic import Field, field_validator, model_validator
 
 from geodisagg.errors import listing
 from geodisagg.models.bandwidth import Criterion
@@ -15,6 +15,7 @@ from geodisagg.models.local_result import LocalLogitResult
 from geodisagg.models.stratum import FEWEST_OCCURRENCES
 from geodisagg.notes import Notes
 from geodisagg.priors.evidence import Evidence, Prior, Stratum
+from geodisagg.priors.neighbours import Neighbours, as_weights
 from geodisagg.runner import Runner
 from geodisagg.settings import Settings
 
@@ -27,8 +28,15 @@ class KempenSettings(Settings):
     model: Literal["kempen"] = "kempen"
     kernel: Kernel = "tricube"
     bandwidth: float | Criterion = "schwarz"
+    weights: Neighbours = None
     significance: Annotated[float, Field(gt=0, le=1)] = 0.05
     link: Link = "logit"
+
+    @model_validator(mode="after")
+    def _kernel_or_weights(self) -> Self:
+        if self.weights is not None and self.model_fields_set & {"kernel", "bandwidth"}:
+            raise ValueError("`weights` replace `kernel` and `bandwidth`. Give one or the other.")
+        return self
 
     @field_validator("bandwidth", mode="before")
     @classmethod
@@ -58,7 +66,8 @@ def kempen_prior(
         cover="cover",
         classes=evidence.classes,
         sample_weights="weight",
-        **settings.model_dump(exclude={"model"}),
+        weights=as_weights(settings.weights, evidence.regions, lambda: evidence.regions),
+        **settings.model_dump(exclude={"model", "weights"}),
     ).fit(units, runner)
 
     fits = result.fits.reset_index()

@@ -14,6 +14,7 @@ from geodisagg.units import ground
 from geodisagg.units.build import Units
 
 _NO_UNITS = np.empty(0, dtype=np.intp)
+_COARSEST_STEP = 100  # hectares: rounder figures are more likely examples than rounded
 
 
 def zone_cuts(tables: Sequence[Matched]) -> dict[str, gpd.GeoSeries]:
@@ -30,13 +31,14 @@ def place_totals(
 ) -> tuple[list[Total], dict[str, float]]:
     """A `Total` for each known figure of a zone that has units, cut by `zone_cuts`.
 
-    Also returns the hectares of each zone that the grid misses.
+    Also returns the hectares of each zone that the grid misses, or that rounding can explain.
     """
     area = units.table["area_ha"].to_numpy()
     totals: list[Total] = []
     slack: dict[str, float] = {}
     distinct: dict[tuple[str, bytes], np.ndarray] = {}
     homeless: dict[str, float] = defaultdict(float)
+    rounding: dict[str, float] = defaultdict(float)
     for number, table in enumerate(tables):
         figures, members, land = table.figures, _members(number, table, units), _land(table, units)
         for zone, own in members.items():
@@ -53,6 +55,8 @@ def place_totals(
             for region in table.zoning.parts[zone]:
                 homeless[region] += land[zone]
         known = figures.table[figures.table["zone"].isin(members)].dropna(subset="area_ha")
+        for zone, count in known["zone"].value_counts().items():
+            rounding[zone] += count * min(figures.step_ha, _COARSEST_STEP) / 2
         totals += [
             Total(
                 zone, name, figures.groups.get(name, (name,)), members[zone], ha, sd, figures.source
@@ -63,7 +67,7 @@ def place_totals(
     for table in tables:
         for zone, whole in table.zoning.whole.items():
             slack[zone] += sum(homeless[region] for region in whole + table.zoning.parts[zone])
-    return totals, slack
+    return totals, {zone: missed + rounding[zone] for zone, missed in slack.items()}
 
 
 def _members(number: int, table: Matched, units: Units) -> dict[str, np.ndarray]:

@@ -46,7 +46,7 @@ def open_site(regions: Regions, cover: Cover, layers: dict[str, Layer], layout: 
     maps = {}
     for name in layers:
         with problems:
-            _refuse_reserved(name)
+            refuse_reserved(name)
             maps[name] = open_layer(name, layers)
             if grid and fit:
                 maps[name] = maps[name].fitted_to(grid)
@@ -55,7 +55,7 @@ def open_site(regions: Regions, cover: Cover, layers: dict[str, Layer], layout: 
     return Site(grid, ground.reproject(polygons, grid.crs), cover_map, maps, layers)
 
 
-def _refuse_reserved(name: str) -> None:
+def refuse_reserved(name: str) -> None:
     # A GeoPackage does not tell names apart by their case.
     if name.lower() in _RESULT_COLUMNS or name.lower().startswith(_RESULT_PREFIXES):
         raise InputError(

@@ -23,7 +23,7 @@ def predict(prior, **changes):
     assert (found.variance[~inputs.excluded] > 0).all(axis=None)
 
     def reconciled(method="entropy"):
-        limits = {"variance": found.variance, "upper": inputs.upper, "notes": Notes()}
+        limits = {"variance": found.variance, "upper": inputs.limits["upper"], "notes": Notes()}
         area = units.table["area_ha"]
         return solve(found.shares, area, inputs.totals, method=method, **limits).shares
 

@@ -1,0 +1,47 @@
+"""The ``weights`` key of a study: a rule for neighbours, a weights file, or a libpysal object."""
+
+from collections.abc import Callable
+from os import PathLike
+from pathlib import Path
+from typing import Annotated, Any, get_args
+
+import geopandas as gpd
+import pandas as pd
+from pydantic import PlainValidator, ValidationInfo
+
+from geodisagg.errors import suggestion
+from geodisagg.models.weights import Kind, Weights, spatial_weights
+from geodisagg.settings import Metres, Settings, resolve_file
+
+
+class Rule(Settings):
+    """The arguments of `spatial_weights`."""
+
+    kind: Kind
+    k: int | None = None
+    radius: Metres | None = None
+
+
+def _neighbours(given: object, info: ValidationInfo) -> object:
+    if isinstance(given, str) and given in get_args(Kind):
+        given = {"kind": given}
+    if isinstance(given, dict):
+        return Rule(**given)
+    if isinstance(given, str | PathLike):
+        if Path(given).suffix.lower() not in (".gal", ".gwt"):
+            raise ValueError(f"not a .gal or .gwt file. {suggestion(given, get_args(Kind))}")
+        return resolve_file(given, info)
+    return given
+
+
+Neighbours = Annotated[Any, PlainValidator(_neighbours)]
+
+
+def as_weights(
+    neighbours: Neighbours, centres: pd.DataFrame, polygons: Callable[[], gpd.GeoSeries]
+) -> Weights:
+    """The weights among some places. Their polygons are asked for only if the rule needs them."""
+    if not isinstance(neighbours, Rule):
+        return neighbours
+    places = polygons() if neighbours.kind in ("queen", "rook") else centres
+    return spatial_weights(places, neighbours.kind, k=neighbours.k, radius=neighbours.radius)
