@@ -1,6 +1,8 @@
 """Estimators that know nothing of studies or files."""
 
 from geodisagg.models.local_logit import LocalLogit
+from geodisagg.models.location import LocationChoice
+from geodisagg.models.spatial_logit.model import SpatialMultinomialLogit
 from geodisagg.models.weights import spatial_weights
 
-__all__ = ["LocalLogit", "spatial_weights"]
+__all__ = ["LocalLogit", "LocationChoice", "SpatialMultinomialLogit", "spatial_weights"]

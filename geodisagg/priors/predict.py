@@ -15,6 +15,7 @@ from geodisagg.priors.evidence import Evidence, Prior
 from geodisagg.priors.kempen import KempenSettings, kempen_prior
 from geodisagg.priors.raster import RasterSettings, raster_prior
 from geodisagg.priors.settings import PriorSettings
+from geodisagg.priors.spatial_logit import SpatialLogitSettings, spatial_logit_prior
 from geodisagg.runner import Runner
 from geodisagg.settings import OTHER
 from geodisagg.survey.join import Survey
@@ -89,6 +90,8 @@ def _predict(
         return cover_prior(evidence, preset, notes)
     if isinstance(settings, ClassifierSettings):
         return classifier_prior(evidence, settings, notes)
+    if isinstance(settings, SpatialLogitSettings):
+        return spatial_logit_prior(evidence, settings, notes)
     if isinstance(settings, KempenSettings):
         return kempen_prior(evidence, settings, runner, notes)
     area, parts = evidence.units["area_ha"], None

@@ -9,6 +9,7 @@ from geodisagg.priors.cover import CoverSettings
 from geodisagg.priors.earlier import ResultSettings
 from geodisagg.priors.kempen import KempenSettings
 from geodisagg.priors.raster import RasterSettings
+from geodisagg.priors.spatial_logit import SpatialLogitSettings
 from geodisagg.settings import Settings
 
 
@@ -30,6 +31,7 @@ def _with_default_model(given: object) -> object:
 PriorSettings = Annotated[
     AutoSettings
     | KempenSettings
+    | SpatialLogitSettings
     | CoverSettings
     | ClassifierSettings
     | ResultSettings

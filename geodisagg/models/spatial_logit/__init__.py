@@ -1,0 +1,1 @@
+"""The multinomial logit whose log-odds spill over between neighbours."""

@@ -1,0 +1,152 @@
+"""The spatial multinomial logit, from a formula and a table."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from geodisagg.errors import InputError, listing, suggestion
+from geodisagg.models.covariates import Covariates, refuse_collinear, require_columns, split_formula
+from geodisagg.models.spatial_logit.likelihood import covariance, maximise
+from geodisagg.models.spatial_logit.response import read_sample
+from geodisagg.models.spatial_logit.result import SpatialLogitResult, Specification
+from geodisagg.models.spatial_logit.search import Search
+from geodisagg.models.spatial_logit.system import RHO_LIMIT, System
+from geodisagg.models.weights import Weights, weight_matrix
+
+_STARTS = (0.0, 0.9)  # the likelihood can have more than one peak in ρ
+
+
+class SpatialMultinomialLogit:
+    """Shares whose log-odds depend on those of the neighbours.
+
+    Against the last class, class j has the log-odds ``μ_j = (I - ρ_j W)⁻¹ (X β_j + W X θ_j)``.
+    The shares p are their softmax, and the fit maximises the quasi-likelihood ``Σ w y log p``.
+
+    Parameters
+    ----------
+    formula
+        ``"crop + grass + forest ~ slope"`` for columns of shares, or ``"use ~ slope"`` for a
+        column of labels. Labels are taken in sorted order, or in that of their categories.
+    data
+        One row per unit.
+    weights
+        A libpysal ``Graph`` or ``W``, or a .gal or .gwt file, whose ids are the data's index.
+        Its rows are scaled to add up to one.
+    durbin
+        Which terms also enter as ``WX``: all but the intercept, none, or those named.
+    rho
+        Hold ρ at this value, or at a value for each class, instead of estimating it.
+    sample_weights
+        A column of weights w. A unit of weight zero needs no response: it is still a neighbour,
+        and is predicted.
+    ridge
+        The precision of a normal prior on the effects of standardised terms. A value near 1
+        keeps the estimates for rare classes finite.
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: pd.DataFrame,
+        *,
+        weights: Weights,
+        durbin: bool | Sequence[str] = True,
+        rho: float | Mapping[Hashable, float] | pd.Series | None = None,
+        sample_weights: str | None = None,
+        ridge: float = 0.0,
+    ) -> None:
+        if not 0 <= ridge < np.inf:
+            raise InputError(f"ridge is {ridge}. Give a number from zero up.")
+        left, right = split_formula(formula)
+        self._sample, classes = read_sample(data, left, sample_weights)
+        covariates = Covariates(right, data)
+        lagged = _lagged(covariates.names, durbin)
+        system = System(weight_matrix(weights, data.index), covariates.matrix(data), lagged)
+        self._spec = Specification(covariates, system, weights, data.index, classes)
+        self._rho = None if rho is None else _fixed_rho(rho, classes[:-1])
+        self._observed = data.iloc[self._sample.rows]
+        self._refuse_unidentified(ridge)
+        spreads = np.where(np.array(covariates.names) == "Intercept", 0, system.terms.var(axis=0))
+        self._penalty = ridge * np.append(spreads[lagged], spreads)
+
+    def fit(
+        self, cov_type: Literal["robust", "nonrobust"] = "robust", *, groups: str | None = None
+    ) -> SpatialLogitResult:
+        """Estimate the model.
+
+        Parameters
+        ----------
+        cov_type
+            Sandwich errors, or the inverse Hessian, which suits only independent labels.
+        groups
+            A column of districts or blocks, within which the residuals may be correlated.
+        """
+        if cov_type not in (kinds := ("robust", "nonrobust")):
+            raise InputError(f"Unknown cov_type '{cov_type}'. {suggestion(cov_type, kinds)}")
+        robust, codes = cov_type == "robust", None
+        if groups is not None:
+            require_columns(self._observed, [groups], "data")
+            codes = pd.factorize(self._observed[groups])[0]
+            if not (robust and codes.any()):
+                raise InputError(f"groups='{groups}' needs cov_type='robust' and several groups.")
+        estimate_rho = self._rho is None
+        best, converged = maximise(
+            self._spec.system, self._sample, self._penalty, self._start(), estimate_rho
+        )
+        return SpatialLogitResult(
+            self._spec,
+            best.params,
+            covariance(best, best.free(estimate_rho), robust, codes),
+            estimate_rho=estimate_rho,
+            loglik=best.loglik,
+            nobs=len(self._observed),
+            converged=converged,
+        )
+
+    def _start(self) -> np.ndarray:
+        if self._rho is not None:
+            return np.column_stack([np.zeros((len(self._rho), len(self._penalty))), self._rho])
+        search = Search(self._spec.system, self._sample.rows)
+        runs = [search.run(self._sample, self._penalty, start) for start in _STARTS]
+        best = max(runs, key=lambda found: found.objective)
+        return np.column_stack([best.effects.T, best.rho])
+
+    def _refuse_unidentified(self, ridge: float) -> None:
+        system, names = self._spec.system, self._spec.names
+        if not names:
+            raise InputError("The formula has no terms. Write it as 'crop + rest ~ slope'.")
+        if "rho" in names:
+            raise InputError("'rho' is the name of a parameter. Rename that column.")
+        if not system.weights.nnz and (self._rho is None or system.own_count):
+            raise InputError("No unit has a neighbour. Widen the weights, or use 'nearest'.")
+        if self._rho is None and not np.ptp(system.terms, axis=0).any():
+            raise InputError("No term varies, so ρ cannot be estimated. Add one, or set rho=0.")
+        design = np.hstack([system.terms, system.spread[:, system.lagged]])
+        refuse_collinear(design if ridge else design[self._sample.rows], names)
+
+
+def _lagged(names: list[str], durbin: bool | Sequence[str]) -> np.ndarray:
+    """A categorical term's name stands for all its indicators."""
+    terms = pd.Index(names, dtype=str)
+    if isinstance(durbin, bool | np.bool_):
+        return (terms != "Intercept") & durbin
+    lagged = np.zeros(len(terms), dtype=bool)
+    for name in [durbin] if isinstance(durbin, str) else durbin:
+        if not (named := (terms == name) | terms.str.startswith(f"{name}[")).any():
+            raise InputError(f"durbin names '{name}', which is no term. {suggestion(name, names)}")
+        lagged |= named
+    return lagged
+
+
+def _fixed_rho(rho: float | Mapping[Hashable, float] | pd.Series, classes: pd.Index) -> np.ndarray:
+    given = pd.Series(rho, None if isinstance(rho, Mapping | pd.Series) else classes, dtype=float)
+    if set(given.index) != set(classes):
+        raise InputError(
+            f"rho is given for {listing(given.index)}. Give it for every class but the "
+            f"reference: {listing(classes)}."
+        )
+    if not (given.abs() <= RHO_LIMIT).all():
+        raise InputError(f"rho is {listing(given.unique())}. Keep it within ±{RHO_LIMIT}.")
+    return given.reindex(classes).to_numpy()

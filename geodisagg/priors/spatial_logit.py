@@ -1,0 +1,145 @@
+"""The prior of a spatial multinomial logit, whose system is all units, surveyed or not."""
+
+from typing import Annotated, Literal, Self
+
+import numpy as np
+import pandas as pd
+from pydantic import Field, model_validator
+from scipy import sparse
+from scipy.spatial import KDTree
+
+from geodisagg.models.spatial_logit.search import Found, Search
+from geodisagg.models.spatial_logit.system import Sample, System, log_shares
+from geodisagg.models.weights import spatial_weights, weight_matrix
+from geodisagg.notes import Notes
+from geodisagg.priors.cover import cover_prior, note_unseen
+from geodisagg.priors.error import ASSUMED_ERROR, FEWEST_POINTS, measured_error, variance_of
+from geodisagg.priors.evidence import Evidence, Prior
+from geodisagg.settings import Metres, Settings
+
+_NEAREST = 8
+_START = 0.8
+_BY_COVER = 1e-3
+"""The part of the prior that follows the cover, so that no class is ruled out."""
+
+
+class SpatialLogitSettings(Settings):
+    """The ``[prior]`` table for ``model = "spatial_logit"``. Neighbours go by centroids."""
+
+    model: Literal["spatial_logit"] = "spatial_logit"
+    neighbours: Literal["nearest", "inverse_distance", "sphere_of_influence"] = "nearest"
+    k: Annotated[int, Field(gt=0, strict=True)] | None = None
+    radius: Metres | None = None
+    ridge: Annotated[float, Field(gt=0, allow_inf_nan=False)] = 1.0
+
+    @model_validator(mode="after")
+    def _keys_suit_the_neighbours(self) -> Self:
+        if self.k is not None and self.neighbours != "nearest":
+            raise ValueError(f"k goes with neighbours = 'nearest', not '{self.neighbours}'.")
+        if (self.radius is None) == (self.neighbours == "inverse_distance"):
+            raise ValueError("give radius and neighbours = 'inverse_distance', or neither.")
+        return self
+
+
+def spatial_logit_prior(evidence: Evidence, settings: SpatialLogitSettings, notes: Notes) -> Prior:
+    """Predict from each unit's cover and layers and from those around. Gives ``coefficients``."""
+    units, points = evidence.units, evidence.points
+    # The commonest class is the reference.
+    seen = pd.Index(points["class"].astype(str).value_counts().sort_index().sort_values().index)
+    if len(seen) < 2 or len(units) < 2:
+        notes.warn("prior", "A spatial logit needs two units and classes, so the cover is used.")
+        return cover_prior(evidence, None, notes)
+    note_unseen(evidence, notes)
+    rows, place = np.unique(units.index.get_indexer(points["unit_id"]), return_inverse=True)
+    terms = _Terms(units, evidence.unit_layers, rows)
+    matrix = terms.of(units, evidence.unit_layers)
+    lagged = np.arange(matrix.shape[1]) > 0
+    system = System(_neighbours(units, settings, notes), matrix.to_numpy(float), lagged)
+    search = Search(system, rows, lowest=0)
+    penalty = settings.ridge * np.append(lagged[lagged], lagged)
+    weight = points["weight"].to_numpy()
+    weight = weight * weight.sum() / (weight**2).sum()  # adds up to Kish's effective sample size
+
+    def fit(used: np.ndarray) -> Found:
+        counts = np.zeros((len(rows), len(seen)))
+        np.add.at(counts, (place, seen.get_indexer(points["class"])), weight * used)
+        counts += 0.01 / len(rows)  # half of the points may lack a class
+        return search.run(Sample(rows, counts), penalty, _START)
+
+    found = fit(np.ones(len(points)))
+    if not found.converged:
+        notes.warn("prior", "The spatial logit did not converge. Raise `ridge` under [prior].")
+    around, centroids = system.surroundings(found.effects, found.rho), KDTree(units[["x", "y"]])
+    by_cover = cover_prior(evidence, None, Notes()).shares.groupby(units["cover"]).first()
+
+    def shares_of(places: pd.DataFrame, layers: pd.DataFrame, around: np.ndarray) -> pd.DataFrame:
+        own = terms.of(places, layers).to_numpy(float)[:, lagged]
+        modelled = np.exp(log_shares(own @ found.effects[: system.own_count] + around))
+        shares = by_cover.loc[places["cover"]].set_axis(places.index)
+        held = shares[seen].to_numpy()
+        shares[seen] = _BY_COVER * held + (1 - _BY_COVER) * modelled * held.sum(axis=1)[:, None]
+        return shares
+
+    def predict(places: pd.DataFrame, layers: pd.DataFrame) -> pd.DataFrame:
+        """An imagined unit has the surroundings of the nearest real one."""
+        return shares_of(places, layers, around[centroids.query(places[["x", "y"]])[1]])
+
+    error = ASSUMED_ERROR
+    if len(points) >= 2 * FEWEST_POINTS:
+        held_out = np.random.default_rng(0).random(len(points)) < 0.5
+        predicted = np.exp(log_shares(search.log_odds(fit(~held_out))))[place[held_out]]
+        error = measured_error(points[held_out], pd.DataFrame(predicted, columns=seen))
+    shares = shares_of(units, evidence.unit_layers, around)
+    notes.info("prior", f"The spatial logit's coefficients are log-odds against {seen[-1]}.")
+    tables = {"coefficients": _coefficients(system, found, list(matrix), seen)}
+    return Prior(shares, variance_of(shares, error), tables, predict)
+
+
+class _Terms:
+    """An intercept, indicators of covers and categories, and a parabola in each layer's rank.
+
+    Ranks are among the surveyed units. They stay level beyond those, so nothing is extrapolated.
+    """
+
+    def __init__(self, units: pd.DataFrame, layers: pd.DataFrame, surveyed: np.ndarray) -> None:
+        self._covers = np.unique(units["cover"].iloc[surveyed])
+        self._ranks, self._categories = {}, {}
+        for name, layer in layers.iloc[surveyed].items():
+            if isinstance(layer.dtype, pd.CategoricalDtype):
+                self._categories[name] = list(layer.drop_duplicates().sort_values())
+            elif layer.nunique() > 1:
+                values, counts = np.unique(layer.to_numpy(float), return_counts=True)
+                self._ranks[name] = values, (2 * counts.cumsum() - counts) / len(layer) - 1
+
+    def of(self, places: pd.DataFrame, layers: pd.DataFrame) -> pd.DataFrame:
+        columns = {"Intercept": np.ones(len(places))}
+        columns |= {f"cover={code}": places["cover"].to_numpy() == code for code in self._covers}
+        for name, categories in self._categories.items():
+            columns |= {f"{name}[{each}]": (layers[name] == each).to_numpy() for each in categories}
+        for name, (values, ranks) in self._ranks.items():
+            rank = np.interp(layers[name].to_numpy(float), values, ranks)
+            columns |= {f"rank({name})": rank, f"rank({name})^2": rank**2}
+        return pd.DataFrame(columns)
+
+
+def _neighbours(
+    units: pd.DataFrame, settings: SpatialLogitSettings, notes: Notes
+) -> sparse.csr_array:
+    k = min(settings.k or _NEAREST, len(units) - 1) if settings.neighbours == "nearest" else None
+    graph = spatial_weights(units[["x", "y"]], settings.neighbours, k=k, radius=settings.radius)
+    weights = weight_matrix(graph, units.index)
+    if (alone := weights.sum(axis=1) == 0).any():
+        notes.warn(
+            "prior",
+            f"{alone.sum():,} units have no neighbour within the radius, and are taken to lie "
+            "among land like their own.",
+        )
+    return sparse.csr_array(weights + sparse.diags_array(alone.astype(float)))
+
+
+def _coefficients(system: System, found: Found, names: list[str], seen: pd.Index) -> pd.DataFrame:
+    terms = [*names, *(f"lag({name})" for name in names[1:]), "rho"]
+    pairs = zip(found.effects.T, found.rho, strict=True)
+    values = np.concatenate([system.coefficients(effects, rho)[0] for effects, rho in pairs])
+    index = pd.MultiIndex.from_product([seen[:-1], terms], names=["class", "term"])
+    return pd.Series(values, index, name="estimate").reset_index()
