@@ -1,0 +1,101 @@
+"""What the process ``u = ρ W u + ε`` implies for variances and for neighbours' correlations."""
+
+import numba
+import numpy as np
+from numpy.polynomial import chebyshev
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+LARGEST_RHO = 0.99
+_REACH = np.arctanh(LARGEST_RHO)
+_NODES = chebyshev.chebpts1(24)
+_NEIGHBOURS_PAIRED = 8
+
+
+class Autoregression:
+    """Parts of the covariance ``((I - ρW)' (I - ρW))⁻¹``, as smooth functions of ρ.
+
+    They are exact at a few values of ρ and interpolated between, which serves every equation.
+
+    Attributes
+    ----------
+    first, second
+        The units of each pair of neighbours.
+    """
+
+    def __init__(self, weights: sparse.csr_array) -> None:
+        self.first, self.second = sparse.triu(strongest_links(weights)).nonzero()
+        units = np.arange(weights.shape[0])
+        rows, columns = np.append(units, self.first), np.append(units, self.second)
+        log_sd, angles = [], []
+        for rho in np.tanh(_REACH * _NODES):
+            spatial_filter = sparse.eye_array(len(units)) - rho * weights
+            entries = inverse_entries(spatial_filter.T @ spatial_filter, rows, columns)
+            sd, covariance = np.sqrt(entries[: len(units)]), entries[len(units) :]
+            log_sd.append(np.log(sd))
+            angles.append(np.arctanh(covariance / (sd[self.first] * sd[self.second])))
+        self._log_sd, self._angles = (
+            chebyshev.chebfit(_NODES, values, len(_NODES) - 1) for values in (log_sd, angles)
+        )
+
+    def log_sd(self, rho: float) -> np.ndarray:
+        """For each unit, when ε has variance one."""
+        return chebyshev.chebval(np.arctanh(rho) / _REACH, self._log_sd)
+
+    def correlations(self, rho: float) -> tuple[np.ndarray, np.ndarray]:
+        """For each pair, and their derivatives by ρ."""
+        position = np.arctanh(rho) / _REACH
+        r = np.tanh(chebyshev.chebval(position, self._angles))
+        slope = chebyshev.chebval(position, chebyshev.chebder(self._angles))
+        return r, slope * (1 - r**2) / (_REACH * (1 - rho**2))
+
+
+def strongest_links(weights: sparse.csr_array) -> sparse.csr_array:
+    """Each unit's strongest links, made mutual. Wide weights would otherwise give too many."""
+    links = weights.tocoo()
+    order = np.lexsort((links.col, -links.data, links.row))
+    kept = order[np.arange(links.nnz) - weights.indptr[links.row[order]] < _NEIGHBOURS_PAIRED]
+    one_way = sparse.csr_array(
+        (np.ones(len(kept), bool), (links.row[kept], links.col[kept])), weights.shape
+    )
+    return one_way + one_way.T
+
+
+def inverse_entries(matrix: sparse.sparray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Entries of a positive definite matrix's inverse, at places where the matrix is not zero."""
+    factors = splu(
+        sparse.csc_array(matrix),
+        permc_spec="MMD_AT_PLUS_A",
+        diag_pivot_thresh=0,
+        options={"SymmetricMode": True},
+    )
+    lower = sparse.csc_array(factors.L)
+    lower.sort_indices()
+    lower.data = _takahashi(lower.indptr, lower.indices, lower.data, factors.U.diagonal())
+    rows, columns = factors.perm_c[rows], factors.perm_c[columns]
+    return lower[np.maximum(rows, columns), np.minimum(rows, columns)]
+
+
+@numba.njit(cache=True)
+def _takahashi(
+    starts: np.ndarray, rows: np.ndarray, lower: np.ndarray, pivots: np.ndarray
+) -> np.ndarray:
+    """The inverse of ``L D L'`` on the pattern of L, by Takahashi's recursion."""
+    inverse = np.zeros(len(lower))
+    place = np.full(len(pivots), -1)
+    for column in range(len(pivots) - 1, -1, -1):
+        diagonal, end = starts[column], starts[column + 1]
+        for entry in range(diagonal + 1, end):
+            place[rows[entry]] = entry
+        for entry in range(diagonal + 1, end):
+            for known in range(starts[rows[entry]], starts[rows[entry] + 1]):
+                other = place[rows[known]]
+                if other >= 0:
+                    inverse[other] -= inverse[known] * lower[entry]
+                    if other != entry:
+                        inverse[entry] -= inverse[known] * lower[other]
+        inverse[diagonal] = 1 / pivots[column]
+        for entry in range(diagonal + 1, end):
+            inverse[diagonal] -= inverse[entry] * lower[entry]
+            place[rows[entry]] = -1
+    return inverse

@@ -1,0 +1,246 @@
+"""A fitted system: its estimates, predictions, marginal effects and tests."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
+from typing import Literal, get_args
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.special import chdtrc
+
+from geodisagg.errors import InputError, listing, suggestion
+from geodisagg.models.covariates import require_columns
+from geodisagg.models.estimates import Estimates
+from geodisagg.models.tobit.censored import generalised_residuals
+from geodisagg.models.tobit.effects import average_effects
+from geodisagg.models.tobit.estimators import EquationFit
+from geodisagg.models.tobit.panel import Terms, with_levels
+from geodisagg.models.tobit.prediction import censored_mean, linear_effects, posterior_effects
+from geodisagg.models.tobit.sandwich import spatial_covariance
+from geodisagg.models.tobit.system import SystemFit
+
+Predictor = Literal["A", "B", "C"]
+Kind = Literal["mean", "median", "latent"]
+
+
+@dataclass(frozen=True)
+class Specification:
+    """What the user asked for, checked. `weights` is in the order of `units`."""
+
+    names: list[str]
+    terms: Terms
+    table: pd.DataFrame
+    unit: str
+    units: pd.Index
+    weights: sparse.csr_array
+    limits: tuple[float, float]
+    residual: str | None
+
+
+class PanelTobitResult(Estimates):
+    """The fit of a `PanelTobit`.
+
+    Attributes
+    ----------
+    params, std_errors : Series
+        By equation and term. After β come ``log_sigma`` and the other terms of the scale, ``rho``,
+        ``permanence`` (the random effect's part of the variance) and ``corr:OTHER_EQUATION``.
+    rho : Series
+        By equation.
+    sigma_mu, sigma_v : Series
+        The standard deviations of the random effect and the noise, at the mean scale terms.
+    correlation : DataFrame
+        Of the equations' errors.
+    loglik : float
+        The system's pairwise log-likelihood, with each observation counted once. It does not suit
+        likelihood-ratio tests.
+    """
+
+    def __init__(
+        self, specification: Specification, method: str, fits: list[EquationFit], system: SystemFit
+    ) -> None:
+        self._specification, self._method, self._fits = specification, method, fits
+        names, terms = specification.names, specification.terms
+        own = [*terms.mean_names, *terms.scale_names, "rho", "permanence"]
+        labels = [(name, term) for name in names for term in own]
+        labels += [(one, f"corr:{other}") for one, other in combinations(names, 2)]
+        values = [np.r_[f.margin.coefficients, f.rho.value, f.permanence.value] for f in fits]
+        influences = [
+            np.column_stack([f.margin.influence, f.rho.influence, f.permanence.influence])
+            for f in fits
+        ]
+        covariance = spatial_covariance(
+            [*influences, system.correlation_influence], specification.weights
+        )
+        order = np.argsort([names.index(name) for name, _ in labels], kind="stable")
+        index = pd.MultiIndex.from_tuples(labels, names=["equation", "term"])
+        super().__init__(
+            f"Spatial panel Tobit ({method})",
+            pd.Series(np.concatenate([*values, system.correlations]), index).iloc[order],
+            covariance[np.ix_(order, order)],
+            loglik=system.loglik,
+            nobs=len(specification.table),
+            converged=system.converged and not any(fit.at_edge for fit in fits),
+        )
+        self.rho = self.params.xs("rho", level="term").rename("rho")
+        permanence = self.params.xs("permanence", level="term")
+        sd = [
+            fit.innovation_sd
+            * np.exp(np.log(fit.margin.equation.sd(fit.margin.coefficients)).mean())
+            for fit in fits
+        ]
+        self.sigma_mu, self.sigma_v = np.sqrt(permanence) * sd, np.sqrt(1 - permanence) * sd
+        upper = np.eye(len(names)) / 2
+        upper[np.triu_indices(len(names), 1)] = system.correlations
+        self.correlation = pd.DataFrame(upper + upper.T, names, names)
+
+    def predict(
+        self, data: pd.DataFrame | None = None, *, predictor: Predictor = "C", kind: Kind = "mean"
+    ) -> pd.DataFrame:
+        """The shares of each row of `data`, or of the rows that were fitted.
+
+        Parameters
+        ----------
+        predictor
+            ``"A"``: the pooled Tobits, which ignore all dependence. ``"B"``: the system's
+            coefficients. ``"C"``: those and each unit's predicted random effect.
+        kind
+            ``"mean"``: the expected share. ``"median"``: the latent value cut off at the limits,
+            as in the paper. ``"latent"``: that value itself, with no residual category.
+
+        Returns
+        -------
+        DataFrame
+            With the index of `data`, and a column for each equation and the residual category.
+            A row whose shares exceed the upper limit together is scaled down to it.
+        """
+        for name, value, known in ("predictor", predictor, Predictor), ("kind", kind, Kind):
+            if value not in get_args(known):
+                raise InputError(f"Unknown {name} '{value}'. {suggestion(value, get_args(known))}")
+        spec = self._specification
+        table = spec.table if data is None else with_levels(data)
+        X, Z = spec.terms.matrices(table, "new data")
+        coefficients = [f.pooled if predictor == "A" else f.margin.coefficients for f in self._fits]
+        beta, alpha = np.split(np.transpose(coefficients), [X.shape[1]])
+        latent, sd = X @ beta, np.exp(Z @ alpha)
+        if predictor != "A":
+            positions = self._positions(table, required=predictor == "C")
+            sd *= np.exp(self._offsets(positions))
+        if predictor == "C":
+            effect, variance = self._random_effects[:, positions]
+            latent, sd = latent + sd * effect, sd * np.sqrt(variance)
+        if kind == "latent":
+            return pd.DataFrame(latent, table.index, spec.names)
+        if kind == "mean":
+            latent = censored_mean(latent, sd, spec.limits)[0]
+        shares = pd.DataFrame(np.clip(latent, *spec.limits), table.index, spec.names)
+        if spec.residual is not None:
+            used, whole = shares.to_numpy().sum(axis=1), spec.limits[1]
+            shares /= np.maximum(used / whole, 1)[:, None]
+            shares[spec.residual] = np.maximum(whole - used, 0)
+        return shares
+
+    def marginal_effects(self) -> pd.DataFrame:
+        """Each variable's ``effect`` on each expected share, averaged over the data.
+
+        It passes through interactions, knots and the scale. A category is compared with the first.
+        The residual category takes the opposite of the others' sum. ``std_error`` is by the delta
+        method.
+        """
+        spec = self._specification
+        coefficients = np.transpose([fit.margin.coefficients for fit in self._fits])
+        offsets = self._offsets(self._positions(spec.table, required=True))
+        labels = pd.MultiIndex.from_product(
+            [spec.names, spec.terms.mean_names + spec.terms.scale_names]
+        )
+        covariance = self.cov_params().loc[labels, labels].to_numpy()
+        effects = list(average_effects(spec.terms, spec.table, coefficients, offsets, spec.limits))
+        mixtures = dict(zip(spec.names, np.eye(len(spec.names)), strict=True))
+        if spec.residual is not None:
+            mixtures[spec.residual] = -np.ones(len(spec.names))
+        rows = []
+        for name, mixture in mixtures.items():
+            for variable, effect, gradients in effects:
+                gradient = (gradients * mixture).T.ravel()
+                error = np.sqrt(gradient @ covariance @ gradient)
+                rows.append((name, variable, effect @ mixture, error))
+        table = pd.DataFrame(rows, columns=["equation", "variable", "effect", "std_error"])
+        return table.set_index(["equation", "variable"])
+
+    def breusch_pagan(self) -> pd.DataFrame:
+        """Test each equation for random effects: without them, predictor C is no better than B.
+
+        Returns
+        -------
+        DataFrame
+            The Lagrange multiplier ``statistic`` of the spatially filtered residuals and its ``p``.
+            ``robust_statistic`` and ``robust_p`` allow the residuals' variance to differ among
+            units, as it does under censoring.
+        """
+        rows = []
+        for fit in self._fits:
+            z, side = self._history(fit)
+            u = generalised_residuals(z, side) * np.exp(fit.margin.equation.offset).reshape(z.shape)
+            innovations = u - fit.rho.value * u @ self._specification.weights.T
+            squares = np.sum(innovations**2, axis=0)
+            products = innovations.sum(axis=0) ** 2 - squares
+            plain = z.size / (2 * (len(z) - 1)) * (products.sum() / squares.sum()) ** 2
+            robust = products.sum() ** 2 / np.sum(products**2)
+            rows.append((plain, chdtrc(1, plain), robust, chdtrc(1, robust)))
+        return pd.DataFrame(
+            rows, self.rho.index, ["statistic", "p", "robust_statistic", "robust_p"]
+        )
+
+    def _history(self, fit: EquationFit) -> tuple[np.ndarray, np.ndarray]:
+        """The standardised values and their sides, periods x units."""
+        equation, shape = fit.margin.equation, (-1, len(self._specification.units))
+        z = equation.standardised(fit.margin.coefficients)
+        return z.reshape(shape), equation.side.reshape(shape)
+
+    @cached_property
+    def _random_effects(self) -> np.ndarray:
+        """The mean and variance of a new period's standardised error, each units x equations."""
+        predict = linear_effects if self._method == "wongsart" else posterior_effects
+        columns = []
+        for fit in self._fits:
+            mean, variance = predict(*self._history(fit), fit.permanence.value)
+            columns.append([mean, variance + 1 - fit.permanence.value])
+        return np.stack(columns, axis=-1)
+
+    def _positions(self, table: pd.DataFrame, *, required: bool) -> np.ndarray:
+        """Where each row's unit is among those fitted, or -1."""
+        unit = self._specification.unit
+        if not required and unit not in table:
+            return np.full(len(table), -1)
+        require_columns(table, [unit], "new data")
+        positions = self._specification.units.get_indexer(table[unit])
+        if required and (positions < 0).any():
+            raise InputError(
+                f"{unit} {listing(table[unit][positions < 0].unique())} of the new data has no "
+                "history in the fit. Check the ids and their type, or use predictor='B'."
+            )
+        return positions
+
+    def _offsets(self, positions: np.ndarray) -> np.ndarray:
+        offsets = np.transpose([fit.margin.equation.offset[positions] for fit in self._fits])
+        return np.where(positions[:, None] >= 0, offsets, 0)
+
+    def _facts(self) -> list[str]:
+        spec = self._specification
+        islands = np.sum(np.diff(spec.weights.indptr) == 0)
+        facts = [
+            *super()._facts(),
+            f"{len(spec.units):,} units ({islands:,} with no neighbour), "
+            f"{self.nobs // len(spec.units)} periods",
+            "Standard errors allow for dependence over space and time.",
+        ]
+        for name, fit, p in zip(spec.names, self._fits, self.breusch_pagan().robust_p, strict=True):
+            side = fit.margin.equation.side
+            edge = "; rho or permanence is at the edge of its range" if fit.at_edge else ""
+            facts.append(
+                f"{name}: {np.mean(side < 0):.0%} at the lower limit, {np.mean(side > 0):.0%} at "
+                f"the upper; robust Breusch-Pagan p {p:.3g}{edge}"
+            )
+        return facts
