@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from geodisagg.result import Result, load
     from geodisagg.steps import build_units, compare_adjustments, join_points, validate
     from geodisagg.study import Study
+    from geodisagg.survey.plots import sample_plots
 
 __version__ = "0.1.0"
 
@@ -36,6 +37,7 @@ __all__ = [
     "load",
     "reconcile",
     "run",
+    "sample_plots",
     "validate",
 ]
 
@@ -50,6 +52,7 @@ _MODULES = {
     "load": "result",
     "reconcile": "reconciliation",
     "run": "pipeline",
+    "sample_plots": "survey.plots",
     "validate": "steps",
 }
 

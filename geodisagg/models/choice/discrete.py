@@ -1,0 +1,131 @@
+"""The conditional, multinomial and nested logit of a long table."""
+
+from collections.abc import Hashable
+
+import numpy as np
+import pandas as pd
+
+from geodisagg.errors import InputError, listing
+from geodisagg.models.choice.arguments import (
+    Nests,
+    among,
+    labels,
+    numbers,
+    one_response,
+    row_clusters,
+    row_weights,
+)
+from geodisagg.models.choice.cases import Cases, Utilities
+from geodisagg.models.choice.discrete_result import ChoiceResult
+from geodisagg.models.choice.estimation import estimate
+from geodisagg.models.choice.interpretation import error_notes
+from geodisagg.models.covariates import require_columns
+
+
+class DiscreteChoice:
+    """The choice of one alternative by each case, as a multinomial or nested logit (Train 2009).
+
+    Case n gets the utility ``V_nj = z_nj γ + x_n β_j`` from alternative j. The fit maximises
+    ``Σ_n w_n log P_n,chosen``, where ``P_nj = exp(V_nj / λ_m - I_m) exp(λ_m I_m) / Σ_k
+    exp(λ_k I_k)`` and ``I_m`` is the log-sum of ``V / λ_m`` in j's nest. Without nests λ is one.
+
+    Parameters
+    ----------
+    formula
+        ``"choice ~ z | x"``. The response is one in the chosen row and zero in the others. Terms
+        z have one coefficient; terms x, which describe the case, have one for each alternative.
+        The intercept of the last part gives each alternative a constant; ``0 +`` removes it.
+    data
+        One row for each case and each alternative that is open to it.
+    case, alternative
+        The columns that identify them.
+    base
+        The alternative whose β is zero. By default the first in sorted order.
+    nests
+        Alternatives that are close substitutes, by the nest's name. A nest of one has no λ.
+    sample_weights
+        A column with each case's weight. The standard errors are then robust.
+    cluster
+        A column within whose values the cases may be dependent.
+
+    Examples
+    --------
+    >>> data = pd.DataFrame({"farm": [1, 1, 2, 2, 3, 3], "crop": ["rye", "oats"] * 3})
+    >>> data["sown"] = [1, 0, 1, 0, 0, 1]
+    >>> DiscreteChoice("sown ~ 1", data, case="farm", alternative="crop").fit().params.round(3)
+    Intercept[rye]    0.693
+    dtype: float64
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: pd.DataFrame,
+        *,
+        case: str,
+        alternative: str,
+        base: Hashable | None = None,
+        nests: Nests | None = None,
+        sample_weights: str | None = None,
+        cluster: str | None = None,
+    ) -> None:
+        response, right = one_response(formula)
+        require_columns(data, [case, alternative], "data")
+        data = pd.DataFrame(data).copy()
+        self._alternatives = known = labels(data[alternative], alternative)
+        self._cases = cases = Cases(data, case, known)
+        if not (cases.available.sum(axis=1) > 1).any():
+            raise InputError(
+                f"No '{case}' has more than one '{alternative}'. Give a row for each alternative "
+                "of each case, chosen or not."
+            )
+        weights = cases.constant(row_weights(data, sample_weights, "data"), f"'{sample_weights}'")
+        self._chosen = _choices(cases, response) * weights[:, None]
+        self._clusters = None if sample_weights is None else np.arange(len(weights))
+        if (clusters := row_clusters(data, cluster, False, "data")) is not None:
+            self._clusters = cases.constant(clusters, f"'{cluster}'")
+        self._weight, self._notes = sample_weights, error_notes(sample_weights, cluster)
+
+        place = 0 if base is None else known.get_loc(among([base], known, "base")[0])
+        self._utilities = utilities = Utilities(right, data, known, place, nests)
+        self._design = utilities.design(cases)
+        # Constants give way to the user's own dummies for the alternatives.
+        order = np.argsort(utilities.constants, kind="stable")
+        self._identified = self._design.identified(weights, order)
+        names = np.array(utilities.names)
+        if (idle := ~self._identified & ~utilities.constants).any():
+            raise InputError(
+                f"{listing(names[idle])}: the same for all alternatives of a case, or a "
+                "combination of earlier terms, so no coefficient can be estimated. Remove it, or "
+                "put a variable that describes the case right of a '|', as in 'cost | income'."
+            )
+        if not self._identified.all():
+            self._notes.append(f"Implied by other terms: {listing(names[~self._identified])}.")
+
+    def fit(self) -> ChoiceResult:
+        """Maximise the likelihood."""
+        return ChoiceResult(
+            estimate(self._design, self._chosen, self._identified, self._clusters),
+            self._utilities,
+            self._cases,
+            self._alternatives,
+            weight=self._weight,
+            nobs=int(self._chosen.any(axis=1).sum()),
+            notes=self._notes,
+        )
+
+
+def _choices(cases: Cases, response: str) -> np.ndarray:
+    values = numbers(cases.table, response, "data")
+    if (odd := ~np.isin(values, (0, 1))).any():
+        raise InputError(
+            f"'{response}' holds {listing(np.unique(values[odd]), 3)}. "
+            "Write 1 in the chosen row of each case and 0 in the others."
+        )
+    chosen = cases.spread(values)
+    if (bad := chosen.sum(axis=1) != 1).any():
+        raise InputError(
+            f"Cases {listing(cases.ids[bad])} choose no alternative, or several. "
+            f"'{response}' must be 1 in exactly one row of each case."
+        )
+    return chosen

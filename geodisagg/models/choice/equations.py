@@ -1,0 +1,99 @@
+"""The logit of one starting use in one stratum."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from geodisagg.errors import listing
+from geodisagg.models.choice.arguments import nest_numbers, numbers
+from geodisagg.models.choice.design import Design
+from geodisagg.models.choice.estimation import estimate
+from geodisagg.models.choice.interpretation import lambda_notes
+from geodisagg.models.choice.logit import NestedLogit
+from geodisagg.models.covariates import Covariates
+
+SHARED = ""
+"""Stands for the end use in the label of a parameter that belongs to no single one."""
+
+
+@dataclass(frozen=True)
+class Specification:
+    """What explains the end uses of the plots that start in one use."""
+
+    start: Hashable
+    covariates: Covariates
+    attributes: Mapping[str, Mapping[Hashable, str]]
+    nests: dict[str, list[Hashable]]
+
+    @property
+    def variables(self) -> list[str]:
+        columns = [column for by_use in self.attributes.values() for column in by_use.values()]
+        return [*self.covariates.variables, *columns]
+
+
+class Equation:
+    """Fitted on construction, to plots that reach at least two end uses.
+
+    Attributes
+    ----------
+    ends
+        The end uses that some plot reached. All others are impossible.
+    labels, estimates, covariance
+        Of the estimated parameters, labelled ``(end, term)``.
+    """
+
+    def __init__(
+        self,
+        specification: Specification,
+        plots: pd.DataFrame,
+        reached: pd.Index,
+        weights: np.ndarray,
+        clusters: np.ndarray | None,
+    ) -> None:
+        self.specification, self.notes = specification, []
+        self.ends = reached.unique().sort_values()
+        chosen = np.eye(len(self.ends))[self.ends.get_indexer(reached)] * weights[:, None]
+        if specification.start in self.ends:
+            self._base = self.ends.get_loc(specification.start)
+        else:
+            self._base = chosen.sum(axis=0).argmax()
+            self.notes.append(f"No plot stays, so the base is {self.ends[self._base]}.")
+        self._nest, self._lambdas = nest_numbers(specification.nests, self.ends)
+
+        design, terms = self._design(plots), specification.covariates.names
+        labels = [(SHARED, name) for name in specification.attributes]
+        labels += [(end, term) for end in self.ends.delete(self._base) for term in terms]
+        # An attribute that is constant here gives way to the intercepts.
+        order = np.roll(np.arange(len(labels)), -len(specification.attributes))
+        identified = design.identified(weights, order)
+        if not identified.all():
+            idle = dict.fromkeys(labels[place][1] for place in np.flatnonzero(~identified))
+            self.notes.append(f"Left out as constant or collinear here: {listing(idle)}.")
+
+        self.fit = estimate(design, chosen, identified, clusters)
+        labels += [(SHARED, name) for name in self._lambdas]
+        kept = [labels[place] for place in np.flatnonzero(self.fit.estimated)]
+        by_end = np.argsort([end == SHARED for end, _ in kept], kind="stable")
+        self.labels = [kept[place] for place in by_end]
+        self.estimates = self.fit.params[self.fit.estimated][by_end]
+        self.covariance = self.fit.covariance[np.ix_(by_end, by_end)]
+        self.notes += lambda_notes(self._lambdas, self.fit.params)
+
+    def logit(self, plots: pd.DataFrame) -> NestedLogit:
+        return self._design(plots).logit(self.fit.params)
+
+    def utility(self, plots: pd.DataFrame) -> np.ndarray:
+        return self._design(plots).utility(self.fit.params)
+
+    def _design(self, plots: pd.DataFrame) -> Design:
+        shape = len(plots), len(self.ends)
+        attributes = np.zeros((*shape, len(self.specification.attributes)))
+        for term, columns in enumerate(self.specification.attributes.values()):
+            for place, end in enumerate(self.ends):
+                if end in columns:
+                    attributes[:, place, term] = numbers(plots, columns[end], "plots")
+        traits = self.specification.covariates.matrix(plots, "plots")
+        available = np.ones(shape, bool)
+        return Design(attributes, traits, available, self._base, self._nest, len(self._lambdas))

@@ -1,0 +1,249 @@
+"""A fitted transition model: predictions, transition matrices, effects and welfare."""
+
+import warnings
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import block_diag
+
+from geodisagg.errors import InputError, listing, suggestion
+from geodisagg.models.choice.arguments import among, labels, numbers, row_weights
+from geodisagg.models.choice.equations import SHARED, Equation
+from geodisagg.models.choice.interpretation import ChoiceEstimates, require_variable, utility_slope
+from geodisagg.models.covariates import require_columns
+
+Key = tuple[Hashable, ...]
+"""The stratum, if there are strata, and the starting use."""
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The plots that a model is fitted to, and what their columns mean."""
+
+    plots: pd.DataFrame
+    start: str
+    end: str
+    by: str | None
+    weight: str | None
+    uses: pd.Index
+    irreversible: list[Hashable]
+
+    @property
+    def keys(self) -> list[str]:
+        return [self.by, self.start] if self.by else [self.start]
+
+    def groups(self, plots: pd.DataFrame) -> dict[Key, np.ndarray]:
+        """The positions of the plots of each equation, sorted by key."""
+        require_columns(plots, self.keys, "plots")
+        levels = [labels(plots[column], column) for column in self.keys]
+        codes = [level.get_indexer(plots[level.name]) for level in levels]
+        shape, values = [len(level) for level in levels], [level.tolist() for level in levels]
+        flat = pd.Series(np.ravel_multi_index(codes, shape))
+        return {
+            tuple(map(list.__getitem__, values, np.unravel_index(code, shape))): rows
+            for code, rows in sorted(flat.groupby(flat).indices.items())
+        }
+
+    def name(self, key: Key) -> str:
+        return f"From {key[-1]}" + (f" in {key[0]}" if self.by else "")
+
+
+class TransitionResult(ChoiceEstimates):
+    """What `TransitionModel.fit` returns.
+
+    Every method takes other `plots`, and defaults to those of the fit. Means are weighted if the
+    plots have the column of sample weights.
+
+    Attributes
+    ----------
+    params, std_errors : Series
+        By stratum (if any), start, end and term. The end is ``""`` for attributes and λ.
+    start : str
+        The column of starting uses.
+    irreversible : list
+    """
+
+    def __init__(
+        self,
+        sample: Sample,
+        equations: dict[Key, Equation],
+        certain: dict[Key, Hashable],
+        nobs: int,
+        notes: list[str],
+    ) -> None:
+        self._sample, self._equations, self._certain = sample, equations, certain
+        self.start, self.irreversible = sample.start, list(sample.irreversible)
+        fits = {key: equation.fit for key, equation in equations.items()}
+        failed = [sample.name(key).replace("F", "f", 1) for key in fits if not fits[key].converged]
+        self.notes = notes
+        estimates = np.concatenate([equation.estimates for equation in equations.values()])
+        super().__init__(
+            f"Transition logit ({listing(failed)})" if failed else "Transition logit",
+            pd.Series(estimates, self._labels()),
+            block_diag(*(equation.covariance for equation in equations.values())),
+            loglik=sum(fit.loglik for fit in fits.values()),
+            nobs=nobs,
+            converged=not failed,
+        )
+        self._title = "Transition logit"
+        self.notes += [f"No convergence {name}." for name in failed]
+
+    def predict(self, plots: pd.DataFrame | None = None) -> pd.DataFrame:
+        """The probability of each end use, plots x uses. The end column is not needed.
+
+        Plots stay as they are, with a warning, if the fit saw none start in their use and stratum.
+        """
+        plots, uses = self._or_own(plots), self._sample.uses
+        probability, unseen = np.zeros((len(plots), len(uses))), []
+        for key, rows in self._groups(plots).items():
+            if equation := self._equations.get(key):
+                cells = np.ix_(rows, uses.get_indexer(equation.ends))
+                probability[cells] = equation.logit(plots.iloc[rows]).probability
+                continue
+            probability[rows, uses.get_loc(self._certain.get(key, key[-1]))] = 1
+            if key not in self._certain and key[-1] not in self.irreversible:
+                unseen.append(self._sample.name(key))
+        if unseen:
+            warnings.warn(
+                f"{listing(unseen)}: the fit had no such plots, so they are predicted to stay.",
+                stacklevel=2,
+            )
+        return pd.DataFrame(probability, plots.index, uses)
+
+    def transition_matrix(
+        self, plots: pd.DataFrame | None = None, *, observed: bool = False
+    ) -> pd.DataFrame:
+        """The share of each starting use (rows) that is predicted, or `observed`, in each end."""
+        plots, uses, end = self._or_own(plots), self._sample.uses, self._sample.end
+        if not observed:
+            return self._means(self.predict(plots), plots)
+        require_columns(plots, [self.start, end], "plots")
+        among(plots[end].unique().tolist(), uses, f"Column '{end}'")
+        reached = np.eye(len(uses))[uses.get_indexer(plots[end])]
+        return self._means(pd.DataFrame(reached, plots.index, uses), plots)
+
+    def marginal_effects(
+        self, variable: str, plots: pd.DataFrame | None = None, *, average: bool = True
+    ) -> pd.DataFrame:
+        """The change in each end use's probability per unit of a column.
+
+        Averaged by starting use, or else for each plot.
+        """
+        plots = self._or_own(plots)
+        effects = self.predict(plots) * self._log_slopes(variable, plots)
+        return self._means(effects, plots) if average else effects
+
+    def elasticities(
+        self, variable: str, plots: pd.DataFrame | None = None, *, average: bool = True
+    ) -> pd.DataFrame:
+        """The per cent change in each end use's probability for one per cent more of a column.
+
+        For an attribute's column, that of its use is the own elasticity and the others are cross
+        elasticities. The average is the elasticity of `transition_matrix`; otherwise there is a
+        row for each plot. An impossible transition has none (NaN).
+        """
+        plots = self._or_own(plots)
+        probability, each = self.predict(plots), self._log_slopes(variable, plots)
+        moved = each.any(axis=1)
+        each[moved] *= numbers(plots[moved], variable, "plots")[:, None]
+        if average:
+            return self._means(probability * each, plots) / self._means(probability, plots)
+        return (probability * 0 + each).where(probability.to_numpy() > 0)
+
+    def logsum(self, plots: pd.DataFrame | None = None) -> pd.Series:
+        """Each plot's expected greatest utility, up to a constant. NaN if it has no choice."""
+        plots = self._or_own(plots)
+        values = np.full(len(plots), np.nan)
+        for _, equation, rows in self._modelled(plots):
+            values[rows] = equation.logit(plots.iloc[rows]).logsum
+        return pd.Series(values, plots.index, name="logsum")
+
+    def welfare(
+        self, after: pd.DataFrame, before: pd.DataFrame | None = None, *, returns: str
+    ) -> pd.Series:
+        """What a change is worth to each plot's owner, in the units of the attribute `returns`.
+
+        NaN for a plot that has no choice, or whose logit has no coefficient on `returns`.
+        """
+        before = self._or_own(before)
+        known = next(iter(self._equations.values())).specification.attributes
+        if returns not in known:
+            hint = suggestion(returns, known) if known else "Fit the model with `attributes`."
+            raise InputError(f"'{returns}' is not an attribute of the end uses. {hint}")
+        after = self._same_plots(after, before)
+        worth = np.full(len(before), np.nan)
+        for key, equation, rows in self._modelled(before):
+            if (SHARED, returns) in equation.labels:
+                worth[rows] = value = equation.estimates[equation.labels.index((SHARED, returns))]
+                if value <= 0:
+                    raise InputError(
+                        f"{self._sample.name(key)}: the coefficient of '{returns}' is {value:.3g}, "
+                        "so it cannot turn utility into money. Leave those plots out."
+                    )
+        return ((self.logsum(after) - self.logsum(before)) / worth).rename("welfare")
+
+    def _same_plots(self, after: pd.DataFrame, before: pd.DataFrame) -> pd.DataFrame:
+        """`after` in the order of `before`."""
+        unique = after.index.is_unique and before.index.is_unique
+        if unique and len(after) == len(before) and before.index.isin(after.index).all():
+            after = after.loc[before.index]
+        keys = self._sample.keys
+        for table in after, before:
+            require_columns(table, keys, "plots")
+        if not after[keys].astype(object).equals(before[keys].astype(object)):
+            raise InputError(
+                f"The plots before and after differ in their index or in {listing(keys)}. "
+                "Give the same plots with only their covariates changed."
+            )
+        return after
+
+    def _labels(self) -> pd.MultiIndex:
+        """With levels in the order of the rows, so that pandas selects without a warning."""
+        rows = [(*key, *label) for key, each in self._equations.items() for label in each.labels]
+        columns = list(zip(*rows, strict=True))
+        levels = [pd.Index(sorted(set(column))) for column in columns[:-2]]
+        shared = [SHARED] if SHARED in columns[-2] else []
+        levels += [pd.Index([*self._sample.uses, *shared]), pd.Index(columns[-1]).unique()]
+        codes = [level.get_indexer(list(each)) for level, each in zip(levels, columns, strict=True)]
+        return pd.MultiIndex(levels, codes, names=[*self._sample.keys, self._sample.end, "term"])
+
+    def _or_own(self, plots: pd.DataFrame | None) -> pd.DataFrame:
+        return self._sample.plots if plots is None else plots
+
+    def _groups(self, plots: pd.DataFrame) -> dict[Key, np.ndarray]:
+        sample = self._sample
+        groups = sample.groups(plots)
+        among([key[-1] for key in groups], sample.uses, f"Column '{self.start}'")
+        if sample.by:
+            strata = labels(sample.plots[sample.by], sample.by)
+            among([key[0] for key in groups], strata, f"Column '{sample.by}'")
+        return groups
+
+    def _modelled(self, plots: pd.DataFrame) -> Iterator[tuple[Key, Equation, np.ndarray]]:
+        for key, rows in self._groups(plots).items():
+            if key in self._equations:
+                yield key, self._equations[key], rows
+
+    def _log_slopes(self, variable: str, plots: pd.DataFrame) -> np.ndarray:
+        """The derivative of the log probabilities by a column, plots x uses."""
+        used = [name for each in self._equations.values() for name in each.specification.variables]
+        require_variable(variable, used)
+        slopes = np.zeros((len(plots), len(self._sample.uses)))
+        for _, equation, rows in self._modelled(plots):
+            specification = equation.specification
+            if variable in specification.variables:
+                part = plots.iloc[rows]
+                change = utility_slope(equation.utility, part, variable)
+                cells = np.ix_(rows, self._sample.uses.get_indexer(equation.ends))
+                slopes[cells] = equation.logit(part).response(change)
+        return slopes
+
+    def _means(self, values: pd.DataFrame, plots: pd.DataFrame) -> pd.DataFrame:
+        """By starting use."""
+        column = self._sample.weight
+        weights = row_weights(plots, column if column in plots else None, "plots")
+        starts = pd.Index(plots[self.start].tolist(), name=self.start)
+        sums = values.mul(weights, axis=0).groupby(starts).sum()
+        return sums.div(pd.Series(weights).groupby(starts).sum(), axis=0)

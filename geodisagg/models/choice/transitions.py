@@ -1,0 +1,180 @@
+"""Changes of land use as choices: one logit for each starting use."""
+
+from collections.abc import Hashable, Iterable, Mapping
+
+import numpy as np
+import pandas as pd
+
+from geodisagg.errors import InputError, listing
+from geodisagg.models.choice.arguments import (
+    Nests,
+    among,
+    checked_nests,
+    labels,
+    one_response,
+    row_clusters,
+    row_weights,
+)
+from geodisagg.models.choice.equations import Equation, Specification
+from geodisagg.models.choice.interpretation import error_notes
+from geodisagg.models.choice.transition_result import Sample, TransitionResult
+from geodisagg.models.covariates import Covariates, refuse_collinear, require_columns
+
+
+class TransitionModel:
+    """The probability of each end use, given the starting use (Lubowski et al. 2006).
+
+    A plot that starts in use s gets the utility ``V_se = x β_se + z_e γ_s`` from ending in e.
+    Staying is the base: ``β_ss = 0``. A transition that no plot made has probability zero.
+
+    Parameters
+    ----------
+    formula
+        Such as ``"end ~ slope + rent"``, or one for each starting use in a dict.
+    plots
+        One row for each plot. For area shares, one row for each cell, start and end, with the
+        area in `sample_weights` and the cell in `cluster`.
+    start
+        The column of starting uses.
+    irreversible
+        Uses that are never left. They get no logit.
+    by
+        A column of strata, each of which is fitted apart.
+    attributes
+        The variables z that differ by end use, such as
+        ``{"returns": {"crop": "crop_returns", "urban": "urban_returns"}}``. Each has one
+        coefficient, and does not enter the uses that it does not list.
+    nests
+        End uses that are close substitutes, such as ``{"farm": ["crop", "pasture"]}``.
+    sample_weights
+        A column of weights. The standard errors are then robust.
+    cluster
+        A column within whose values the plots may be dependent.
+
+    Examples
+    --------
+    >>> plots = pd.DataFrame({"start": "forest", "end": ["forest"] * 3 + ["urban"]})
+    >>> result = TransitionModel("end ~ 1", plots, irreversible=["urban"]).fit()
+    >>> result.predict().iloc[0].round(2).to_dict()
+    {'forest': 0.75, 'urban': 0.25}
+    """
+
+    def __init__(
+        self,
+        formula: str | Mapping[Hashable, str],
+        plots: pd.DataFrame,
+        *,
+        start: str = "start",
+        irreversible: Iterable[Hashable] = (),
+        by: str | None = None,
+        attributes: Mapping[str, Mapping[Hashable, str]] | None = None,
+        nests: Nests | None = None,
+        sample_weights: str | None = None,
+        cluster: str | None = None,
+    ) -> None:
+        end = _end_column(formula)
+        if not len(plots):
+            raise InputError("There are no plots. Give a table with a row for each.")
+        require_columns(plots, [start, end, *([by] if by else [])], "plots")
+        plots = pd.DataFrame(plots).copy()
+        uses = labels(pd.concat([plots[start].astype(object), plots[end].astype(object)]), end)
+        fixed = among(() if irreversible is None else irreversible, uses, "irreversible")
+        self._sample = Sample(plots, start, end, by, sample_weights, uses, fixed)
+        self._weights = row_weights(plots, sample_weights, "plots")
+        self._clusters = row_clusters(plots, cluster, sample_weights is not None, "plots")
+        self._notes = error_notes(sample_weights, cluster)
+
+        free = ~plots[start].isin(fixed).to_numpy() & (self._weights > 0)
+        if not free.any():
+            raise InputError(
+                f"Every plot starts in an irreversible use ({listing(fixed)}), so there is "
+                "nothing to fit. Check `start` and `irreversible`."
+            )
+        formulas = _formulas(formula, labels(plots[start][free], start), uses)
+        checked = _attributes(attributes or {}, plots, uses), checked_nests(nests, uses)
+        covariates = {}
+        for right in dict.fromkeys(formulas.values()):
+            starts = [use for use in formulas if formulas[use] == right]
+            rows = plots[free & plots[start].isin(starts).to_numpy()]
+            covariates[right] = terms = Covariates(right, rows, "plots")
+            refuse_collinear(terms.matrix(rows, "plots"), terms.names)
+        self._specifications = {
+            use: Specification(use, covariates[right], *checked) for use, right in formulas.items()
+        }
+
+    def fit(self) -> TransitionResult:
+        """Maximise the likelihood of each starting use in each stratum."""
+        sample, notes = self._sample, list(self._notes)
+        reached = pd.Index(sample.plots[sample.end].tolist())
+        equations: dict[tuple[Hashable, ...], Equation] = {}
+        certain: dict[tuple[Hashable, ...], Hashable] = {}
+        nobs = 0
+        for key, group in sample.groups(sample.plots).items():
+            rows, use = group[self._weights[group] > 0], key[-1]
+            ends = reached[rows]
+            if use in sample.irreversible:
+                if left := np.count_nonzero(ends != use):
+                    notes.append(
+                        f"{sample.name(key)}: irreversible, so the {left:,} of {len(rows):,} "
+                        "plots that leave it are ignored."
+                    )
+                continue
+            nobs += len(rows)
+            if ends.nunique() == 1:
+                certain[key] = ends[0]
+                notes.append(f"{sample.name(key)}: every plot ends as {ends[0]}.")
+            elif len(rows):
+                equations[key] = Equation(
+                    self._specifications[use],
+                    sample.plots.iloc[rows],
+                    ends,
+                    self._weights[rows],
+                    None if self._clusters is None else self._clusters[rows],
+                )
+                notes += [f"{sample.name(key)}: {note}" for note in equations[key].notes]
+        if not equations:
+            raise InputError(
+                f"'{sample.start}' alone determines '{sample.end}', so there is nothing to fit. "
+                "Check that the two columns hold different dates."
+            )
+        return TransitionResult(sample, equations, certain, nobs, notes)
+
+
+def _end_column(formula: str | Mapping[Hashable, str]) -> str:
+    formulas = [formula] if isinstance(formula, str) else formula.values()
+    columns = sorted({one_response(each)[0] for each in formulas})
+    if len(columns) != 1:
+        raise InputError(
+            f"The formulas explain {listing(columns) or 'nothing'}. "
+            "Put the same column of end uses left of every '~'."
+        )
+    return columns[0]
+
+
+def _formulas(
+    formula: str | Mapping[Hashable, str], starts: pd.Index, uses: pd.Index
+) -> dict[Hashable, str]:
+    """The right side for each starting use."""
+    if isinstance(formula, str):
+        return dict.fromkeys(starts, one_response(formula)[1])
+    among(list(formula), uses, "The dict of formulas")
+    if lacking := [use for use in starts if use not in formula]:
+        raise InputError(
+            f"There is no formula for plots that start as {listing(lacking)}. "
+            "Add one, or list the use as irreversible."
+        )
+    return {use: one_response(formula[use])[1] for use in starts}
+
+
+def _attributes(
+    attributes: Mapping[str, Mapping[Hashable, str]], plots: pd.DataFrame, uses: pd.Index
+) -> dict[str, dict[Hashable, str]]:
+    for name, columns in attributes.items():
+        if not isinstance(columns, Mapping):
+            raise InputError(
+                f"Attribute '{name}' is {columns!r}. Give a column for each end use, "
+                f"as in {{{uses.tolist()[0]!r}: 'column'}}."
+            )
+        among(list(columns), uses, f"Attribute '{name}'")
+        require_columns(plots.iloc[:0], columns.values(), "plots")
+    return {name: dict(columns) for name, columns in attributes.items()}
