@@ -1,0 +1,127 @@
+"""From a formula and a table of places to a fitted location model."""
+
+from collections.abc import Iterable
+from typing import get_args
+
+import numpy as np
+import pandas as pd
+
+from geodisagg.errors import InputError, listing, suggestion
+from geodisagg.models.covariates import refuse_collinear, require_columns, split_formula
+from geodisagg.models.location.attributes import Attributes
+from geodisagg.models.location.likelihood import CovType, Likelihood
+from geodisagg.models.location.radius import radius_profile
+from geodisagg.models.location.result import DELTA, LocationResult
+from geodisagg.models.weights import Weights, spatial_weights, weight_matrix
+
+
+class LocationChoice:
+    """The spatial conditional logit of Artal-Tur, Alamá-Sabater and Navarro-Azorín.
+
+    A chooser picks place j with a probability proportional to ``exp(X_j β + δ (W X)_j β)``.
+    The fit maximises ``Σ n_j log P_j``, as does a Poisson regression of the counts n.
+
+    Parameters
+    ----------
+    formula
+        Such as ``"firms ~ wage + log(land)"``. The response is the number, or the area, that
+        chose each place. An intercept is common to all places, and so drops out.
+    places
+        One row for each place, with those that nobody chose. The index gives the ids.
+    weights
+        A libpysal Graph or W, or a .gal or .gwt file. Rows are standardised, and an island's lag
+        is zero. Without weights the model is the plain conditional logit.
+
+    Examples
+    --------
+    >>> places = pd.DataFrame({"firms": [10, 20, 40], "land": [0.0, 1.0, 2.0]})
+    >>> LocationChoice("firms ~ land", places).fit().params.round(3).to_dict()
+    {'land': 0.693}
+    """
+
+    def __init__(self, formula: str, places: pd.DataFrame, weights: "Weights | None" = None):
+        responses, right = split_formula(formula)
+        if len(responses) != 1:
+            raise InputError(f"'{formula}' has several responses. Fit one model to each.")
+        self._response, self._places, self._weights = responses[0], places.copy(), weights
+        self._counts = _counts(places, self._response)
+        self._attributes = Attributes(right, places)
+        self._terms, names = self._attributes.matrix(places), self._attributes.names
+        if not names:
+            raise InputError(f"'{formula}' has no attribute of the places. Add one after the '~'.")
+        if DELTA in names:
+            raise InputError(f"'{DELTA}' is the name of the spillover. Rename that column.")
+        refuse_collinear(np.c_[np.ones(len(places)), self._terms], ["Intercept", *names])
+        self._matrix = None if weights is None else weight_matrix(weights, places.index)
+        if self._matrix is not None and not self._matrix.nnz:
+            raise InputError("No place has a neighbour. Widen the weights, or leave them out.")
+
+    def fit(self, cov_type: CovType = "nonrobust") -> LocationResult:
+        """Estimate β and δ by maximum likelihood.
+
+        Parameters
+        ----------
+        cov_type
+            ``"nonrobust"`` takes every choice as independent, as the paper does. ``"HC0"`` and
+            ``"HC3"`` allow for unobserved attributes of the places; the second also corrects for
+            places that dominate the fit. Use it whenever ``dispersion`` is well above one.
+        """
+        return self._fit(self._weights, None, cov_type)
+
+    def search_radius(
+        self, radii: Iterable[float] | None = None, cov_type: CovType = "nonrobust"
+    ) -> LocationResult:
+        """Fit with inverse-distance weights, at the radius with the highest likelihood.
+
+        The places need a geometry, or ``x`` and ``y``. The result has ``radius`` and
+        ``radius_profile``. Its standard errors take the radius as known.
+
+        Parameters
+        ----------
+        radii
+            In metres if the places have a CRS. By default 30, from the least that leaves no
+            island to the one that gives a typical place 200 neighbours.
+        cov_type
+            As for `fit`.
+        """
+        if self._weights is not None:
+            raise InputError("search_radius builds its own weights. Leave `weights` out.")
+        profile = radius_profile(self._places, self._terms, self._counts, radii)
+        radius = profile["loglik"].idxmax()
+        weights = spatial_weights(self._places, "inverse_distance", radius=radius)
+        return self._fit(weights, profile, cov_type)
+
+    def _fit(
+        self, weights: "Weights | None", profile: pd.DataFrame | None, cov_type: CovType
+    ) -> LocationResult:
+        if cov_type not in (known := get_args(CovType)):
+            raise InputError(f"cov_type cannot be '{cov_type}'. {suggestion(cov_type, known)}")
+        matrix = self._matrix
+        if matrix is None and weights is not None:
+            matrix = weight_matrix(weights, self._places.index)
+        lags = None if matrix is None else matrix @ self._terms
+        return LocationResult(
+            Likelihood(self._terms, lags, self._counts),
+            self._response,
+            self._attributes,
+            self._places,
+            weights=weights,
+            matrix=matrix,
+            cov_type=cov_type,
+            radius_profile=profile,
+        )
+
+
+def _counts(places: pd.DataFrame, response: str) -> np.ndarray:
+    require_columns(places, [response], "places")
+    if not pd.api.types.is_numeric_dtype(places[response]):
+        raise InputError(f"'{response}' is not numeric. Give the number that chose each place.")
+    counts = places[response].to_numpy(float, copy=True)
+    if (bad := ~(np.isfinite(counts) & (counts >= 0))).any():
+        raise InputError(
+            f"'{response}' is {counts[bad][0]:g} in {listing(places.index[bad])}. "
+            "Give finite counts of zero or more."
+        )
+    if not counts.any():
+        raise InputError(f"'{response}' is zero everywhere, so there is no choice to explain.")
+    return counts
