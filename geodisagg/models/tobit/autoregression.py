@@ -4,7 +4,7 @@ import numba
 import numpy as np
 from numpy.polynomial import chebyshev
 from scipy import sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
 LARGEST_RHO = 0.99
 _REACH = np.arctanh(LARGEST_RHO)
@@ -27,10 +27,12 @@ class Autoregression:
         self.first, self.second = sparse.triu(strongest_links(weights)).nonzero()
         units = np.arange(weights.shape[0])
         rows, columns = np.append(units, self.first), np.append(units, self.second)
+        identity = sparse.eye_array(len(units), format="csr")
+        inverse = SparseInverse((identity + weights).T @ (identity + weights))
         log_sd, angles = [], []
         for rho in np.tanh(_REACH * _NODES):
-            spatial_filter = sparse.eye_array(len(units)) - rho * weights
-            entries = inverse_entries(spatial_filter.T @ spatial_filter, rows, columns)
+            spatial_filter = identity - rho * weights
+            entries = inverse.entries(spatial_filter.T @ spatial_filter, rows, columns)
             sd, covariance = np.sqrt(entries[: len(units)]), entries[len(units) :]
             log_sd.append(np.log(sd))
             angles.append(np.arctanh(covariance / (sd[self.first] * sd[self.second])))
@@ -61,19 +63,31 @@ def strongest_links(weights: sparse.csr_array) -> sparse.csr_array:
     return one_way + one_way.T
 
 
-def inverse_entries(matrix: sparse.sparray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """Entries of a positive definite matrix's inverse, at places where the matrix is not zero."""
-    factors = splu(
-        sparse.csc_array(matrix),
-        permc_spec="MMD_AT_PLUS_A",
-        diag_pivot_thresh=0,
-        options={"SymmetricMode": True},
+class SparseInverse:
+    """Entries of the inverses of positive definite matrices that are zero outside `pattern`."""
+
+    def __init__(self, pattern: sparse.csr_array) -> None:
+        # SuperLU leaves out entries that cancel, and the recursion needs their places. In the
+        # factor of a graph's Laplacian, nothing cancels.
+        links = (pattern != 0).astype(float)
+        factors = _factorise(sparse.diags_array(links.sum(axis=1) + 1e-6) - links, "MMD_AT_PLUS_A")
+        self._rank = factors.perm_c
+        self._lower = sparse.csc_array(factors.L).sorted_indices()
+
+    def entries(self, matrix: sparse.sparray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """At places within the pattern."""
+        order, inverse = np.argsort(self._rank), self._lower.copy()
+        factors = _factorise(matrix[order][:, order], "NATURAL")
+        lower = sparse.csc_array(factors.L).sorted_indices()[inverse.tocoo().coords]
+        inverse.data = _takahashi(inverse.indptr, inverse.indices, lower, factors.U.diagonal())
+        rows, columns = self._rank[rows], self._rank[columns]
+        return inverse[np.maximum(rows, columns), np.minimum(rows, columns)]
+
+
+def _factorise(matrix: sparse.sparray, ordering: str) -> SuperLU:
+    return splu(
+        sparse.csc_array(matrix), ordering, diag_pivot_thresh=0, options={"SymmetricMode": True}
     )
-    lower = sparse.csc_array(factors.L)
-    lower.sort_indices()
-    lower.data = _takahashi(lower.indptr, lower.indices, lower.data, factors.U.diagonal())
-    rows, columns = factors.perm_c[rows], factors.perm_c[columns]
-    return lower[np.maximum(rows, columns), np.minimum(rows, columns)]
 
 
 @numba.njit(cache=True)
