@@ -14,6 +14,7 @@ from geodisagg.errors import (
 if TYPE_CHECKING:
     from geodisagg.models import LocalLogit
     from geodisagg.pipeline import run
+    from geodisagg.projection import project
     from geodisagg.reconciliation import reconcile
     from geodisagg.result import Result, load
     from geodisagg.steps import build_units, compare_adjustments, join_points, validate
@@ -35,6 +36,7 @@ __all__ = [
     "compare_adjustments",
     "join_points",
     "load",
+    "project",
     "reconcile",
     "run",
     "sample_plots",
@@ -50,6 +52,7 @@ _MODULES = {
     "compare_adjustments": "steps",
     "join_points": "steps",
     "load": "result",
+    "project": "projection",
     "reconcile": "reconciliation",
     "run": "pipeline",
     "sample_plots": "survey.plots",

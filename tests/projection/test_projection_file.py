@@ -1,0 +1,65 @@
+import sqlite3
+from contextlib import closing
+
+import geopandas as gpd
+import pyogrio
+import pytest
+from numpy.testing import assert_allclose
+
+import geodisagg as gd
+from geodisagg.projection import geopackage
+from tests.projection.worlds import fitted, landscape, table
+from tests.qgis_tools import assert_valid_geopackage, render
+
+UNITS, START = landscape()
+COLOURS = {"crop": "#e6b800", "forest": "#1b7837", "urban": "#cc0000"}
+
+
+def project(units=UNITS, period=2030):
+    return gd.project(START, fitted(), table((period, None, None, "urban", 4000)), units=units)
+
+
+def test_the_file_is_a_valid_geopackage_with_every_map(tmp_path):
+    result, path = project(), tmp_path / "future.gpkg"
+    result.to_geopackage(path)
+    assert_valid_geopackage(path)
+    with closing(sqlite3.connect(path)) as database:
+        assert database.execute("PRAGMA user_version").fetchone() == (10200,)
+    for layer, areas in ("map_start", START), ("map_2030", result.areas[2030]):
+        stored = gpd.read_file(path, layer=layer).set_index("unit_id").loc[areas.index]
+        assert_allclose(stored.filter(like="share_").mul(stored["area_ha"], axis=0), areas)
+        assert_allclose(stored["changed_ha"], (areas - START).clip(lower=0).sum(axis=1))
+    assert_allclose(gpd.read_file(path, layer="balance")["allocated_ha"], 4000)
+    assert_allclose(gpd.read_file(path, layer="transitions")["area_ha"].sum(), 12_000)
+
+
+@pytest.mark.parametrize("shapes", [UNITS.geometry, UNITS.centroid], ids=["polygons", "points"])
+def test_qgis_draws_the_dominant_use(tmp_path, shapes):
+    result = project(UNITS.set_geometry(shapes))
+    result.to_geopackage(tmp_path / "future.gpkg", COLOURS)
+    drawn = render(tmp_path / "future.gpkg", tmp_path / "map.png", "map_2030", width=400)
+    inner = UNITS.centroid.cx[4_322_000:4_332_000, 3_211_000:3_219_000]
+    expected = result.areas[2030].idxmax(axis=1).map(COLOURS)[inner.index]
+    assert [drawn.colour_at(point.x, point.y) for point in inner] == list(expected)
+    assert expected.nunique() == 3
+
+
+def test_awkward_periods_and_units_without_geometry_are_written(tmp_path):
+    project(UNITS[["slope"]], "START").to_geopackage(tmp_path / "a.gpkg")
+    assert {"map_start", "map_START_2"} <= set(pyogrio.list_layers(tmp_path / "a.gpkg")[:, 0])
+    project(period='x"; DROP TABLE balance').to_geopackage(tmp_path / "b.gpkg")
+    assert len(gpd.read_file(tmp_path / "b.gpkg", layer="balance")) == 1
+
+
+def test_a_failed_write_leaves_the_earlier_file(tmp_path, monkeypatch):
+    def full_disk(*_):
+        raise sqlite3.OperationalError("disk is full")
+
+    path = tmp_path / "future.gpkg"
+    path.write_bytes(b"earlier")
+    monkeypatch.setattr(geopackage, "add_default_style", full_disk)
+    with pytest.raises(gd.OutputError, match="disk is full"):
+        project().to_geopackage(path)
+    assert (path.read_bytes(), list(tmp_path.iterdir())) == (b"earlier", [path])
+    with pytest.raises(gd.InputError, match=r"must end in \.gpkg"):
+        project().to_geopackage(tmp_path / "future.shp")
