@@ -13,6 +13,7 @@ _MOST_ITERATIONS = 100
 _LEAST_CURVATURE = 1e-13
 _NEAR, _ARRIVED = 1e-2, 1e-5  # lengths of a Newton step
 _LARGEST_LOG_LAMBDA = 12
+_LOOSEST_LAMBDA = 1e9  # the variance of log λ, were there one case
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,9 @@ def estimate(
     logit = design.logit(params)
     curvature = objective.hessian(point) * chosen.sum()
     inverse = stretch @ np.linalg.pinv(curvature, rcond=0, hermitian=True)
+    # A λ that other terms can stand in for leaves a ridge, on which the steps rest anywhere.
+    looseness = inverse.diagonal()[slopes:] / params[design.coefficients :] * chosen.sum()
+    converged = converged and bool((looseness < _LOOSEST_LAMBDA).all())
     if clusters is None:
         covariance = inverse @ stretch.T
     else:

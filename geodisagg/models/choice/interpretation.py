@@ -9,7 +9,7 @@ from geodisagg.errors import InputError, listing, suggestion
 from geodisagg.models.choice.arguments import numbers
 from geodisagg.models.estimates import Estimates
 
-_STEP = 1e-5
+_STEP, _NEAR_ZERO = 1e-5, 1e-2
 _SIGNS = {"+": 1, "-": -1}
 
 
@@ -78,8 +78,8 @@ def utility_slope(
     `utility` must give one value, or one row of values, for each row of the table.
     """
     values = numbers(table, variable, "data")
-    typical = np.abs(values).mean() or 1.0
-    step = _STEP * np.where(values == 0, typical, np.abs(values))
+    typical = np.median(np.abs(values[values != 0])) if values.any() else 1.0
+    step = _STEP * np.maximum(np.abs(values), _NEAR_ZERO * typical)
     try:
         up, down = (utility(table.assign(**{variable: values + s})) for s in (step, -step))
     except InputError as error:

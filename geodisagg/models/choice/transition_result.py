@@ -76,7 +76,7 @@ class TransitionResult(ChoiceEstimates):
         self._sample, self._equations, self._certain = sample, equations, certain
         self.start, self.irreversible = sample.start, list(sample.irreversible)
         fits = {key: equation.fit for key, equation in equations.items()}
-        failed = [sample.name(key).replace("F", "f", 1) for key in fits if not fits[key].converged]
+        failed = [sample.name(key) for key in fits if not fits[key].converged]
         self.notes = notes
         estimates = np.concatenate([equation.estimates for equation in equations.values()])
         super().__init__(
@@ -88,7 +88,7 @@ class TransitionResult(ChoiceEstimates):
             converged=not failed,
         )
         self._title = "Transition logit"
-        self.notes += [f"No convergence {name}." for name in failed]
+        self.notes += [f"{name}: no convergence." for name in failed]
 
     def predict(self, plots: pd.DataFrame | None = None) -> pd.DataFrame:
         """The probability of each end use, plots x uses. The end column is not needed.
