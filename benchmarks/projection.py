@@ -41,10 +41,9 @@ def fit(flows: pd.DataFrame, units: pd.DataFrame, formula: str = FORMULA):
     return TransitionModel(formula, plots, irreversible=["Urban"], sample_weights="ha").fit()
 
 
-def hindcast(first: pd.DataFrame, shares: pd.DataFrame, units: pd.DataFrame) -> None:
+def hindcast(first: pd.DataFrame, truth: pd.DataFrame, units: pd.DataFrame) -> None:
     """Fit the first decade, and place the second's national transitions."""
-    start = first.groupby("unit").sum().reindex(units.index, fill_value=0)  # two have no land
-    truth = observed_flows(shares, start)
+    start = truth.sum(axis="columns").unstack(fill_value=0).reindex(units.index, fill_value=0)
     national = truth.groupby("start").sum().rename_axis(columns="end").stack()
     targets = national.rename("area").reset_index().query("start != end").assign(period=2010)
     placed = {
@@ -70,24 +69,25 @@ def main(data: Path, output: str | None) -> None:
     shares = pd.read_csv(data / "transition_shares.csv", index_col=["period", "unit", "start"])
     shares = shares.sort_index()
     first = observed_flows(shares.loc[2000], start)
-    hindcast(first, shares.loc[2010], units)
+    second = observed_flows(shares.loc[2010], first.groupby("unit").sum())
+    hindcast(first, second, units)
 
     started = time.process_time()
-    model = fit(first, units)
+    model = fit(pd.concat([first, second]), units)
     fitted = time.process_time()
     targets = pd.read_csv(data / "scenario_targets.csv").rename(columns={"year": "period"})
     targets["area"] *= HECTARES
     points = gpd.GeoDataFrame(units, geometry=gpd.points_from_xy(units.lon, units.lat, crs=4326))
-    future = gd.project(start, model, targets, units=points, conflicts="relax")
+    future = gd.project(start, model, targets, units=points, allow=[("OtherLand", "Forest")])
     print(
         f"{future}: fit {fitted - started:.1f} s, projection {time.process_time() - fitted:.1f} s"
     )
     balance = future.balance
     missed = (balance["allocated_ha"] - balance["target_ha"]).abs()
-    print(
-        f"{(missed < 1).sum()} of {len(balance)} targets met, within {missed[missed < 1].max():.1g} ha"
-    )
-    print(balance[missed >= 1].round().to_string(), *(note.text for note in future.notes), sep="\n")
+    met = missed[missed < 1]
+    print(f"{len(met)} of {len(balance)} targets met, within {met.max():.1g} ha")
+    for note in future.notes:
+        print(note.text)
     print(pd.DataFrame({year: areas.sum() / 1e6 for year, areas in future.areas.items()}).round(2))
     if output:
         future.to_geopackage(output, COLOURS)

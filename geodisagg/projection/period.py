@@ -72,7 +72,8 @@ class Period:
             notes.warn(STAGE, f"{self.name}: {self._causes()} Relaxed: {changes}.")
         elif changes:
             notes.info(STAGE, f"{self.name}: a small disagreement is absorbed: {changes}.")
-        balance = pd.DataFrame(self.targets, columns=list(Target._fields)).drop(columns="area")
+        balance = pd.DataFrame(self.targets, columns=list(Target._fields), dtype=object)
+        del balance["area"]
         balance[["target_ha", "adjusted_ha", "allocated_ha"]] = solved.balance[
             ["target_ha", "adjusted_ha", "allocated_ha"]
         ]
@@ -117,7 +118,7 @@ class Period:
         if causes:
             return (
                 f"{'; '.join(causes[:5])}, given the land there is, the transitions that the model "
-                "allows and any restrictions."
+                "saw (`allow` opens others) and any restrictions."
             )
         return "Each fits alone, but together they do not add up to the land or to each other."
 

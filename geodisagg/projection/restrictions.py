@@ -1,6 +1,6 @@
 """The user's limits on change, as bounds on where each parcel's land may go."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import TypeAlias
 
 import numpy as np
@@ -56,9 +56,23 @@ class Restrictions:
         return lower, upper
 
 
-def _position(use: Hashable, uses: pd.Index) -> int:
+def allowed_moves(
+    pairs: Iterable[tuple[Hashable, Hashable]], uses: pd.Index, irreversible: Sequence[Hashable]
+) -> np.ndarray:
+    """Start x end: the transitions that are open whatever their probability."""
+    allowed = np.zeros((len(uses), len(uses)), dtype=bool)
+    for pair in pairs:
+        if not (isinstance(pair, tuple | list) and len(pair) == 2):
+            raise InputError(f"allow has {pair!r}. Give pairs, such as [('crop', 'forest')].")
+        if pair[0] in irreversible:
+            raise InputError(f"allow has {pair!r}, but {pair[0]} is irreversible in the model.")
+        allowed[_position(pair[0], uses, "allow"), _position(pair[1], uses, "allow")] = True
+    return allowed
+
+
+def _position(use: Hashable, uses: pd.Index, argument: str = "restrictions") -> int:
     if use not in uses:
-        raise InputError(f"restrictions has the unknown use '{use}'. {suggestion(use, uses)}")
+        raise InputError(f"{argument} has the unknown use '{use}'. {suggestion(use, uses)}")
     return uses.get_loc(use)
 
 

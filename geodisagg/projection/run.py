@@ -12,7 +12,7 @@ from geodisagg.notes import Notes
 from geodisagg.projection.land import in_order, regions, starting_areas
 from geodisagg.projection.parcels import Transitions, probabilities, split_into_parcels
 from geodisagg.projection.period import Period
-from geodisagg.projection.restrictions import Limits, Restrictions
+from geodisagg.projection.restrictions import Limits, Restrictions, allowed_moves
 from geodisagg.projection.result import Projection
 from geodisagg.projection.targets import ordered_periods, targets_by_period, with_all_columns
 from geodisagg.reconciliation import checks
@@ -34,6 +34,7 @@ def project(
     periods: Iterable[Hashable] | None = None,
     covariates: Changing | None = None,
     restrictions: Limits | None = None,
+    allow: Iterable[tuple[Hashable, Hashable]] = (),
     method: Literal["entropy", "shares"] = "entropy",
     conflicts: Conflicts = "refuse",
 ) -> Projection:
@@ -47,7 +48,7 @@ def project(
         Hectares, units x uses; or the one use of each unit.
     model
         A fitted `TransitionModel`. Each period is one of its steps. A transition that it gives no
-        probability, such as leaving an irreversible use, never happens.
+        probability, such as leaving an irreversible use, does not happen.
     targets
         Columns ``period``, ``end`` and ``area`` (hectares), and optionally ``region`` and
         ``start``. A row with a start is the area of a transition; one without is the area of a use
@@ -67,6 +68,9 @@ def project(
         Fractions, as one number or by unit. ``{"urban": 0.3}``: the use grows to at most this
         share of a unit. ``{("forest", "crop"): 0}``: at most so much of the first use turns into
         the second in a period. ``{("forest", None): 0}``: or into any other.
+    allow
+        Transitions ``(start, end)`` that the model never saw, but that targets may call for. They
+        are spread roughly in proportion to the starting use's area.
     method
         ``"entropy"`` shifts the logit's constants until the targets are met. ``"shares"`` takes
         the least squares, as in `reconcile`.
@@ -89,6 +93,7 @@ def project(
         columns=_all_uses(model, first, units, covariates, named[0]), fill_value=0.0
     )
     uses, limits = first.columns, Restrictions(restrictions, first.index, first.columns)
+    allowed = allowed_moves(allow, uses, model.irreversible)
     areas, notes = first, Notes()
     maps, flows, balances = {}, {}, {}
     for name, wanted in targets_by_period(targets, named, uses, region).items():
@@ -96,7 +101,7 @@ def project(
         parcels = split_into_parcels(hectares)
         table = _covariates_of(name, units, covariates, areas)
         prior = probabilities(model, table, parcels, uses)[uses].to_numpy()
-        lower, upper = limits.bounds(parcels, hectares, prior > 0)
+        lower, upper = limits.bounds(parcels, hectares, (prior > 0) | allowed[parcels.use])
         period = Period(name, wanted, uses, parcels, region.iloc[parcels.unit], lower, upper)
         moved, balances[name] = period.allocate(prior, method, conflicts, notes)
 

@@ -149,6 +149,14 @@ def test_conflicts_are_refused_or_relaxed(rows, message):
     assert (relaxed.areas[1]["urban"] >= START["urban"] - 1e-9).all()
 
 
+@pytest.mark.parametrize("method", ["entropy", "shares"])
+def test_an_unseen_transition_can_be_allowed_and_happens_only_on_demand(method):
+    targets = table((1, "east", "forest", "urban", 50))
+    flows = project(targets, allow=[("forest", "urban")], method=method).flows.loc[1]
+    built = flows.xs("forest", level="start")["urban"].groupby(UNITS["region"]).sum()
+    assert_allclose(built[["east", "west"]], [50, 0], atol=1e-6)
+
+
 def test_rounding_is_absorbed_with_a_note():
     result = project(table(*[(1, None, None, use, 4010) for use in USES]))
     assert_allclose(result.areas[1].sum(), 4000)
@@ -188,6 +196,8 @@ def test_a_use_can_be_emptied_and_refilled():
         ({"restrictions": {"crop": 30}}, "fractions from 0 to 1"),
         ({"restrictions": {"crop": UNITS["slope"] > 0}}, "allowed or forbidden"),
         ({"restrictions": {("crop", "crop"): 0}}, "always keep"),
+        ({"allow": [("urban", "crop")]}, "urban is irreversible"),
+        ({"allow": ("forest", "urban")}, "Give pairs"),
     ],
 )
 def test_bad_input_is_refused(options, message):

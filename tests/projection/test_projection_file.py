@@ -2,11 +2,13 @@ import sqlite3
 from contextlib import closing
 
 import geopandas as gpd
+import pandas as pd
 import pyogrio
 import pytest
 from numpy.testing import assert_allclose
 
 import geodisagg as gd
+from geodisagg.models import TransitionModel
 from geodisagg.projection import geopackage
 from tests.projection.worlds import fitted, landscape, table
 from tests.qgis_tools import assert_valid_geopackage, render
@@ -49,6 +51,20 @@ def test_awkward_periods_and_units_without_geometry_are_written(tmp_path):
     assert {"map_start", "map_START_2"} <= set(pyogrio.list_layers(tmp_path / "a.gpkg")[:, 0])
     project(period='x"; DROP TABLE balance').to_geopackage(tmp_path / "b.gpkg")
     assert len(gpd.read_file(tmp_path / "b.gpkg", layer="balance")) == 1
+
+
+def test_numbers_serve_as_uses_and_regions(tmp_path):
+    plots = pd.DataFrame({"start": [1] * 4, "end": [1, 1, 1, 2]})
+    model = TransitionModel("end ~ 1", plots, irreversible=[2]).fit()
+    targets = table((1, 7, 1, 2, 5000), (1, None, None, 2, 6000))
+    region = UNITS["region"].map({"west": 7, "east": 8})
+    result = gd.project(pd.Series(1, UNITS.index), model, targets, units=UNITS, region=region)
+    result.to_geopackage(tmp_path / "a.gpkg", {2: "red"})
+    stored = gpd.read_file(tmp_path / "a.gpkg", layer="map_1")
+    assert stored.groupby("region")["dominant"].unique().map(list).to_dict() == {7: ["2"], 8: ["1"]}
+    assert_allclose(
+        gpd.read_file(tmp_path / "a.gpkg", layer="balance")["allocated_ha"], [5000, 6000]
+    )
 
 
 def test_a_failed_write_leaves_the_earlier_file(tmp_path, monkeypatch):
