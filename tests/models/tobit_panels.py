@@ -47,4 +47,4 @@ def simulate(
         panel[name] = np.clip(mean + np.exp(spread * panel.rain) * errors, *limits)
         own = {"Intercept": intercept, "rain": slope, "east": 0.1, "rho": rho[k]}
         truth |= {(name, term): value for term, value in (own | {"permanence": permanence}).items()}
-    return panel, graph, pd.Series(truth)
+    return panel, graph, pd.Series(truth).rename_axis(["equation", "term"])

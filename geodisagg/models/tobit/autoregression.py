@@ -8,7 +8,7 @@ from scipy.sparse.linalg import SuperLU, splu
 
 LARGEST_RHO = 0.99
 _REACH = np.arctanh(LARGEST_RHO)
-_NODES = chebyshev.chebpts1(24)
+_NODES = chebyshev.chebpts1(28)
 _NEIGHBOURS_PAIRED = 8
 
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import erfcx, log_ndtr, logsumexp, ndtr, owens_t, roots_laguerre
 
-# Below this, the terms of Owen's formula cancel to too few digits.
-_TINY_PROBABILITY = 1e-10
+# Below this part of its largest term, Owen's formula keeps too few digits.
+_CANCELLATION = 1e-5
 _NODES, _NODE_WEIGHTS = roots_laguerre(32)
 
 
@@ -128,8 +128,8 @@ def log_bivariate_cdf(a: np.ndarray, b: np.ndarray, r: np.ndarray) -> np.ndarray
         - owens_t(a, (b - r * a) / (a * spread))
         - owens_t(b, (a - r * b) / (b * spread))
     )
-    logarithm = np.log(np.maximum(probability, _TINY_PROBABILITY))
-    far = probability < _TINY_PROBABILITY
+    far = probability < _CANCELLATION * ndtr(b) + 1e-290
+    logarithm = np.log(np.where(far, 1, probability))
     a, b, r, spread = (value[far, None] for value in (a, b, r, spread))
     decay = np.maximum(-a - np.minimum(r, 0) / spread * _mills((b - r * a) / spread), 1)
     x = a - _NODES / decay

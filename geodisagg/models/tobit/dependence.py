@@ -31,6 +31,7 @@ class Margin:
     equation: Equation
     coefficients: np.ndarray
     influence: np.ndarray
+    converged: bool
 
     def rho(self, process: Autoregression, start: float = 0.3) -> Estimate:
         """From pairs of neighbours in the same period."""

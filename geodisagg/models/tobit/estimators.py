@@ -54,7 +54,9 @@ def fit_pairwise(
     system = fit_system([m.equation for m in margins], units, [m.coefficients for m in margins])
     fits = []
     for k, first_step in enumerate(pooled):
-        margin = Margin(margins[k].equation, system.coefficients[k], system.influence[k])
+        margin = replace(
+            margins[k], coefficients=system.coefficients[k], influence=system.influence[k]
+        )
         rho = margin.rho(process, starts[k])
         innovation_sd = np.exp(-process.log_sd(rho.value).mean())
         fits.append(
@@ -87,10 +89,11 @@ def fit_wongsart(
         # The system renews β. The scale of the unfiltered errors stays the first step's.
         coefficients = np.append(system.coefficients[k][:means], fit.pooled[means:])
         influence = np.hstack([system.influence[k][:, :means], fit.margin.influence[:, means:]])
-        fits[k] = replace(fit, margin=Margin(equations[k], coefficients, influence))
+        margin = replace(fit.margin, coefficients=coefficients, influence=influence)
+        fits[k] = replace(fit, margin=margin)
     return fits, system
 
 
 def _pooled(equation: Equation, units: int, start: Margin | None = None) -> Margin:
     fit = fit_system([equation], units, [start.coefficients] if start else None)
-    return Margin(equation, fit.coefficients[0], fit.influence[0])
+    return Margin(equation, fit.coefficients[0], fit.influence[0], fit.converged)

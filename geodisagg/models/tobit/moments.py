@@ -36,7 +36,7 @@ def fit_moments(
     start = np.array([0.0, 0.5, 0.0])
     first = least_squares(lambda point: moments(point)[:3].mean(axis=1), start, bounds=bounds).x
     first[2] = moments(first * [1, 1, 0])[3].mean()
-    precision = np.repeat([np.sqrt(periods - 1) / first[1], 1 / first[2]], 3)
+    precision = np.repeat([np.sqrt(periods - 1), 1] / np.maximum(first[1:], 1e-8), 3)
     fit = least_squares(lambda point: precision * moments(point).mean(axis=1), first, bounds=bounds)
     influence = -np.linalg.pinv(fit.jac) @ (precision[:, None] * moments(fit.x)) / units
 

@@ -82,7 +82,7 @@ class PanelTobitResult(Estimates):
             covariance[np.ix_(order, order)],
             loglik=system.loglik,
             nobs=len(specification.table),
-            converged=system.converged and not any(fit.at_edge for fit in fits),
+            converged=system.converged and all(f.margin.converged and not f.at_edge for f in fits),
         )
         self.rho = self.params.xs("rho", level="term").rename("rho")
         permanence = self.params.xs("permanence", level="term")
