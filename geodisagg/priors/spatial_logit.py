@@ -19,6 +19,7 @@ from geodisagg.settings import Metres, Settings
 
 _NEAREST = 8
 _START = 0.8
+_RIDGES, _UNTESTED_RIDGE = (0.1, 0.3, 1.0, 3.0), 1.0
 _BY_COVER = 1e-3
 """The part of the prior that follows the cover, so that no class is ruled out."""
 
@@ -30,7 +31,7 @@ class SpatialLogitSettings(Settings):
     neighbours: Literal["nearest", "inverse_distance", "sphere_of_influence"] = "nearest"
     k: Annotated[int, Field(gt=0, strict=True)] | None = None
     radius: Metres | None = None
-    ridge: Annotated[float, Field(gt=0, allow_inf_nan=False)] = 1.0
+    ridge: Annotated[float, Field(gt=0, allow_inf_nan=False)] | None = None
 
     @model_validator(mode="after")
     def _keys_suit_the_neighbours(self) -> Self:
@@ -55,18 +56,9 @@ def spatial_logit_prior(evidence: Evidence, settings: SpatialLogitSettings, note
     matrix = terms.of(units, evidence.unit_layers)
     lagged = np.arange(matrix.shape[1]) > 0
     system = System(_neighbours(units, settings, notes), matrix.to_numpy(float), lagged)
-    search = Search(system, rows, lowest=0)
-    penalty = settings.ridge * np.append(lagged[lagged], lagged)
-    weight = points["weight"].to_numpy()
-    weight = weight * weight.sum() / (weight**2).sum()  # adds up to Kish's effective sample size
-
-    def fit(used: np.ndarray) -> Found:
-        counts = np.zeros((len(rows), len(seen)))
-        np.add.at(counts, (place, seen.get_indexer(points["class"])), weight * used)
-        counts += 0.01 / len(rows)  # half of the points may lack a class
-        return search.run(Sample(rows, counts), penalty, _START)
-
-    found = fit(np.ones(len(points)))
+    survey = _Survey(system, rows, place, points, seen)
+    ridge, error = survey.ridge_and_error(settings.ridge)
+    found = survey.fit(ridge, np.ones(len(points)))
     if not found.converged:
         notes.warn("prior", "The spatial logit did not converge. Raise `ridge` under [prior].")
     around, centroids = system.surroundings(found.effects, found.rho), KDTree(units[["x", "y"]])
@@ -84,15 +76,48 @@ def spatial_logit_prior(evidence: Evidence, settings: SpatialLogitSettings, note
         """An imagined unit has the surroundings of the nearest real one."""
         return shares_of(places, layers, around[centroids.query(places[["x", "y"]])[1]])
 
-    error = ASSUMED_ERROR
-    if len(points) >= 2 * FEWEST_POINTS:
-        held_out = np.random.default_rng(0).random(len(points)) < 0.5
-        predicted = np.exp(log_shares(search.log_odds(fit(~held_out))))[place[held_out]]
-        error = measured_error(points[held_out], pd.DataFrame(predicted, columns=seen))
     shares = shares_of(units, evidence.unit_layers, around)
-    notes.info("prior", f"The spatial logit's coefficients are log-odds against {seen[-1]}.")
+    notes.info("prior", f"The spatial logit has the ridge {ridge:g} and the reference {seen[-1]}.")
     tables = {"coefficients": _coefficients(system, found, list(matrix), seen)}
     return Prior(shares, variance_of(shares, error), tables, predict)
+
+
+class _Survey:
+    """Fits to the points. `rows` are the surveyed units, and `place` each point's among them."""
+
+    def __init__(
+        self,
+        system: System,
+        rows: np.ndarray,
+        place: np.ndarray,
+        points: pd.DataFrame,
+        seen: pd.Index,
+    ) -> None:
+        self._rows, self._points, self._seen = rows, points, seen
+        self._cells = place, seen.get_indexer(points["class"])
+        self._search = Search(system, rows, lowest=0)
+        self._shrunk = np.append(np.ones(system.own_count), system.lagged)  # all but the intercept
+        weight = points["weight"].to_numpy()
+        self._weight = weight * weight.sum() / (weight**2).sum()  # Kish's effective sample size
+
+    def fit(self, ridge: float, used: np.ndarray) -> Found:
+        # A hundredth of a point for each class, since those that are used may lack one.
+        counts = np.full((len(self._rows), len(self._seen)), 0.01 / len(self._rows))
+        np.add.at(counts, self._cells, self._weight * used)
+        return self._search.run(Sample(self._rows, counts), ridge * self._shrunk, _START)
+
+    def ridge_and_error(self, given: float | None) -> tuple[float, float]:
+        """The ridge with which half of the points best predict the others, and its error there."""
+        if len(self._points) < 2 * FEWEST_POINTS:
+            return given or _UNTESTED_RIDGE, ASSUMED_ERROR
+        held_out = np.random.default_rng(0).random(len(self._points)) < 0.5
+        logs = {
+            ridge: log_shares(self._search.log_odds(self.fit(ridge, ~held_out)))
+            for ridge in ([given] if given else _RIDGES)
+        }
+        best = max(logs, key=lambda ridge: (self._weight * held_out) @ logs[ridge][self._cells])
+        predicted = pd.DataFrame(np.exp(logs[best])[self._cells[0][held_out]], columns=self._seen)
+        return best, measured_error(self._points[held_out], predicted)
 
 
 class _Terms:

@@ -43,7 +43,8 @@ class Likelihood:
             log_odds.append(self._slopes[-1][:, :-1] @ effects)
             bends.append(np.column_stack([sources, 2 * (system.weights @ by_rho)]))
         logs = log_shares(np.column_stack(log_odds))
-        shares, ridge = np.exp(logs), np.append(penalty, 0)
+        shares = np.exp(logs)
+        self._ridge = ridge = np.append(penalty, 0)
         self._residuals = (sample.counts - self._weight[:, None] * shares)[:, :-1]
         self.loglik = float(np.vdot(sample.counts, logs))
         self.objective = self.loglik - (ridge * params**2).sum() / 2
@@ -77,7 +78,8 @@ class Likelihood:
         """The principal curvatures and their axes, per unit of change in the log-odds."""
         whitening = []
         for slopes, kept in zip(self._slopes, free.reshape(self.params.shape), strict=True):
-            root = np.linalg.qr(slopes[:, kept] * self._weight[:, None] ** 0.5, mode="r")
+            rows = np.vstack([slopes * self._weight[:, None] ** 0.5, np.diag(self._ridge**0.5)])
+            root = np.linalg.qr(rows[:, kept], mode="r")
             lengths = np.linalg.norm(root, axis=0).clip(1e-12)
             whitening.append(np.linalg.pinv(root / lengths, rcond=1e-11) / lengths[:, None])
         scale = block_diag(*whitening)
