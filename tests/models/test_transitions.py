@@ -205,6 +205,8 @@ def test_a_category_has_no_marginal_effect(plots):
         ({"formula": "start ~ slope"}, "different dates"),
         ({"formula": {"crop": "end ~ slope"}}, "no formula for plots that start as grass"),
         ({"formula": "end ~ slope + I(2 * slope)"}, "combination of earlier terms"),
+        ({"formula": "end ~ 0"}, "no terms"),
+        ({"by": ["region", "soil"]}, "Name one column"),
         ({"by": "region"}, "no column 'region'"),
         ({"sample_weights": "slope"}, "negative in rows"),
         ({"sample_weights": "end"}, "numbers are needed"),

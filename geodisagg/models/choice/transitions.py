@@ -75,6 +75,8 @@ class TransitionModel:
         end = _end_column(formula)
         if not len(plots):
             raise InputError("There are no plots. Give a table with a row for each.")
+        if isinstance(by, list | tuple):
+            raise InputError(f"by is {by!r}. Name one column, made by joining these if need be.")
         require_columns(plots, [start, end, *([by] if by else [])], "plots")
         plots = pd.DataFrame(plots).copy()
         uses = labels(pd.concat([plots[start].astype(object), plots[end].astype(object)]), end)
@@ -97,6 +99,8 @@ class TransitionModel:
             starts = [use for use in formulas if formulas[use] == right]
             rows = plots[free & plots[start].isin(starts).to_numpy()]
             covariates[right] = terms = Covariates(right, rows, "plots")
+            if not terms.names and not attributes:
+                raise InputError(f"'{right.strip()}' has no terms to estimate. Add one.")
             refuse_collinear(terms.matrix(rows, "plots"), terms.names)
         self._specifications = {
             use: Specification(use, covariates[right], *checked) for use, right in formulas.items()
