@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import integrate, sparse, stats
-from scipy.optimize import approx_fprime
 
 from geodisagg.models import spatial_weights
 from geodisagg.models.tobit.autoregression import Autoregression, SparseInverse
@@ -68,10 +67,10 @@ def test_score_and_hessian_match_finite_differences(count):
     ]
     point = rng.normal(0, 0.3, 4 * count + count * (count - 1) // 2)
     _, scores, hessian = log_likelihood(equations, point, 20)
-    slopes = approx_fprime(point, lambda at: log_likelihood(equations, at, 20)[0])
-    curvatures = approx_fprime(point, lambda at: log_likelihood(equations, at, 20)[1].sum(axis=0))
-    np.testing.assert_allclose(scores.sum(axis=0), slopes, rtol=1e-4, atol=1e-4)
-    np.testing.assert_allclose(hessian, curvatures, rtol=1e-4, atol=1e-4)
+    for k, step in enumerate(1e-5 * np.eye(len(point))):
+        high, low = (log_likelihood(equations, at, 20) for at in (point + step, point - step))
+        assert scores[:, k].sum() == pytest.approx((high[0] - low[0]) / 2e-5, abs=1e-5)
+        np.testing.assert_allclose(hessian[k], (high[1] - low[1]).sum(axis=0) / 2e-5, atol=1e-5)
 
 
 @pytest.mark.parametrize("rho", [-0.7, 0.0, 0.5, 0.98])
