@@ -38,6 +38,7 @@ METHODS = {
     "kempen-shares": (ours, using("kempen", "shares")),
     "kempen-entropy": (ours, using("kempen", "entropy")),
     "kempen-coefficients": (ours, using("kempen", "coefficients")),
+    "spatial_logit": (ours, using("spatial_logit", "auto")),
     "cover": (ours, using("cover", "auto")),
     "peer-area": (peers.by_area, {}),
     "peer-tobler-masked": (peers.tobler_masked, {}),

@@ -1,5 +1,7 @@
 """The whole method, from a study to a result."""
 
+from typing import TYPE_CHECKING
+
 import geopandas as gpd
 import pandas as pd
 
@@ -12,18 +14,27 @@ from geodisagg.priors.curves import response_curves
 from geodisagg.reconciliation.uncertainty.conditions import Conditions
 from geodisagg.reconciliation.uncertainty.tables import standard_deviations
 from geodisagg.result import Result
-from geodisagg.runner import SERIAL, Runner
+from geodisagg.runner import Runner, open_runner
 from geodisagg.study import Study, StudyLike, as_study
 from geodisagg.validation.compare import compare_all
 
+if TYPE_CHECKING:
+    from distributed import Client
 
-def run(study: StudyLike) -> Result:
+
+def run(
+    study: StudyLike, *, workers: int | None = None, scheduler: "str | Client | None" = None
+) -> Result:
     """Disaggregate a study's totals to its units.
 
     Parameters
     ----------
     study : Study or path
         A study, or the path of a study file.
+    workers : int, optional
+        How many of this machine's cores to use. By default, all.
+    scheduler : str or dask.distributed.Client, optional
+        A Dask cluster, or its address, to run the windows, fits and solves on.
 
     Returns
     -------
@@ -34,7 +45,9 @@ def run(study: StudyLike) -> Result:
     InputError
         If an input cannot be used, or the totals do not fit the land.
     """
-    return disaggregate(as_study(study), SERIAL)
+    study = as_study(study)
+    with open_runner(workers, scheduler) as runner:
+        return disaggregate(study, runner)
 
 
 def disaggregate(study: Study, runner: Runner) -> Result:

@@ -1,29 +1,146 @@
-"""Run many independent tasks, and show how far they are."""
+"""Run many independent tasks, here or on a Dask cluster, and show how far they are."""
 
+import os
+import pickle
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
-from typing import TypeVar
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from rich.progress import Progress
+from threadpoolctl import threadpool_limits
+
+from geodisagg.errors import GeodisaggError, InputError
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
+Submit = Callable[[Callable[[Any], Any], Any], Any]  # returns a future
 
 
 @dataclass(frozen=True)
 class Runner:
-    """Maps a function over tasks. Both must pickle, and a task carries all the data it needs."""
+    """Maps a function over tasks. Both must pickle, and a task carries all the data it needs.
+
+    ``submit`` starts a task, and ``slots`` says how many can run at once. ``threads`` is the
+    number of this machine's cores to use.
+    """
 
     progress: Progress | None = None
+    submit: Submit | None = None
+    slots: int = 1
+    threads: int = 1
 
     def map(
         self, function: Callable[[Task], Outcome], tasks: Iterable[Task], label: str, total: int
     ) -> Iterator[Outcome]:
         """Yield the outcomes in the order of the tasks, which are consumed lazily."""
-        outcomes = map(function, tasks)
+        outcomes = self._in_order(function, tasks)
         if self.progress is None:
             return outcomes
         return iter(self.progress.track(outcomes, total=total, description=label))
 
+    def each_here(
+        self, function: Callable[[Task], Outcome], tasks: Iterable[Task]
+    ) -> list[Outcome]:
+        """Run tasks on this machine's cores: those whose data is not worth sending anywhere."""
+        with ThreadPoolExecutor(self.threads) as pool:
+            return list(pool.map(function, tasks))
+
+    def _in_order(
+        self, function: Callable[[Task], Outcome], tasks: Iterable[Task]
+    ) -> Iterator[Outcome]:
+        if self.submit is None:
+            yield from map(function, tasks)
+            return
+        running: deque[Any] = deque()
+        try:
+            for task in tasks:
+                running.append(self.submit(function, task))
+                if len(running) > 2 * self.slots:  # enough to keep busy, and no more in memory
+                    yield running.popleft().result()
+            while running:
+                yield running.popleft().result()
+        finally:
+            for future in running:
+                future.cancel()
+
 
 SERIAL = Runner()
+
+
+@contextmanager
+def open_runner(
+    workers: int | None, scheduler: "str | Client | None", progress: Progress | None = None
+) -> Iterator[Runner]:
+    """A runner on a cluster, or else on so many threads: the heavy loops all release the GIL."""
+    if workers is not None and not (isinstance(workers, int) and workers > 0):
+        raise InputError(f"workers is {workers!r}. Give a whole number from 1 up.")
+    threads = workers or _cores()
+    runner = Runner(progress, threads=threads)
+    with ExitStack() as stack:
+        stack.enter_context(_one_blas_thread())
+        if scheduler is not None:
+            client = stack.enter_context(_connected(scheduler))
+            slots = max(sum(client.nthreads().values()), 1)
+            runner = replace(runner, submit=partial(_submit_to, client), slots=slots)
+        elif threads > 1:
+            pool = stack.enter_context(ThreadPoolExecutor(threads))
+            runner = replace(runner, submit=pool.submit, slots=threads)
+        yield runner
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _one_blas_thread() -> threadpool_limits:
+    """The tasks fill the cores, and one thread each also makes sums the same on any number."""
+    import scipy.linalg  # noqa: F401  (only libraries that are loaded can be limited)
+
+    return threadpool_limits(1)
+
+
+@contextmanager
+def _connected(scheduler: "str | Client") -> Iterator["Client"]:
+    try:
+        import distributed
+    except ImportError as error:
+        raise InputError(
+            "A scheduler needs dask.distributed. Install the extra: pip install '.[cluster]'."
+        ) from error
+    with ExitStack() as stack:
+        if isinstance(scheduler, str):
+            try:
+                client = stack.enter_context(distributed.Client(scheduler, set_as_default=False))
+            except (OSError, ValueError) as error:
+                raise InputError(
+                    f"No Dask scheduler answers at {scheduler}: {error}. Check the address."
+                ) from error
+        elif isinstance(scheduler, distributed.Client):
+            client = scheduler
+        else:
+            raise InputError(f"scheduler is {scheduler!r}. Give an address, or a Dask Client.")
+        try:
+            yield client
+        except distributed.KilledWorker as error:
+            raise GeodisaggError(
+                "A task was lost with several workers in turn. Give the workers more memory."
+            ) from error
+
+
+def _submit_to(client: "Client", function: Callable[[Any], Any], task: object) -> Any:
+    # The scheduler keeps the task, and so can run it again if a worker dies. As bytes, it is not
+    # taken apart by Dask, which would treat tuples and strings inside it as parts of a graph.
+    return client.submit(_run_pickled, pickle.dumps((function, task), protocol=5), pure=False)
+
+
+def _run_pickled(pickled: bytes) -> Any:
+    function, task = pickle.loads(pickled)
+    with _one_blas_thread():
+        return function(task)

@@ -41,7 +41,7 @@ class Estimates:
                 f"{title} did not converge, so its estimates and errors are unreliable. "
                 "Look for terms that predict an outcome perfectly, or simplify the formula.",
                 ConvergenceWarning,
-                stacklevel=3,
+                stacklevel=4,
             )
 
     def cov_params(self) -> pd.DataFrame:

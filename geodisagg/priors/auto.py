@@ -59,16 +59,19 @@ def _predict_units(evidence: Evidence, runner: Runner, notes: Notes) -> Prior:
         len(classes),
         points["weight"].to_numpy(float),
         cluster=tile / 8,
+        runner=runner,
     )
     _note_fit(evidence, model, notes)
 
     def predict(units: pd.DataFrame, layers: pd.DataFrame) -> list[pd.DataFrame]:
-        shares, variance = np.empty((2, len(units), len(classes)))
-        for first in range(0, len(units), _ROWS_AT_ONCE):
-            rows = slice(first, first + _ROWS_AT_ONCE)
-            described = describer.describe(units.iloc[rows], layers.iloc[rows])
-            shares[rows], variance[rows] = model.predict(described)
-        return [pd.DataFrame(part, units.index, classes, copy=False) for part in (shares, variance)]
+        pieces = [slice(k, k + _ROWS_AT_ONCE) for k in range(0, len(units), _ROWS_AT_ONCE)]
+        both = np.empty((2, len(units), len(classes)))
+
+        def predict_piece(rows: slice) -> None:
+            both[:, rows] = model.predict(describer.describe(units.iloc[rows], layers.iloc[rows]))
+
+        runner.each_here(predict_piece, pieces)
+        return [pd.DataFrame(part, units.index, classes, copy=False) for part in both]
 
     shares, variance = predict(evidence.units, evidence.unit_layers)
     tables = {
@@ -112,12 +115,11 @@ def _effects(describer: Describer, points: Features, spacing: float) -> list[Eff
 
 def _coefficients(model: MultilevelLogit, describer: Describer, classes: pd.Index) -> pd.DataFrame:
     """The pooled slopes, in log-odds per standard deviation of each rescaled layer."""
-    names = [effect.name for effect in model.basis.effects]
-    span = model.basis.spans[names.index("layers")] if describer.numeric else slice(0)
+    names = [effect.name for effect in model.fits[0].basis.effects]
+    span = model.fits[0].basis.spans[names.index("layers")] if describer.numeric else slice(0)
+    slopes = np.mean([fit.coefficients[span] for fit in model.fits], axis=0, dtype=float)
     index = pd.MultiIndex.from_product([classes, describer.numeric], names=["class", "term"])
-    return pd.DataFrame(
-        {"estimate": model.coefficients[span].T.ravel()}, index, dtype=float
-    ).reset_index()
+    return pd.DataFrame({"estimate": slopes.T.ravel()}, index).reset_index()
 
 
 def _effect_table(model: MultilevelLogit, classes: pd.Index) -> pd.DataFrame:
@@ -126,7 +128,7 @@ def _effect_table(model: MultilevelLogit, classes: pd.Index) -> pd.DataFrame:
     rows = [
         (effect.name, effect.spacing or np.nan, name, sd)
         for effect, sds in zip(
-            model.basis.effects, np.einsum("ecc->ec", covariance) ** 0.5, strict=True
+            model.fits[0].basis.effects, np.einsum("ecc->ec", covariance) ** 0.5, strict=True
         )
         for name, sd in zip(classes, sds, strict=True)
     ]
@@ -138,9 +140,9 @@ def _note_fit(evidence: Evidence, model: MultilevelLogit, notes: Notes) -> None:
     notes.info(
         _STAGE,
         f"Held-out points have a log-loss of {model.held_out_loss:.3f} under the model. "
-        f"The same shares everywhere would give {-np.exp(model.offset) @ model.offset:.3f}.",
+        f"The same shares everywhere would give {model.null_loss:.3f}.",
     )
-    if not model.converged:
+    if not all(fit.converged for fit in model.fits):
         notes.warn(_STAGE, "The model's fit stopped before it had converged.")
     if len(flat := evidence.point_layers.columns[evidence.point_layers.nunique() == 1]):
         notes.info(_STAGE, f"Layers that are constant at the points are not used: {listing(flat)}.")

@@ -8,6 +8,7 @@ from geodisagg.models.multilevel import model, shrinkage
 from geodisagg.models.multilevel.design import Basis, Effect, Features
 from geodisagg.models.multilevel.lattice import LocalMeans
 from geodisagg.models.multilevel.newton import Logits
+from geodisagg.models.multilevel.patches import cut_patches
 
 EFFECTS = [
     Effect("constant", "one"),
@@ -79,9 +80,9 @@ def test_the_held_out_gradient_agrees_with_finite_differences():
         assert slope[place] == pytest.approx((above - below) / 0.04, rel=0.02)
 
 
-@pytest.mark.parametrize("most_for_tuning", [20_000, 1500])
-def test_a_known_truth_is_recovered_with_honest_errors(most_for_tuning, monkeypatch):
-    monkeypatch.setattr(model, "_MOST_TUNING_POINTS", most_for_tuning)
+@pytest.mark.parametrize("most_in_a_fit", [20_000, 1500])
+def test_a_known_truth_is_recovered_with_honest_errors(most_in_a_fit, monkeypatch):
+    monkeypatch.setattr(model, "_MOST_POINTS", most_in_a_fit)
     features, classes, _ = simulate(4000, waves=2)
     fitted = model.fit_multilevel(EFFECTS, features, classes, 3, np.ones(4000), cluster=1)
     elsewhere, _, truth = simulate(2000, waves=2, seed=1)
@@ -104,3 +105,12 @@ def test_local_means_follow_a_plane_and_fall_back_far_away():
     means = LocalMeans(xy, np.ones(len(xy)), xy @ [[1.0], [2.0]], spacing=5)
     found = means.at(np.array([[30.0, 60], [70, 20], [900, 900]]))
     np.testing.assert_allclose(found.ravel(), [150, 110, 150], atol=1)
+
+
+def test_patches_share_the_points_evenly_and_blend_to_one():
+    rng = np.random.default_rng(0)
+    xy, anywhere = rng.normal(size=(7000, 2)) * [3, 1], rng.uniform(-20, 20, (5000, 2))
+    patches = cut_patches(xy, 7, margin=0.5)
+    np.testing.assert_allclose([patch.weights(xy).sum() for patch in patches], 1000, rtol=0.05)
+    np.testing.assert_allclose(sum(patch.weights(anywhere) for patch in patches), 1)
+    assert all(patch.holds(anywhere)[patch.weights(anywhere) > 0].all() for patch in patches)

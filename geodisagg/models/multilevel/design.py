@@ -123,11 +123,17 @@ def _add_gathered(
     columns: np.ndarray, values: np.ndarray, source: np.ndarray, target: np.ndarray
 ) -> None:
     for row in range(len(columns)):
-        into = target[row]
-        for entry in range(columns.shape[1]):
-            value, taken = values[row, entry], source[columns[row, entry]]
+        into, at, value = target[row], columns[row], values[row]
+        whole = len(at) - len(at) % 4
+        for e in range(0, whole, 4):  # four at a time, to load and store the sums less often
+            a, b, c, d = source[at[e]], source[at[e + 1]], source[at[e + 2]], source[at[e + 3]]
+            p, q, r, s = value[e], value[e + 1], value[e + 2], value[e + 3]
             for k in range(len(into)):
-                into[k] += value * taken[k]
+                into[k] += p * a[k] + q * b[k] + r * c[k] + s * d[k]
+        for e in range(whole, len(at)):
+            a, p = source[at[e]], value[e]
+            for k in range(len(into)):
+                into[k] += p * a[k]
 
 
 @numba.njit(cache=True, nogil=True, fastmath=True)

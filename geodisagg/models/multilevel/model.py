@@ -1,7 +1,9 @@
 """From points to a fitted multilevel logit, and from that to shares with their variances."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,26 +11,27 @@ from scipy.special import softmax
 
 from geodisagg.models.multilevel.design import Basis, Effect, Features
 from geodisagg.models.multilevel.newton import Logits
+from geodisagg.models.multilevel.patches import Patch, cut_patches
 from geodisagg.models.multilevel.shrinkage import Shrinkage, cross_validate
+from geodisagg.runner import SERIAL, Runner
 
 _FOLDS = 3
-_MOST_TUNING_POINTS = 20_000
+_MOST_POINTS = 20_000  # in one fit
 _TUNING_BLOCKS = 25
+_MARGIN = 6  # in spacings of the finest effect
 
 
 @dataclass(frozen=True)
-class MultilevelLogit:
-    """A fitted model. ``coefficients`` and their ``variances`` are columns by classes."""
+class Fit:
+    """The model of one patch. ``coefficients`` and their ``variances`` are columns by classes."""
 
     basis: Basis
     offset: np.ndarray
     coefficients: np.ndarray
     variances: np.ndarray
-    shrinkage: Shrinkage
-    held_out_loss: float
     converged: bool
 
-    def predict(self, features: Features) -> tuple[np.ndarray, np.ndarray]:
+    def predict(self, features: Features) -> np.ndarray:
         """Shares and their variances, which take the coefficients' errors to be independent."""
         design = self.basis.design(features)
         shares = softmax(design.times(self.coefficients) + self.offset, axis=1)
@@ -37,7 +40,45 @@ class MultilevelLogit:
         linearised = shares**2 * np.maximum((1 - 2 * shares) * errors + of_all, 0)
         # No share varies more than a coin; this approaches that bound smoothly.
         most = shares * (1 - shares)
-        return shares, linearised * most / (linearised + most + 1e-30)
+        return np.array([shares, linearised * most / (linearised + most + 1e-30)])
+
+
+@dataclass(frozen=True)
+class MultilevelLogit:
+    """A fit for each patch, and the log-loss per held-out point with and without the effects."""
+
+    patches: list[Patch]
+    fits: list[Fit]
+    shrinkage: Shrinkage
+    held_out_loss: float
+    null_loss: float
+
+    def predict(self, features: Features) -> np.ndarray:
+        """Shares and their variances, each places by classes."""
+        blended = np.zeros((2, len(features.xy), len(self.fits[0].offset)))
+        for patch, fit in zip(self.patches, self.fits, strict=True):
+            weights = patch.weights(features.xy)
+            if len(rows := np.flatnonzero(weights)):
+                blended[:, rows] += weights[rows, None] * fit.predict(features.take(rows))
+        return blended
+
+
+class _Sample(NamedTuple):
+    effects: Sequence[Effect]
+    points: Features
+    classes: np.ndarray
+    weights: np.ndarray
+    offset: np.ndarray
+
+    def take(self, rows: np.ndarray) -> "_Sample":
+        return self._replace(
+            points=self.points.take(rows), classes=self.classes[rows], weights=self.weights[rows]
+        )
+
+    def logits(self, weights: np.ndarray) -> tuple[Basis, Logits]:
+        basis = Basis(self.effects, self.points)
+        design = basis.design(self.points)
+        return basis, Logits(design, basis.spans, self.classes, weights, self.offset)
 
 
 def fit_multilevel(
@@ -47,50 +88,61 @@ def fit_multilevel(
     class_count: int,
     weights: np.ndarray,
     cluster: float,
+    runner: Runner = SERIAL,
 ) -> MultilevelLogit:
-    """Choose the shrinkage by cross-validation, then fit all points.
+    """Choose the shrinkage by cross-validation, then fit all points, patch by patch.
 
     Points in one square of `cluster` metres are held out together, so that a clustered survey
     does not flatter the finest effects.
     """
     weights = weights / weights.mean()
     counts = np.bincount(classes, weights, class_count) + 0.5
-    offset = np.log(counts / counts.sum())
-    rng = np.random.default_rng(0)
+    sample = _Sample(effects, points, classes, weights, np.log(counts / counts.sum()))
+    some = sample.take(_tuning_rows(points.xy, np.random.default_rng(0)))
+    ((shrinkage, loss, start),) = runner.map(_tune, [(some, cluster)], "Tuning the model", 1)
 
-    rows = _tuning_rows(points.xy, rng)
-    some = points.take(rows)
-    basis = Basis(effects, some)
-    squares = _squares(some.xy, cluster)
-    fold = rng.permutation(squares.max() + 1)[squares] % _FOLDS
-    held_out = weights[rows, None] * (fold[:, None] == np.arange(_FOLDS))
-    seen = weights[rows, None] - held_out
-    folds = Logits(basis.design(some), basis.spans, classes[rows], seen, offset)
+    margin = _MARGIN * min(effect.spacing or np.inf for effect in effects)
+    patches = cut_patches(points.xy, math.ceil(len(classes) / _MOST_POINTS), margin)
+    start = start if len(some.classes) == len(classes) else None
+    tasks = ((sample.take(patch.holds(points.xy)), shrinkage, start) for patch in patches)
+    fits = list(runner.map(_fit, tasks, "Fitting the model", len(patches)))
+    null_loss = -np.average(some.offset[some.classes], weights=some.weights)
+    return MultilevelLogit(patches, fits, shrinkage, loss, float(null_loss))
+
+
+def _tune(task: tuple[_Sample, float]) -> tuple[Shrinkage, float, np.ndarray]:
+    """The shrinkage, its held-out loss, and the mean of the folds' coefficients."""
+    sample, cluster = task
+    squares = _squares(sample.points.xy, cluster)
+    fold = np.random.default_rng(0).permutation(squares.max() + 1)[squares] % _FOLDS
+    held_out = sample.weights[:, None] * (fold[:, None] == np.arange(_FOLDS))
+    basis, folds = sample.logits(sample.weights[:, None] - held_out)
     is_local = np.array([effect.spacing is not None for effect in basis.effects])
-    shrinkage, loss = cross_validate(folds, held_out, is_local)
+    return *cross_validate(folds, held_out, is_local), folds.coefficients.mean(axis=1)
 
-    if len(rows) < len(classes):
-        basis = Basis(effects, points)
-    whole = Logits(basis.design(points), basis.spans, classes, weights[:, None], offset)
-    if len(rows) == len(classes):
-        whole.coefficients[:, 0] = folds.coefficients.mean(axis=1)
-    converged = whole.fit(shrinkage.precisions(), tolerance=5e-5)
-    coefficients, variances = whole.coefficients[:, 0], 1 / whole.curvature()[:, 0]
-    return MultilevelLogit(basis, offset, coefficients, variances, shrinkage, loss, converged)
+
+def _fit(task: tuple[_Sample, Shrinkage, np.ndarray | None]) -> Fit:
+    sample, shrinkage, start = task
+    basis, logit = sample.logits(sample.weights[:, None])
+    if start is not None:
+        logit.coefficients[:, 0] = start
+    converged = logit.fit(shrinkage.precisions(), tolerance=2e-4)
+    variances = 1 / logit.curvature()[:, 0]
+    return Fit(basis, sample.offset, logit.coefficients[:, 0], variances, converged)
 
 
 def _tuning_rows(xy: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Of a large survey, whole blocks: thinning it would change how densely it is sampled."""
-    if len(xy) <= _MOST_TUNING_POINTS:
+    if len(xy) <= _MOST_POINTS:
         return np.arange(len(xy))
     side = np.ptp(xy, axis=0).max() + 1
     for _ in range(30):
         blocks = _squares(xy, side)
-        if np.bincount(blocks)[blocks].mean() <= _MOST_TUNING_POINTS / _TUNING_BLOCKS:
+        if np.bincount(blocks)[blocks].mean() <= _MOST_POINTS / _TUNING_BLOCKS:
             break
         side *= 0.7
     turn = rng.permutation(blocks.max() + 1)[blocks]
-    return np.sort(np.argsort(turn, kind="stable")[:_MOST_TUNING_POINTS])
+    return np.sort(np.argsort(turn, kind="stable")[:_MOST_POINTS])
 
 
 def _squares(xy: np.ndarray, side: float) -> np.ndarray:
