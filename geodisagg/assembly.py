@@ -14,18 +14,21 @@ _LEAST_CROPLAND = 0.1
 
 def unit_table(
     inputs: Inputs, shares: pd.DataFrame, prior: pd.DataFrame, sd: pd.DataFrame
-) -> gpd.GeoDataFrame:
+) -> gpd.GeoDataFrame | pd.DataFrame:
     units = inputs.units.to_frame()
     crops = shares.drop(columns=OTHER)
     dominant = crops.idxmax(axis="columns").where(1 - shares[OTHER] >= _LEAST_CROPLAND, OTHER)
     columns = [
-        units.drop(columns="geometry"),
+        units.drop(columns="geometry", errors="ignore"),
         dominant.rename("dominant"),
         shares.add_prefix("share_"),
         prior.add_prefix("prior_"),
         sd.add_prefix("sd_"),
     ]
-    return gpd.GeoDataFrame(pd.concat(columns, axis="columns"), geometry=units.geometry)
+    table = pd.concat(columns, axis="columns")
+    if "geometry" not in units:
+        return table
+    return gpd.GeoDataFrame(table, geometry=units.geometry, copy=False)
 
 
 def class_table(classes: list[str]) -> pd.DataFrame:

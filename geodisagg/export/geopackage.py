@@ -4,7 +4,7 @@ import re
 import sqlite3
 import zlib
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
@@ -23,6 +23,7 @@ from geodisagg.export.metadata import METADATA, read_metadata, write_metadata
 from geodisagg.export.names import storable_names
 from geodisagg.export.runs import pack_runs, unpack_runs
 from geodisagg.export.styles import add_default_style, dominant_style
+from geodisagg.export.unit_raster import raster_beside, write_unit_ids
 from geodisagg.io.atomic import replacing
 from geodisagg.notes import Note, Notes
 from geodisagg.reconciliation.uncertainty.conditions import Conditions
@@ -39,14 +40,23 @@ DATABASE_ERRORS = (DataLayerError, DataSourceError, sqlite3.Error)
 
 
 def write_geopackage(contents: Contents, path: Path) -> None:
-    """Write a result file, replacing ``path`` only when the new one is complete."""
+    """Write a result file, replacing ``path`` only when the new one is complete.
+
+    Units without polygons also get a raster of their ids, and neither file is replaced until
+    both are complete.
+    """
     if path.suffix.lower() != ".gpkg":
         raise InputError(f"A GeoPackage's name must end in .gpkg, which {path} does not.")
-    with replacing(path) as draft, _without_syncing():
-        try:
-            _write(contents, draft)
-        except DATABASE_ERRORS as error:
-            raise OSError(str(error)) from error
+    with ExitStack() as drafts:
+        if not isinstance(contents.units, gpd.GeoDataFrame):
+            write_unit_ids(
+                contents.footprints, drafts.enter_context(replacing(raster_beside(path)))
+            )
+        with replacing(path) as draft, _without_syncing():
+            try:
+                _write(contents, draft)
+            except DATABASE_ERRORS as error:
+                raise OSError(str(error)) from error
 
 
 def read_geopackage(path: Path) -> Contents:

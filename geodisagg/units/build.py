@@ -47,6 +47,8 @@ class Units:
         The cells of each unit.
     small_regions
         Regions that hold no cell's centre. Each is one unit, with the region's own outline.
+    with_polygons
+        Whether `to_frame` traces the polygons.
     """
 
     table: pd.DataFrame
@@ -56,6 +58,7 @@ class Units:
     regions: gpd.GeoSeries
     footprints: Footprints
     small_regions: list[str]
+    with_polygons: bool = True
 
     def polygons(self) -> gpd.GeoSeries:
         """One valid MultiPolygon per unit."""
@@ -65,11 +68,13 @@ class Units:
             outlines[position] = shapely.multipolygons(shapely.get_parts(region))
         return gpd.GeoSeries(outlines, index=self.table.index, crs=self.footprints.grid.crs)
 
-    def to_frame(self) -> gpd.GeoDataFrame:
-        """The units with their layers and polygons."""
+    def to_frame(self) -> gpd.GeoDataFrame | pd.DataFrame:
+        """The units with their layers, and their polygons unless the study wants none."""
         columns = self.table[["region", "cover", "area_ha"]].join(self.layers)
         columns.insert(0, "unit_id", columns.index)
-        return gpd.GeoDataFrame(columns, geometry=self.polygons())
+        return (
+            gpd.GeoDataFrame(columns, geometry=self.polygons()) if self.with_polygons else columns
+        )
 
     def fractions_in(self, zones: gpd.GeoSeries) -> sparse.csr_array:
         """The fraction of each unit (columns) that lies in each zone (rows)."""
@@ -120,9 +125,9 @@ def overlay_site(
     }
     small_regions = list(site.regions.index[small])
     _report_land(table, region_area, small_regions, site.grid.cell_metres, notes)
-    footprints = Footprints(site.grid, runs)
+    footprints, cut_by = Footprints(site.grid, runs), pd.DataFrame(zones, ids)
     return Units(
-        table, layers, masks, pd.DataFrame(zones, ids), site.regions, footprints, small_regions
+        table, layers, masks, cut_by, site.regions, footprints, small_regions, site.with_polygons
     )
 
 
@@ -215,7 +220,8 @@ def _layers(
         known = known_area > 0
         if not known.all():
             values = values.copy()
-            values[~known] = values[known][KDTree(centroids[known]).query(centroids[~known])[1]]
+            tree = KDTree(centroids[known], balanced_tree=False, compact_nodes=False)
+            values[~known] = values[known][tree.query(centroids[~known])[1]]
         layers[name] = values if layer.texts is None else layer.texts[values]
     return pd.DataFrame(layers, index=table.index)
 

@@ -102,14 +102,12 @@ class Grid:
         return spline(np.arange(self.rows) + 0.5, np.arange(self.columns) + 0.5)
 
     def _measured_hectares(self, column: np.ndarray, row: np.ndarray) -> np.ndarray:
-        project = ground.transformer(self.crs, ground.equal_area_crs(self.crs, *self.centre))
-
         def span(columns: float, rows: float) -> np.ndarray:
-            end = project.transform(*self.position(column + columns, row + rows))
-            return np.subtract(end, project.transform(*self.position(column - columns, row - rows)))
+            start = ground.in_space(self.crs, *self.position(column - columns, row - rows))
+            return ground.in_space(self.crs, *self.position(column + columns, row + rows)) - start
 
-        across, down = span(0.5, 0), span(0, 0.5)
-        return np.abs(across[0] * down[1] - across[1] * down[0]) / ground.SQUARE_METRES_PER_HECTARE
+        area = np.linalg.norm(np.cross(span(0.5, 0), span(0, 0.5)), axis=-1)
+        return area / ground.SQUARE_METRES_PER_HECTARE
 
 
 def snapped(place: np.ndarray) -> np.ndarray:

@@ -22,6 +22,14 @@ def to_degrees(crs: str) -> Transformer:
     return transformer(crs, "EPSG:4326")
 
 
+def in_space(crs: str, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Metres from the Earth's centre along three axes, which are the result's last dimension."""
+    longitude, latitude = np.radians(to_degrees(crs).transform(x, y))
+    radius = _WGS84.a / np.sqrt(1 - _WGS84.es * np.sin(latitude) ** 2)
+    from_axis, north = radius * np.cos(latitude), radius * (1 - _WGS84.es) * np.sin(latitude)
+    return np.stack([from_axis * np.cos(longitude), from_axis * np.sin(longitude), north], axis=-1)
+
+
 def measured_scale(crs: str, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Metres on the ground per unit of the CRS at each position, along x and along y."""
     step = 1e-4 if CRS(crs).is_geographic else 10.0

@@ -17,6 +17,7 @@ from rasterio.windows import Window
 
 from geodisagg.io.rasters import Raster
 from geodisagg.units import ground
+from geodisagg.units.averaging import average, place_corners
 from geodisagg.units.grid import WINDOW_SIDE, Bounds, Grid, cell_index
 
 _MOST_CELLS_READ = 8 * WINDOW_SIDE**2
@@ -59,11 +60,14 @@ class RasterMap:
             return np.full(grid.shape, np.nan)
         if window.width * window.height > _MOST_CELLS_READ and grid.shape != (1, 1):
             return self._by_halves(grid)
+        if not self.categorical and (corners := self._corners(window, grid)) is not None:
+            return average(self.raster.read(window), *corners)
         return self._warp(window, grid)
 
     def at(self, points: gpd.GeoSeries) -> np.ndarray:
-        moved = points.to_crs(self.raster.crs)
-        column, row = self.raster.place(moved.x, moved.y)
+        x, y = shapely.bounds(points.to_numpy())[:, :2].T
+        project = ground.transformer(points.crs.to_wkt(), self.raster.crs)
+        column, row = self.raster.place(*project.transform(x, y))
         # On an edge the cell to the south counts, also when the raster is stored south-up.
         row = cell_index(row) if self.raster.transform.e < 0 else -1 - cell_index(-row)
         cells = pd.DataFrame({"row": row, "column": cell_index(column)})
@@ -74,6 +78,16 @@ class RasterMap:
             read = self.raster.read(Window(left, top, right - left, bottom - top))
             values[block.index] = read[block.row - top, block.column - left]
         return values
+
+    def _corners(self, window: Window, grid: Grid) -> np.ndarray | None:
+        """The column and row in the raster's window of each corner of the grid's cells."""
+        project = ground.transformer(grid.crs, self.raster.crs).transform
+
+        def place(column: np.ndarray, row: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            column, row = self.raster.place(*project(*grid.position(column, row)))
+            return column - window.col_off, row - window.row_off
+
+        return place_corners(place, grid.shape, _WARP_TOLERANCE)
 
     def _warp(self, window: Window, grid: Grid) -> np.ndarray:
         """Through a file in memory, since rasterio's `reproject` may be off by 1/8 of a cell."""

@@ -11,7 +11,7 @@ from numba import njit
 from geodisagg.units.footprints import Footprints
 from geodisagg.units.grid import Grid
 
-_RUNS_PER_BATCH = 500_000
+_RUNS_PER_BATCH = 50_000
 
 
 def trace_polygons(footprints: Footprints) -> np.ndarray:
@@ -24,18 +24,18 @@ def trace_polygons(footprints: Footprints) -> np.ndarray:
 
 
 def _trace(runs: np.ndarray, grid: Grid) -> np.ndarray:
-    first_runs, part = np.unique(_connect(runs), return_inverse=True)
-    corner_part, row, column, tie = _corners(runs, part, grid)
-    # Along any grid line a part's corners pair off into edges: first with second, and so on.
-    down = np.lexsort((tie, row, corner_part * (grid.columns + 1) + column))
-    vertical_partner = np.empty_like(down)
-    vertical_partner[down] = down[np.arange(len(down)) ^ 1]
+    first_run = _connect(runs)
+    is_first = first_run == np.arange(len(runs))
+    order = np.argsort(first_run, kind="stable")
+    corner_part, row, column, vertical_partner = _corners(
+        runs[order], first_run[order], *grid.shape
+    )
     path, ring_starts = _walk(vertical_partner)
     part_starts = _starts(corner_part[path[ring_starts[:-1]]])
     return shapely.from_ragged_array(
         shapely.GeometryType.MULTIPOLYGON,
         np.column_stack(grid.position(column[path], row[path])),
-        (ring_starts, part_starts, _starts(runs[first_runs, 3])),
+        (ring_starts, part_starts, _starts(runs[is_first, 3])),
     )
 
 
@@ -43,22 +43,46 @@ def _starts(groups: np.ndarray) -> np.ndarray:
     return np.flatnonzero(np.diff(groups, prepend=-1, append=-1))
 
 
-def _corners(runs: np.ndarray, part: np.ndarray, grid: Grid) -> tuple[np.ndarray, ...]:
-    """The corners of each part, sorted by part, row and column.
+@njit(cache=True, nogil=True)
+def _corners(runs: np.ndarray, part: np.ndarray, rows: int, columns: int) -> np.ndarray:
+    """For runs sorted by part: each corner's part, row, column and vertical partner, in that order.
 
-    Every run adds its four corners with alternating signs, and those inside a part cancel. Where
-    a part touches itself diagonally the corner comes twice. ``tie`` then pairs the edges so that
-    rings go around the empty cells, which keeps every ring simple.
+    Every run adds its four corners with alternating signs, and those inside a part cancel. Along
+    any grid line the rest pair off into edges: first with second, and so on. Where a part touches
+    itself diagonally the corner comes twice, and is paired so that rings go around the empty
+    cells, which keeps every ring simple.
     """
-    width, height = grid.columns + 1, grid.rows + 1
-    top = (part * height + runs[:, 0]) * width
-    start, stop = top + runs[:, 1], top + runs[:, 2]
-    places, inverse = np.unique([start, stop + width, stop, start + width], return_inverse=True)
-    sign = np.bincount(inverse.ravel(), np.repeat([1, 1, -1, -1], len(runs))).astype(np.int64)
-    places, sign = np.repeat(places, np.abs(sign)), np.repeat(sign, np.abs(sign))
-    second = np.diff(places, prepend=-1) == 0
-    line, column = np.divmod(places, width)
-    return *np.divmod(line, height), column, second ^ (sign > 0)
+    width, ends = columns + 1, 2 * len(runs)
+    tops = np.full(ends + 1, np.iinfo(np.int64).max - width)
+    for index in range(ends):
+        run = index // 2
+        tops[index] = (part[run] * (rows + 1) + runs[run, 0]) * width + runs[run, 1 + index % 2]
+    corners = np.empty((4, 2 * ends), dtype=np.int64)
+    unpaired = np.full(width, -1)
+    top = bottom = count = 0
+    while bottom < ends:
+        place = min(tops[top], tops[bottom] + width)
+        sign = end = 0
+        while tops[top] == place:
+            sign += 1 - 2 * (top % 2)
+            end = top
+            top += 1
+        while tops[bottom] + width == place:
+            sign -= 1 - 2 * (bottom % 2)
+            end = bottom
+            bottom += 1
+        run = end // 2
+        row, column = runs[run, 0] + (tops[end] != place), runs[run, 1 + end % 2]
+        for step in range(abs(sign)):
+            corner = count + (1 - step if sign == 2 else step)
+            corners[0, corner], corners[1, corner], corners[2, corner] = part[run], row, column
+            above = unpaired[column]
+            if above < 0:
+                unpaired[column] = corner
+            else:
+                corners[3, corner], corners[3, above], unpaired[column] = above, corner, -1
+        count += abs(sign)
+    return corners[:, :count]
 
 
 @njit(cache=True, nogil=True)

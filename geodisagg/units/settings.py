@@ -62,8 +62,9 @@ class Layer(MapSettings):
 
 
 class Layout(Settings):
-    """``[units]``: the grid that units are built on, and the tiles that cut them."""
+    """``[units]``: the units' grid, the tiles that cut them, and whether they get polygons."""
 
     tile: Annotated[float, Field(ge=0, allow_inf_nan=False)] | None = None
     resolution: Metres | None = None
     crs: Crs | None = None
+    polygons: bool = True

@@ -28,6 +28,7 @@ class Site:
     layers: dict[str, NamedMap]
     layer_settings: dict[str, Layer]
     masks: dict[str, NamedMap] = field(default_factory=dict)
+    with_polygons: bool = True
 
 
 def open_site(regions: Regions, cover: Cover, layers: dict[str, Layer], layout: Layout) -> Site:
@@ -52,7 +53,8 @@ def open_site(regions: Regions, cover: Cover, layers: dict[str, Layer], layout: 
                 maps[name] = maps[name].fitted_to(grid)
     problems.raise_any()
     assert grid is not None
-    return Site(grid, ground.reproject(polygons, grid.crs), cover_map, maps, layers)
+    polygons = ground.reproject(polygons, grid.crs)
+    return Site(grid, polygons, cover_map, maps, layers, with_polygons=layout.polygons)
 
 
 def refuse_reserved(name: str) -> None:
