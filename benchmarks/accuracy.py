@@ -25,7 +25,7 @@ CHECKOUT = Path(__file__).parents[1]
 
 
 def ours(study):
-    return Validation(gd.run(study).validation).misplaced
+    return Validation(gd.run(study, cache=False).validation).misplaced
 
 
 def using(model, method):

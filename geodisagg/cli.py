@@ -23,6 +23,10 @@ app = typer.Typer(
 )
 
 StudyFile = Annotated[Path, typer.Argument(metavar="STUDY", help="The study file (TOML).")]
+Workers = Annotated[
+    int | None,
+    typer.Option(metavar="N", help="How many of this machine's cores to use. By default, all."),
+]
 
 
 def _show_version(asked: bool) -> None:
@@ -46,17 +50,26 @@ def run(
     output: Annotated[Path, typer.Option("--output", "-o", help="The folder to write to.")] = Path(
         "out"
     ),
+    workers: Workers = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler to run the tasks on.")
+    ] = None,
+    cache: Annotated[
+        bool, typer.Option(help="Reuse the units and the prior while their inputs are the same.")
+    ] = True,
 ) -> None:
     """Disaggregate a study, and write result.gpkg."""
     started = time.perf_counter()
+    from geodisagg.cache.stages import Cache
     from geodisagg.pipeline import disaggregate
-    from geodisagg.runner import Runner
+    from geodisagg.runner import open_runner
     from geodisagg.study import Study
 
     with _plain_errors(), _progress() as progress:
         settings = Study.from_file(study)
         _make_folder(output)
-        result = disaggregate(settings, Runner(progress))
+        with open_runner(workers, scheduler, progress) as runner:
+            result = disaggregate(settings, runner, Cache.open(settings, cache))
         result.to_geopackage(output / "result.gpkg")
     _print_notes(result.notes)
     typer.echo(result.summary())
@@ -64,18 +77,18 @@ def run(
 
 
 @app.command()
-def check(study: StudyFile) -> None:
+def check(study: StudyFile, workers: Workers = None) -> None:
     """Read and cross-check every input of a study. Nothing is fitted or written."""
     from geodisagg.inputs import read_inputs
-    from geodisagg.runner import Runner
+    from geodisagg.runner import open_runner
     from geodisagg.study import Study
     from geodisagg.validation.compare import comparable
 
     notes = Notes()
     with _plain_errors():
         try:
-            with _progress() as progress:
-                inputs = read_inputs(Study.from_file(study), Runner(progress), notes)
+            with _progress() as progress, open_runner(workers, None, progress) as runner:
+                inputs = read_inputs(Study.from_file(study), runner, notes)
             notes += inputs.changes
             for figures in inputs.validation:
                 comparable(figures, inputs.units, inputs.classes, notes)

@@ -2,18 +2,20 @@
 
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import TypedDict
+from typing import NamedTuple, TypedDict, cast
 
 import geopandas as gpd
 import pandas as pd
 
+from geodisagg.cache.stages import NO_CACHE, Cache
 from geodisagg.errors import InputError, Problems, listing
 from geodisagg.io.figures import Figures, read_figures
 from geodisagg.io.statistics import Statistics
 from geodisagg.landscape import describe_covers, open_maps, overlay
 from geodisagg.notes import Notes
-from geodisagg.priors.earlier import ResultSettings
+from geodisagg.priors.earlier import Earlier, ResultSettings
 from geodisagg.priors.mapped import match_classes
 from geodisagg.priors.raster import RasterSettings, open_bands
 from geodisagg.reconciliation import Total, feasible_totals
@@ -29,6 +31,7 @@ from geodisagg.survey.classes import choose_classes
 from geodisagg.survey.join import Survey, join_to_units
 from geodisagg.survey.points import read_points
 from geodisagg.units.build import Units
+from geodisagg.units.footprints import Footprints
 from geodisagg.units.site import Site
 
 
@@ -46,6 +49,7 @@ class Inputs:
     """A study, read.
 
     ``excluded`` marks the units that hold only ``OTHER``. ``changes`` tells which totals will move.
+    ``earlier`` is the result that serves as the prior, if one does.
     """
 
     units: Units
@@ -57,9 +61,10 @@ class Inputs:
     limits: Limits
     validation: list[Figures]
     changes: Notes
+    earlier: Earlier | None = None
 
 
-def read_inputs(study: Study, runner: Runner, notes: Notes) -> Inputs:
+def read_inputs(study: Study, runner: Runner, notes: Notes, cache: Cache = NO_CACHE) -> Inputs:
     """Read everything, and raise one `InputError` with all the faults that can be seen.
 
     Each check runs on whatever could be read, so that one fault does not hide the next.
@@ -69,18 +74,20 @@ def read_inputs(study: Study, runner: Runner, notes: Notes) -> Inputs:
     site, regions = maps.site, maps.regions
     points = _no_points(site)
     with problems:
-        points = read_survey(study, site, notes)
+        read = partial(read_survey, study, site, notes)
+        points = cache.keep("points", read, notes, given=points.crs.to_wkt())
     tables = _match_totals(study, study.totals, regions, problems, notes)
     if regions is not None:
         _report_totals(tables, list(regions.index), problems, notes)
     validation = [figures for _, figures in _read_all(study.validation, regions, problems, notes)]
-    mapped_classes = None
+    earlier, mapped_classes = None, None
     with problems:
-        mapped_classes = _classes_of_prior(study)
+        earlier = _earlier_result(study)
+        mapped_classes = _classes_of_prior(study, earlier)
     units = None
     if site:
         with problems:
-            units = overlay(study, maps, tables, runner, notes)
+            units = overlay(study, maps, tables, runner, notes, cache)
         if units is None and (site.layers or site.masks):
             with suppress(InputError):
                 maps = maps.without_layers()
@@ -98,7 +105,8 @@ def read_inputs(study: Study, runner: Runner, notes: Notes) -> Inputs:
         covers, excluded = describe_covers(study, site, units, notes)
     with problems:
         border = study.points.border if study.points else 0
-        survey = join_to_units(points, site, units, excluded, border, notes)
+        join = partial(join_to_units, points, site, units, excluded, border, notes)
+        survey = cache.keep("joined survey", join, notes, given=excluded)
         if with_total or not problems:
             classes, survey = choose_classes(survey, with_total, notes)
     if mapped_classes and len(classes) > 1:
@@ -117,7 +125,9 @@ def read_inputs(study: Study, runner: Runner, notes: Notes) -> Inputs:
     with problems:
         feasible_totals(units.table["area_ha"], classes, totals, **limits, notes=changes)
     problems.raise_any()
-    return Inputs(units, covers, excluded, survey, classes, totals, limits, validation, changes)
+    return Inputs(
+        units, covers, excluded, survey, classes, totals, limits, validation, changes, earlier
+    )
 
 
 def build_site(study: Study, runner: Runner, notes: Notes) -> tuple[Site, Units]:
@@ -176,10 +186,23 @@ def _report_totals(
         notes.warn("totals", f"The regions {listing(bare)} have no totals, and follow the prior.")
 
 
-def _classes_of_prior(study: Study) -> list[str] | None:
+class _Shares(NamedTuple):
+    """All that a prior needs of a result file, so that the rest does not stay in memory."""
+
+    footprints: Footprints
+    shares: pd.DataFrame
+
+
+def _earlier_result(study: Study) -> Earlier | None:
+    given = study.prior.path if isinstance(study.prior, ResultSettings) else None
+    if isinstance(given, Path):
+        result = load(given)
+        given = _Shares(result.footprints, result.shares)
+    return cast(Earlier | None, given)
+
+
+def _classes_of_prior(study: Study, earlier: Earlier | None) -> list[str] | None:
     """The classes in the prior's own file, if it has one."""
     if isinstance(study.prior, RasterSettings):
         return list(open_bands(study.prior))
-    if isinstance(study.prior, ResultSettings) and isinstance(study.prior.path, Path):
-        return list(load(study.prior.path).shares.columns)
-    return None
+    return list(earlier.shares.columns) if earlier else None

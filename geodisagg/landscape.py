@@ -3,10 +3,12 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 
 import geopandas as gpd
 import pandas as pd
 
+from geodisagg.cache.stages import NO_CACHE, Cache
 from geodisagg.errors import InputError, Problems
 from geodisagg.notes import Notes
 from geodisagg.priors.lags import with_lags
@@ -57,13 +59,36 @@ def open_maps(study: Study, problems: Problems) -> Maps:
 
 
 def overlay(
-    study: Study, maps: Maps, totals: Sequence[Matched], runner: Runner, notes: Notes
+    study: Study,
+    maps: Maps,
+    totals: Sequence[Matched],
+    runner: Runner,
+    notes: Notes,
+    cache: Cache = NO_CACHE,
 ) -> Units:
     """The units, cut by the zones of the totals."""
-    assert maps.site is not None
-    tile = _tile(study, maps.site, notes)
-    units = overlay_site(maps.site, tile, zone_cuts(totals), notes, runner)
-    return with_lags(units, study.lags, notes) if maps.whole else units
+    site = maps.site
+    assert site is not None
+    tile, cuts = _tile(study, site, notes), zone_cuts(totals)
+    build = partial(overlay_site, site, tile, cuts, notes, runner)
+    if not maps.whole:
+        return build()
+    return cache.keep("units", lambda: with_lags(build(), study.lags, notes), notes, (tile, cuts))
+
+
+@dataclass(frozen=True, kw_only=True)
+class _TracedUnits(Units):
+    outlines: gpd.GeoSeries
+
+    def polygons(self) -> gpd.GeoSeries:
+        return self.outlines
+
+
+def traced(units: Units, cache: Cache) -> Units:
+    """The units with their polygons at hand, unless the study wants none."""
+    if not units.with_polygons:
+        return units
+    return _TracedUnits(**vars(units), outlines=cache.keep("polygons", units.polygons, Notes()))
 
 
 def describe_covers(

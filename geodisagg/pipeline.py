@@ -1,5 +1,6 @@
 """The whole method, from a study to a result."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import geopandas as gpd
@@ -7,10 +8,11 @@ import pandas as pd
 
 from geodisagg import assembly, provenance
 from geodisagg.allocation import allocate
+from geodisagg.cache.stages import Cache
 from geodisagg.inputs import read_inputs
+from geodisagg.landscape import traced
 from geodisagg.notes import Notes
-from geodisagg.prediction import predict
-from geodisagg.priors.curves import response_curves
+from geodisagg.prediction import find_prior
 from geodisagg.reconciliation.uncertainty.conditions import Conditions
 from geodisagg.reconciliation.uncertainty.tables import standard_deviations
 from geodisagg.result import Result
@@ -23,7 +25,11 @@ if TYPE_CHECKING:
 
 
 def run(
-    study: StudyLike, *, workers: int | None = None, scheduler: "str | Client | None" = None
+    study: StudyLike,
+    *,
+    workers: int | None = None,
+    scheduler: "str | Client | None" = None,
+    cache: bool = True,
 ) -> Result:
     """Disaggregate a study's totals to its units.
 
@@ -35,6 +41,9 @@ def run(
         How many of this machine's cores to use. By default, all.
     scheduler : str or dask.distributed.Client, optional
         A Dask cluster, or its address, to run the windows, fits and solves on.
+    cache : bool
+        Whether to reuse the units and the prior of an earlier run with the same inputs, and to
+        keep this run's. The environment variable ``GEODISAGG_CACHE`` names the folder, or ``off``.
 
     Returns
     -------
@@ -47,14 +56,14 @@ def run(
     """
     study = as_study(study)
     with open_runner(workers, scheduler) as runner:
-        return disaggregate(study, runner)
+        return disaggregate(study, runner, Cache.open(study, cache))
 
 
-def disaggregate(study: Study, runner: Runner) -> Result:
+def disaggregate(study: Study, runner: Runner, cache: Cache) -> Result:
     notes = Notes()
-    inputs = read_inputs(study, runner, notes)
+    inputs = read_inputs(study, runner, notes, cache)
     units = inputs.units
-    evidence, prior = predict(study, inputs, runner, notes)
+    prior = find_prior(study, inputs, runner, notes, cache)
     reconciled = allocate(inputs, prior, study.reconcile, runner, notes)
     shares, area, fields = reconciled.shares, units.table["area_ha"], study.uncertainty
     lower, upper = inputs.limits["lower"], inputs.limits["upper"]
@@ -66,10 +75,11 @@ def disaggregate(study: Study, runner: Runner) -> Result:
     validation, zones = compare_all(units, shares, inputs.validation, notes)
 
     tables = {"covers": inputs.covers.reset_index(), **prior.tables}
-    tables["curves"] = response_curves(evidence, prior)
     if len(validation.table):
         tables["scores"] = validation.scores.reset_index()
         tables["validation_zones"] = gpd.GeoDataFrame({"zone": zones.index}, geometry=zones.array)
+    inputs = replace(inputs, units=traced(units, cache))
+    cache.report(notes)
     return Result(
         name=study.name,
         units=assembly.unit_table(inputs, shares, prior.shares, sd),

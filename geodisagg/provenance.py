@@ -11,7 +11,7 @@ from pydantic import BaseModel
 
 from geodisagg.settings import describe
 
-_SIDECARS = (".dbf", ".shx", ".prj", ".cpg", ".tfw", ".hdr")
+_SIDECARS = (".dbf", ".shx", ".prj", ".cpg", ".tfw", ".hdr", ".csvt")
 
 
 def plain(settings: object) -> Any:
@@ -49,7 +49,7 @@ def _items(settings: object) -> Iterator[tuple[str, object]]:
 def _checksum(source: Path | pd.DataFrame) -> str:
     digest = hashlib.sha256()
     if isinstance(source, Path):
-        for path in _files(source):
+        for path in with_sidecars(source):
             with path.open("rb") as file:
                 hashlib.file_digest(file, lambda: digest)
         return digest.hexdigest()
@@ -61,7 +61,7 @@ def _checksum(source: Path | pd.DataFrame) -> str:
     return digest.hexdigest()
 
 
-def _files(path: Path) -> list[Path]:
+def with_sidecars(path: Path) -> list[Path]:
     """The file, and those beside it that change what it means."""
     if path.is_dir():
         return sorted(file for file in path.rglob("*") if file.is_file())

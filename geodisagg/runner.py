@@ -4,15 +4,17 @@ import os
 import pickle
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
+from numbers import Integral
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from rich.progress import Progress
 from threadpoolctl import threadpool_limits
 
+from geodisagg import __version__
 from geodisagg.errors import GeodisaggError, InputError
 
 if TYPE_CHECKING:
@@ -79,7 +81,7 @@ def open_runner(
     workers: int | None, scheduler: "str | Client | None", progress: Progress | None = None
 ) -> Iterator[Runner]:
     """A runner on a cluster, or else on so many threads: the heavy loops all release the GIL."""
-    if workers is not None and not (isinstance(workers, int) and workers > 0):
+    if workers is not None and not (isinstance(workers, Integral) and workers > 0):
         raise InputError(f"workers is {workers!r}. Give a whole number from 1 up.")
     threads = workers or _cores()
     runner = Runner(progress, threads=threads)
@@ -108,39 +110,73 @@ def _one_blas_thread() -> threadpool_limits:
 
 @contextmanager
 def _connected(scheduler: "str | Client") -> Iterator["Client"]:
+    """A client with at least one worker. It is closed afterwards, unless it is the user's own."""
     try:
         import distributed
     except ImportError as error:
         raise InputError(
-            "A scheduler needs dask.distributed. Install the extra: pip install '.[cluster]'."
+            "A scheduler needs dask.distributed, the extra `cluster`. "
+            "Install it with: pip install distributed"
         ) from error
     with ExitStack() as stack:
-        if isinstance(scheduler, str):
+        if isinstance(scheduler, distributed.Client):
+            client = scheduler
+        elif isinstance(scheduler, str) and scheduler.strip():
             try:
                 client = stack.enter_context(distributed.Client(scheduler, set_as_default=False))
             except (OSError, ValueError) as error:
                 raise InputError(
                     f"No Dask scheduler answers at {scheduler}: {error}. Check the address."
                 ) from error
-        elif isinstance(scheduler, distributed.Client):
-            client = scheduler
         else:
             raise InputError(f"scheduler is {scheduler!r}. Give an address, or a Dask Client.")
+        _wait_for_a_worker(client)
         try:
             yield client
         except distributed.KilledWorker as error:
             raise GeodisaggError(
                 "A task was lost with several workers in turn. Give the workers more memory."
             ) from error
+        except (CancelledError, distributed.comm.CommClosedError) as error:
+            raise GeodisaggError(
+                "The Dask scheduler dropped the run's tasks, or stopped answering. See its log."
+            ) from error
+
+
+def _wait_for_a_worker(client: "Client") -> None:
+    import dask
+
+    if client.status != "running":
+        raise InputError(f"The Dask Client is {client.status}. Give one that is running.")
+    patience = dask.config.get("distributed.comm.timeouts.connect")
+    try:
+        client.wait_for_workers(1, timeout=patience)
+    except TimeoutError as error:
+        raise InputError(
+            f"The Dask scheduler at {client.scheduler.address} has no worker after {patience}. "
+            "Start one with `dask worker`."
+        ) from error
 
 
 def _submit_to(client: "Client", function: Callable[[Any], Any], task: object) -> Any:
     # The scheduler keeps the task, and so can run it again if a worker dies. As bytes, it is not
     # taken apart by Dask, which would treat tuples and strings inside it as parts of a graph.
-    return client.submit(_run_pickled, pickle.dumps((function, task), protocol=5), pure=False)
+    pickled = pickle.dumps((function, task), protocol=5)
+    return client.submit(_run_pickled, pickled, __version__, pure=False)
 
 
-def _run_pickled(pickled: bytes) -> Any:
+def _run_pickled(pickled: bytes, version: str) -> Any:
+    if version != __version__:
+        raise InputError(
+            f"A Dask worker has geodisagg {__version__}, but this run has {version}. "
+            "Install the same version on both."
+        )
+    _prepare_worker()
     function, task = pickle.loads(pickled)
-    with _one_blas_thread():
-        return function(task)
+    return function(task)
+
+
+@cache
+def _prepare_worker() -> None:
+    """The limit stays, since lifting it after one task would lift it for those still running."""
+    _one_blas_thread()

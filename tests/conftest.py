@@ -9,6 +9,9 @@ import geodisagg as gd
 SHARED_DATA = Path(__file__).parents[2] / "shared" / "data"
 SAMPLE = Path(__file__).parents[1] / "sample_data"
 
+# Here and not in a fixture, so that it also holds for session fixtures and subprocesses.
+os.environ["GEODISAGG_CACHE"] = "off"
+
 
 def require(present, reason):
     """Skip on a user's machine, but fail in CI, where a skip would hide a broken set-up."""

@@ -1,0 +1,1 @@
+"""Reuse what an earlier run computed from the same inputs."""
