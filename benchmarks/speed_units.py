@@ -17,7 +17,6 @@ import shapely
 from exactextract import exact_extract
 from exactextract.raster import NumPyRasterSource
 from rasterio.features import rasterize, shapes
-from rasterio.windows import Window
 
 import geodisagg as gd
 from geodisagg.units.site import open_site

@@ -52,7 +52,7 @@ def write_geopackage(contents: Contents, path: Path) -> None:
             write_unit_ids(
                 contents.footprints, drafts.enter_context(replacing(raster_beside(path)))
             )
-        with replacing(path) as draft, _without_syncing():
+        with replacing(path) as draft, _in_bulk():
             try:
                 _write(contents, draft)
             except DATABASE_ERRORS as error:
@@ -73,15 +73,18 @@ def read_geopackage(path: Path) -> Contents:
 
 
 @contextmanager
-def _without_syncing() -> Iterator[None]:
-    """A draft is flushed once when complete, so GDAL need not wait for the disk at each table."""
-    option = "OGR_SQLITE_SYNCHRONOUS"
-    before = pyogrio.get_gdal_config_option(option)
-    pyogrio.set_gdal_config_options({option: False})
+def _in_bulk() -> Iterator[None]:
+    """A draft is flushed once when complete, so GDAL need not wait for the disk at each table.
+
+    Larger pages waste less room at their ends, since the units' rows are long.
+    """
+    options = {"OGR_SQLITE_SYNCHRONOUS": False, "OGR_SQLITE_PRAGMA": "page_size=16384"}
+    before = {option: pyogrio.get_gdal_config_option(option) for option in options}
+    pyogrio.set_gdal_config_options(options)
     try:
         yield
     finally:
-        pyogrio.set_gdal_config_options({option: before})
+        pyogrio.set_gdal_config_options(before)
 
 
 def _write(contents: Contents, path: Path) -> None:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from threading import Lock
 
 import geopandas as gpd
 import numpy as np
@@ -22,6 +23,7 @@ from geodisagg.units.grid import WINDOW_SIDE, Bounds, Grid, cell_index
 
 _MOST_CELLS_READ = 8 * WINDOW_SIDE**2
 _WARP_TOLERANCE = 1e-3  # of a raster's cell; an exact warp takes twice as long
+_RASTERIZING = Lock()  # rasterio swaps the warning filters there, which threads must not do at once
 
 
 @dataclass(frozen=True)
@@ -184,7 +186,8 @@ class PolygonMap:
         values = np.full(grid.shape, np.nan)
         if len(self.polygons):
             shapes = zip(self.polygons, self.values, strict=True)
-            rasterize(shapes, out=values, transform=grid.transform)
+            with _RASTERIZING:
+                rasterize(shapes, out=values, transform=grid.transform)
         return values
 
     def at(self, points: gpd.GeoSeries) -> np.ndarray:

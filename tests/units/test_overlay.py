@@ -81,7 +81,6 @@ def test_diagonal_touches_and_islands_in_holes(tmp_path):
 
 
 def test_the_window_size_changes_nothing(tmp_path, monkeypatch):
-    monkeypatch.setattr(maps, "_WARP_TOLERANCE", 1e-9)  # the next test bounds the usual one
     rng = np.random.default_rng(2)
     fine, degrees = north_up(4400000, 2500000, 25), north_up(10.9, 45.7, 0.002)
     height = write_raster(tmp_path / "h.tif", rng.normal(500, 9, (150, 150)), degrees, "EPSG:4326")
@@ -106,6 +105,7 @@ def test_a_wide_window_is_warped_to_a_thousandth_of_a_cell(tmp_path, monkeypatch
     strip = np.arange(1000, dtype="int16")[None]
     wide = study(tmp_path, strip, layers={"row": {"path": path}})
     usual = gd.build_units(wide)["row"]
+    monkeypatch.setattr(maps, "place_corners", lambda *_: None)  # leaves it to GDAL
     monkeypatch.setattr(maps, "_WARP_TOLERANCE", 1e-9)
     # A cell is about a tenth of a row high, so its mean moves ten times as far as it does.
     np.testing.assert_allclose(usual, gd.build_units(wide)["row"], rtol=0, atol=1e-3 * 12)
