@@ -1,8 +1,10 @@
 """Which cells each unit holds."""
 
+from bisect import bisect_left
 from dataclasses import dataclass
 
 import numpy as np
+from numba import njit
 from rasterio.windows import Window
 
 from geodisagg.units.grid import Grid, cell_index
@@ -24,18 +26,10 @@ class Footprints:
 
     def paint(self, window: Window) -> np.ndarray:
         """The unit id of each cell of a window, `NO_UNIT` where there is none."""
-        first, last = np.searchsorted(
-            self.runs[:, 0], [window.row_off, window.row_off + window.height]
-        )
-        row, start, stop, unit = self.runs[first:last].T
-        start, stop = (
-            np.clip(column - window.col_off, 0, window.width) for column in (start, stop)
-        )
-        lengths = stop - start
-        first_cells = (row - window.row_off).astype(np.int64) * window.width + start
-        cells = np.repeat(first_cells - (lengths.cumsum() - lengths), lengths)
+        top, left = int(window.row_off), int(window.col_off)
+        first, last = (bisect_left(self.runs[:, 0], row) for row in (top, top + window.height))
         ids = np.full((window.height, window.width), NO_UNIT, dtype=np.int32)
-        ids.flat[cells + np.arange(len(cells))] = np.repeat(unit, lengths)
+        _paint(self.runs[first:last], top, left, ids)
         return ids
 
     def unit_at(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -48,6 +42,15 @@ class Footprints:
         run = self.runs[np.minimum(np.searchsorted(ends, cell, side="right"), len(ends) - 1)]
         inside = (run[:, 0] == row) & (run[:, 1] <= column) & (column < run[:, 2])
         return np.where(inside, run[:, 3], NO_UNIT)
+
+
+@njit(cache=True, nogil=True)
+def _paint(runs: np.ndarray, top: int, left: int, ids: np.ndarray) -> None:
+    for index in range(len(runs)):
+        row, start, stop = runs[index, 0] - top, runs[index, 1] - left, runs[index, 2] - left
+        if 0 <= row < len(ids):
+            for column in range(max(start, 0), min(stop, ids.shape[1])):
+                ids[row, column] = runs[index, 3]
 
 
 def find_runs(labels: np.ndarray) -> np.ndarray:

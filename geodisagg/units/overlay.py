@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from numba import njit
 from rasterio.windows import Window
 
 from geodisagg.errors import InputError
@@ -75,17 +76,26 @@ def overlay_window(task: OverlayTask) -> Pieces | None:
 
     piece, first_cells = _distinct(keys)
     area = grid.cell_hectares()[inside]
-    sums = [np.bincount(piece, weights) for weights in (area, area * x, area * y)]
-    for values in averaged:
-        known = ~np.isnan(values)
-        sums.append(np.bincount(piece, area * known))
-        sums.append(np.bincount(piece, np.where(known, area * values, 0)))
+    count = len(first_cells)
+    sums = [_sum_known(piece, area, x, count), _sum_known(piece, area, y, count)[:, 1]]
+    sums += [_sum_known(piece, area, values, count) for values in averaged]
     labels = np.full(grid.shape, -1, dtype=np.int32)
     labels[inside] = piece
     runs = find_runs(labels)
     runs[:, 0] += task.window.row_off
     runs[:, 1:3] += task.window.col_off
     return Pieces(np.column_stack([key[first_cells] for key in keys]), np.column_stack(sums), runs)
+
+
+@njit(cache=True, nogil=True)
+def _sum_known(piece: np.ndarray, area: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
+    """For each piece, the hectares that have a value and their weighted sum."""
+    sums = np.zeros((count, 2))
+    for cell in range(len(piece)):
+        if not np.isnan(values[cell]):
+            sums[piece[cell], 0] += area[cell]
+            sums[piece[cell], 1] += area[cell] * values[cell]
+    return sums
 
 
 def _key(overlaid: Overlaid, values: np.ndarray) -> np.ndarray:
