@@ -137,7 +137,10 @@ def _connected(scheduler: "str | Client") -> Iterator["Client"]:
             raise GeodisaggError(
                 "A task was lost with several workers in turn. Give the workers more memory."
             ) from error
-        except (CancelledError, distributed.comm.CommClosedError) as error:
+        except Exception as error:
+            # Which error a closed client raises depends on the version of Dask.
+            if client.status == "running" and not isinstance(error, CancelledError):
+                raise
             raise GeodisaggError(
                 "The Dask scheduler dropped the run's tasks, or stopped answering. See its log."
             ) from error
@@ -173,7 +176,17 @@ def _run_pickled(pickled: bytes, version: str) -> Any:
         )
     _prepare_worker()
     function, task = pickle.loads(pickled)
-    return function(task)
+    try:
+        return function(task)
+    except GeodisaggError as error:
+        kind, message = type(error), str(error)
+        if "No such file" in str(error.__cause__):  # GDAL's errors carry no number
+            message = (
+                f"A Dask worker cannot open {error.__cause__}. "
+                "Every worker must see the rasters at the same paths, such as on a shared disk."
+            )
+    # Without its causes: GDAL's do not pickle, and Dask would then send a bare Exception.
+    raise kind(message)
 
 
 @cache
