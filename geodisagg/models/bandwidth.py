@@ -53,12 +53,15 @@ def search_bandwidth(
     own = [cover.sample.take(cover.regions == region) for region in regions]
     count = sum(len(points.classes) for points in own)
     pooled = fit_stratum(cover.sample, wider, "cover", None)
+    starts = [pooled.coefficients] * len(regions)  # then each region's last fit
 
     def score(log_bandwidth: float) -> float:
         total = 0.0
-        for distance, points in zip(distances, own, strict=True):
+        for index, (distance, points) in enumerate(zip(distances, own, strict=True)):
             near = cover.sample.weighted(kernel_weights(distance, np.exp(log_bandwidth), kernel))
-            total += score_points(fit_stratum(near, pooled, "", None), points, criterion, count)
+            fit = fit_stratum(near, pooled, "", None, starts[index])
+            starts[index] = fit.coefficients
+            total += score_points(fit, points, criterion, count)
         return total
 
     # From next to no neighbours, to all points weighing nearly the same.
@@ -71,7 +74,7 @@ def score_points(fit: StratumFit, points: Sample, criterion: Criterion, count: i
     """What a region's own points add to a criterion that covers ``count`` points in all."""
     found = points.found(len(fit.coefficients))
     predictor = fit.coefficients @ points.matrix.T
-    score, curvature = links.derivatives(predictor.copy(), found, points.weights, fit.link)
+    score, curvature = links.derivatives(predictor, found, points.weights, fit.link)
     reach = np.einsum("cnk,nk->cn", points.matrix @ fit.inverse_hessian, points.matrix)
     leverage = curvature * reach
     if criterion == "cv":

@@ -1,22 +1,23 @@
 """Binomial regressions of many classes on one design matrix, fitted together by Newton's method."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numba
 import numpy as np
 
-from geodisagg.models.links import Link, derivatives, quantile
+from geodisagg.models.binomial_sums import sums
+from geodisagg.models.links import Link, quantile
 
 _TOLERANCE = 1e-4
 """A step this short is the last. Convergence is quadratic, so the error left is near its square."""
 
 _MOST_ITERATIONS = 30
 _LONGEST_STEP = 4.0
+_WIDEST_START = 4.0  # the variance of the predictor: skewed terms would make it overshoot
 
 
 class Design:
-    """Weighted points, and the outer products that turn all their Hessians into one product.
+    """Weighted points, laid out term by term.
 
     Parameters
     ----------
@@ -29,15 +30,6 @@ class Design:
     def __init__(self, matrix: np.ndarray, weights: np.ndarray) -> None:
         self.columns = np.ascontiguousarray(matrix.T, dtype=float)
         self.weights = np.ascontiguousarray(weights, dtype=float)
-
-    @cached_property
-    def _products(self) -> tuple[np.ndarray, np.ndarray]:
-        return _outer_products(self.columns)
-
-    def gram(self, factors: np.ndarray) -> np.ndarray:
-        """``Σ_i f_i x_i x_i'`` for each row ``f`` of the factors."""
-        products, position = self._products
-        return (factors @ products.T).take(position, axis=1)
 
 
 @dataclass(frozen=True)
@@ -85,44 +77,62 @@ def fit_binomial(
     active, ridge, toward
         Each broadcasts to classes by terms. A term that is not active is held at ``toward``.
     start
-        Coefficients to start from; by default, each class's frequency with no slopes.
+        Coefficients to start from; by default, those of a linear discriminant.
     """
     shape = len(found), len(design.columns)
     free = np.full(shape, active, dtype=bool)
     precision, centre = np.full(shape, ridge, dtype=float), np.full(shape, toward, dtype=float)
-    found = np.ascontiguousarray(found).view(np.uint8)
+    found = np.ascontiguousarray(found, dtype=np.uint8)
     if start is None:
-        start = np.zeros(shape)
-        start[:, 0] = quantile((found @ design.weights + 0.5) / (design.weights.sum() + 1), link)
+        start = _discriminant(design, found, link)
     coefficients = np.ascontiguousarray(np.where(free, start, centre))
-    converged = _maximise(design, found, link, coefficients, free, precision, centre)
+    points = design.columns, design.weights, found, link == "logit"
+    converged = _maximise(points, coefficients, free, precision, centre)
 
-    score, curvature = derivatives(coefficients @ design.columns, found, design.weights, link)
-    bread = _inverses(design.gram(curvature), free, precision)
-    meat = design.gram(np.square(score, out=score)) + precision[:, None] * np.eye(shape[1])
+    _, hessians, scores = sums(points, coefficients, np.arange(len(found)), free, True)
+    bread = _inverses(hessians, free, precision)
+    meat = scores + precision[:, None] * np.eye(shape[1])
     return BinomialFit(coefficients, bread @ meat @ bread, bread, converged)
 
 
+def _discriminant(design: Design, found: np.ndarray, link: Link) -> np.ndarray:
+    """Coefficients that are near the logit's for normal terms. The probit gets no slopes."""
+    weight, hits = design.weights.sum() + 1, found @ design.weights
+    share = (hits + 0.5) / weight
+    start = np.zeros((len(found), len(design.columns)))
+    start[:, 0] = quantile(share, link)
+    if link == "logit":
+        mean = design.columns[1:] @ design.weights / weight
+        centred = design.columns[1:] - mean[:, None]
+        weighted = centred * design.weights
+        scatter = weighted @ centred.T + np.eye(len(mean))
+        slopes = np.linalg.solve(scatter, weighted @ found.T) / (share * (1 - share))
+        spread = (slopes * (scatter @ slopes)).sum(axis=0) / weight
+        slopes /= np.sqrt(np.maximum(spread / _WIDEST_START, 1))
+        start[:, 0] -= mean @ slopes + (0.5 - share) * np.minimum(spread, _WIDEST_START)
+        start[:, 1:] = slopes.T
+    return start
+
+
+@numba.njit(cache=True, nogil=True)
 def _maximise(
-    design: Design,
-    found: np.ndarray,
-    link: Link,
+    points: tuple,
     coefficients: np.ndarray,
     active: np.ndarray,
     ridge: np.ndarray,
     toward: np.ndarray,
 ) -> np.ndarray:
     """Update the coefficients in place, leaving out each class as soon as it has converged."""
-    converged = np.zeros(len(found), dtype=bool)
-    steps, slopes = np.zeros_like(coefficients), np.zeros(len(found))
+    converged = np.zeros(len(coefficients), dtype=np.bool_)
+    steps, slopes = np.zeros_like(coefficients), np.zeros(len(coefficients))
     for _ in range(_MOST_ITERATIONS):
         rows = np.flatnonzero(~converged)
         if not len(rows):
             break
-        current = coefficients[rows]
-        score, curvature = derivatives(current @ design.columns, found[rows], design.weights, link)
-        gradients = score @ design.columns.T - ridge[rows] * (current - toward[rows])
-        hessians = design.gram(curvature)
+        gradients, hessians, _ = sums(points, coefficients, rows, active, np.bool_(False))
+        for index, row in enumerate(rows):
+            for i in range(coefficients.shape[1]):
+                gradients[index, i] -= ridge[row, i] * (coefficients[row, i] - toward[row, i])
         _advance(rows, gradients, hessians, active, ridge, coefficients, steps, slopes, converged)
     return converged
 
@@ -199,19 +209,3 @@ def _invert(hessian: np.ndarray, active: np.ndarray, ridge: np.ndarray) -> None:
                 hessian[i, k] = 0.0
                 for j in terms:
                     hessian[i, j] -= factor * hessian[k, j]
-
-
-@numba.njit(cache=True, nogil=True)
-def _outer_products(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The product of each pair of columns, and where each pair's product is found."""
-    terms, points = columns.shape
-    products = np.empty((terms * (terms + 1) // 2, points))
-    position = np.empty((terms, terms), dtype=np.intp)
-    pair = 0
-    for i in range(terms):
-        for j in range(i + 1):
-            position[i, j] = position[j, i] = pair
-            for point in range(points):
-                products[pair, point] = columns[i, point] * columns[j, point]
-            pair += 1
-    return products, position

@@ -114,12 +114,17 @@ def frequencies(sample: Sample, count: int, link: Link) -> StratumFit:
 
 
 def fit_stratum(
-    sample: Sample, wider: StratumFit, level: str, significance: float | None
+    sample: Sample,
+    wider: StratumFit,
+    level: str,
+    significance: float | None,
+    start: np.ndarray | None = None,
 ) -> StratumFit:
     """Fit each class that is common enough; the others borrow the slopes of the wider fit.
 
     With no significance, every term stays and so does the weak ridge. That is all that the
-    bandwidth search needs, and it is several times as quick.
+    bandwidth search needs, and it is several times as quick. So is a ``start`` from the
+    coefficients of a similar fit; under the ridge, any start leads to the same maximum.
     """
     count = len(wider.coefficients)
     design, found = Design(sample.matrix, sample.weights), sample.found(count)
@@ -147,13 +152,13 @@ def fit_stratum(
     if borrowing.any():
         _shift_intercepts(fit, np.flatnonzero(borrowing), design, found)
     if not borrowing.all():
-        _fit_slopes(fit, np.flatnonzero(~borrowing), design, found, significance)
+        _fit_slopes(fit, np.flatnonzero(~borrowing), design, found, significance, start)
     return fit
 
 
 def _redundant(design: Design) -> np.ndarray:
     """The terms that earlier terms, the intercept among them, explain in full."""
-    moments = design.gram(design.weights[None] / design.weights.sum())[0]
+    moments = (design.columns * (design.weights / design.weights.sum())) @ design.columns.T
     redundant = np.zeros(len(moments), dtype=bool)
     for term in range(len(moments)):
         redundant[term] = moments[term, term] < 1e-8
@@ -180,7 +185,12 @@ def _shift_intercepts(fit: StratumFit, rows: np.ndarray, design: Design, found: 
 
 
 def _fit_slopes(
-    fit: StratumFit, rows: np.ndarray, design: Design, found: np.ndarray, significance: float | None
+    fit: StratumFit,
+    rows: np.ndarray,
+    design: Design,
+    found: np.ndarray,
+    significance: float | None,
+    start: np.ndarray | None,
 ) -> None:
     """Choose terms under a weak ridge, then lift the ridge wherever a finite maximum exists."""
     fit.low[rows], fit.high[rows] = design.columns.min(axis=1), design.columns.max(axis=1)
@@ -198,7 +208,7 @@ def _fit_slopes(
         fit.inverse_hessian[rows[kept]] = new.inverse_hessian[kept]
         return kept
 
-    refit(rows, ridge, None)
+    refit(rows, ridge, None if start is None else start[rows])
     if significance is None:
         return
     pending = rows

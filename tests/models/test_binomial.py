@@ -1,10 +1,12 @@
 import numpy as np
 import pytest
 import statsmodels.api as sm
+from scipy import stats
 from scipy.optimize import minimize
 from scipy.special import expit, log_expit
 
 from geodisagg.models.binomial import Design, fit_binomial
+from geodisagg.models.links import derivatives
 
 
 @pytest.fixture(scope="module")
@@ -68,3 +70,15 @@ def test_only_the_separated_class_fails_to_converge(problem):
     matrix, found, weights = problem
     fit = fit_binomial(Design(matrix, weights), np.array([found[0], matrix[:, 1] > 0]))
     assert list(fit.converged) == [True, False]
+
+
+@pytest.mark.parametrize(("link", "law"), [("logit", stats.logistic), ("probit", stats.norm)])
+def test_derivatives_agree_with_scipy_far_into_the_tails(link, law):
+    predictor = np.linspace(-60, 60, 2401)
+    found = np.tile([[True], [False]], len(predictor))
+    sign = np.where(found, 1, -1)
+    score, curvature = derivatives(sign * predictor, found, np.ones(len(predictor)), link)
+    ratio = np.exp(law.logpdf(predictor) - law.logcdf(predictor))
+    second = law.pdf(predictor) if link == "logit" else ratio * (ratio + predictor)
+    np.testing.assert_allclose(score, sign * ratio, rtol=1e-11, atol=1e-13)
+    np.testing.assert_allclose(curvature, [second, second], rtol=1e-8, atol=1e-13)
