@@ -1,6 +1,4 @@
-"""The result of a run, and its file."""
-
-from collections.abc import Iterator
+"""The   result oorun, and  orom collections.abc import Iterator
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING

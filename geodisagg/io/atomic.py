@@ -97,3 +97,11 @@ def _settle_journals(database: Path) -> None:
         return  # not a database, so the journals protect nothing
     if saved < logged:
         raise sqlite3.OperationalError("another program has changes pending in it")
+
+
+def make_folder(folder: Path) -> Path:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise OutputError(f"The folder {folder} cannot be made: {error.strerror}.") from error
+    return folder
