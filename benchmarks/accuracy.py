@@ -2,7 +2,7 @@
 
 Run from the checkout:  python -m benchmarks.accuracy [--studies ...] [--methods ...]
 
-Seconds run from the files to the score, on one core, and include the forest's tuning.
+Seconds are processor time from the files to the score, and include the forest's tuning.
 """
 
 import argparse
@@ -86,9 +86,9 @@ def measure(method, study_name, data):
     score, changes = METHODS[method]
     try:
         studies = [load_study(study_name, data, changes, s) for s in STUDIES[study_name][2]]
-        start = time.perf_counter()
+        start = time.process_time()
         scores = [score(study) for study in studies]
-        cell = f"{np.mean(scores):.4f} ({(time.perf_counter() - start) / len(scores):.0f} s)"
+        cell = f"{np.mean(scores):.4f} ({(time.process_time() - start) / len(scores):.0f} s)"
         print(*(f"{each:.4f}" for each in scores), file=sys.stderr)
     except gd.InputError as error:
         print(error, file=sys.stderr)
