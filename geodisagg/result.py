@@ -1,4 +1,6 @@
-"""The   result oorun, and  orom collections.abc import Iterator
+"""The result of a run, and its file."""
+
+from collections.abc import Iterator
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -8,12 +10,15 @@ import pandas as pd
 from geodisagg.errors import InputError, listing
 from geodisagg.export.contents import Contents
 from geodisagg.export.geopackage import read_geopackage, write_geopackage
+from geodisagg.io.atomic import make_folder
 from geodisagg.priors.curves import select_curve
 from geodisagg.reconciliation.uncertainty import tables as uncertainty
 from geodisagg.reconciliation.uncertainty.conditions import Conditions
 from geodisagg.validation.scores import Validation
 
 if TYPE_CHECKING:
+    from folium import Map
+    from geopandas import GeoDataFrame
     from matplotlib.axes import Axes
 
 
@@ -121,6 +126,99 @@ class Result(Contents):
                 "and draws from the whole result, and select units from those."
             )
         return self.conditions
+
+    def plot(self, name: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
+        """Map a class's share, such as ``"OLIV"``, or any column of `units`.
+
+        By default, the dominant class.
+        """
+        from geodisagg.export.maps import plot_map
+
+        return plot_map(self, name, ax)
+
+    def explore(self, name: str | None = None) -> "Map":
+        """The map of `plot`, to pan, zoom and query in a notebook. Needs the extra ``notebook``."""
+        from geodisagg.export.explore import explore_map
+
+        return explore_map(self, name)
+
+    def _repr_html_(self) -> str:
+        from geodisagg.export.report import summary_html
+
+        return summary_html(self, self.summary())
+
+    def aggregate(
+        self,
+        zones: "str | PathLike[str] | GeoDataFrame",
+        id: str,
+        *,
+        layer: str | None = None,
+        where: str | None = None,
+    ) -> pd.DataFrame:
+        """The hectares of each class in any polygons, such as catchments or municipalities.
+
+        Parameters
+        ----------
+        zones : path or GeoDataFrame
+            Polygons in any CRS. Those that share an id are one zone.
+        id : str
+            The field that names the zones.
+        layer, where : str, optional
+            The layer of the file, and an OGR SQL condition that selects polygons.
+
+        Returns
+        -------
+        DataFrame
+            Zones x classes. ``attrs["notes"]`` says what land lies outside the zones or the result.
+        """
+        from geodisagg.export.aggregate import aggregate
+
+        source = zones if isinstance(zones, pd.DataFrame) else Path(zones)
+        return aggregate(self, source, id, layer, where)
+
+    def rasterize(
+        self, path: str | PathLike[str], *, resolution: float | None = None, shares: bool = False
+    ) -> None:
+        """Write a cloud-optimised GeoTIFF with one named band per class.
+
+        Parameters
+        ----------
+        path : path
+        resolution : float, optional
+            The side of a cell in metres. By default, that of the units' grid.
+        shares : bool
+            Write each class's fraction of a cell's land, in place of its hectares.
+        """
+        from geodisagg.export.geotiff import write_geotiff
+
+        write_geotiff(self, Path(path), resolution, shares)
+
+    def to_parquet(self, path: str | PathLike[str]) -> None:
+        """Write `units` as GeoParquet."""
+        from geodisagg.export.tables import write_parquet
+
+        write_parquet(self, Path(path))
+
+    def to_csv(self, path: str | PathLike[str]) -> None:
+        """Write a long table, with a row for each unit and class."""
+        from geodisagg.export.tables import write_long_csv
+
+        write_long_csv(self, Path(path))
+
+    def to_report(self, path: str | PathLike[str]) -> None:
+        """Write the report: one HTML file that works offline."""
+        from geodisagg.export.report import write_report
+
+        write_report(self, self.summary(), Path(path))
+
+    def save(self, folder: str | PathLike[str]) -> None:
+        """Write what ``geodisagg run`` does: result.gpkg, its QGIS project and report.html."""
+        from geodisagg.export.project import write_project
+
+        folder = make_folder(Path(folder))
+        self.to_geopackage(folder / "result.gpkg")
+        write_project(self, folder / "result.gpkg")
+        self.to_report(folder / "report.html")
 
     def to_geopackage(self, path: str | PathLike[str]) -> None:
         """Write everything to one GeoPackage, styled for QGIS.
