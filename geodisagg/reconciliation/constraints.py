@@ -122,8 +122,10 @@ def split(
     blocks = []
     for label, rows in enumerate(positions_by_code(block_of_atom[atom])):
         own_atoms = np.flatnonzero(block_of_atom == label)
-        rows = rows[np.argsort(atom[rows], kind="stable")]  # the Hessian is summed atom by atom
-        kind, keys = pd.factorize(atom[rows] * len(bounds.lower) + bounds.row[rows])
+        key = atom[rows] * len(bounds.lower) + bounds.row[rows]
+        order = np.argsort(key, kind="stable")  # the kernels work by atom, and by kind within it
+        rows = rows[order]
+        kind, keys = pd.factorize(key[order])
         kind_atom, kind_bounds = np.divmod(keys, len(bounds.lower))
         covered = [zone_atoms[id(totals[k].units)] for k in members[label]]
         cells = [

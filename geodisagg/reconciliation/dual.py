@@ -39,7 +39,7 @@ def maximise(
         state, aim = near_optimum(block, prior, gain, target, spread)
         dual = _Dual(block, state, gain, aim, spread)
         _ascend(dual, MOST_ITERATIONS)
-    return Solution(dual.shares, dual.allocated, dual.residual)
+    return Solution(dual.shares(), dual.allocated, dual.residual)
 
 
 def _ascend(dual: "_Dual", iterations: int) -> None:
@@ -75,14 +75,14 @@ class _Dual:
         # A bound of one follows from adding up; left in, it would only add a kink.
         upper = np.where((block.upper >= 1) & (block.lower < 1), np.inf, block.upper)
         self.layout = (block.area, block.kind, block.atom, block.lower, upper)
-        self.state = np.array(prior, order="C")
-        self.moved, self.shares = np.empty_like(self.state), np.empty_like(self.state)
+        self.state = np.array(prior.T, order="C")  # classes x units, as the kernels have it
+        self.moved = np.empty_like(self.state)
         if gain is None:
             np.log(np.maximum(self.state, PRIOR_FLOOR, out=self.state), out=self.state)
-            self.slope = self.shares
+            self.slope = np.empty_like(self.state)  # the shares are their own slopes
             self.scale = np.maximum(target, TOLERANCE * block.land)
         else:
-            self.slope = gain
+            self.slope = np.ascontiguousarray(gain.T)
             self.scale = block.by_total(gain)
         self.tolerance = TOLERANCE * block.magnitude
         self.aim = target  # less spread x multiplier, as the multipliers move
@@ -93,9 +93,11 @@ class _Dual:
     def attempt(self, step: np.ndarray) -> None:
         """Compute the shares and residuals after a step in the multipliers."""
         by_atom = self.block.by_atom(step)
-        hectares = kernels.advance(
-            self.entropy, self.state, self.slope, by_atom, *self.layout, self.moved, self.shares
-        )
+        rest = (by_atom, *self.layout, self.moved)
+        if self.entropy:
+            hectares = kernels.advance_entropy(self.state, *rest, self.slope)
+        else:
+            hectares = kernels.advance_shares(self.state, self.slope, *rest)
         self.allocated = self.block.matrix @ hectares.ravel()
         self.moved_aim = self.aim - self.spread * step
         self.residual = self.moved_aim - self.allocated
@@ -106,9 +108,18 @@ class _Dual:
         self.aim = self.moved_aim
         self.least_error = min(self.least_error, self.error)
 
+    def shares(self) -> np.ndarray:
+        """The accepted shares, units x classes. The next attempt overwrites them."""
+        if self.entropy:
+            return self.slope.T
+        _, kind, _, lower, upper = self.layout
+        kernels.clip(self.state, kind, lower, upper, self.moved)
+        return self.moved.T
+
     def direction(self, damping: float) -> np.ndarray:
         """The Newton step. Redundant totals and shares at their bounds make damping necessary."""
-        blocks = kernels.curvature(self.shares, self.slope, *self.layout)
+        shares = self.slope if self.entropy else self.state
+        blocks = kernels.curvature(shares, self.slope, *self.layout)
         ridge = self.spread + damping * self.scale
         return step_solver(self.block.matrix, blocks, ridge)(self.residual)
 

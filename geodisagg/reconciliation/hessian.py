@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 from scipy.sparse.linalg import splu
 
 ROUNDING_RIDGE = 1e-14  # of the diagonal: redundant totals make the system singular
@@ -16,7 +16,8 @@ def step_solver(
     diagonals = matrix @ np.einsum("acc->ac", blocks).ravel()
     ridge = ridge + ROUNDING_RIDGE * diagonals
     if isinstance(matrix, np.ndarray):
-        hessian = matrix @ linalg.block_diag(*blocks) @ matrix.T + np.diag(ridge)
+        by_atom = matrix.reshape(len(matrix), *blocks.shape[:2]).swapaxes(0, 1)
+        hessian = np.hstack(by_atom @ blocks) @ matrix.T + np.diag(ridge)
         unit = (diagonals + ridge) ** -0.5
         scaled = unit[:, None] * hessian * unit
         return lambda residual: unit * np.linalg.solve(scaled, unit * residual)

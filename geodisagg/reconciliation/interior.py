@@ -66,8 +66,9 @@ class _Path:
         block = self.block
         self.slope = 1 / (1 / self.gain + (self.price / self.slack).sum(axis=0))
         unbounded = np.full_like(block.lower, np.inf)
+        shares, slope = np.ascontiguousarray(self.shares.T), np.ascontiguousarray(self.slope.T)
         blocks = kernels.curvature(
-            self.shares, self.slope, block.area, block.kind, block.atom, -unbounded, unbounded
+            shares, slope, block.area, block.kind, block.atom, -unbounded, unbounded
         )
         ridge = self.spread + 1e-20 * block.by_total(self.slope)
         self.solve = step_solver(block.matrix, blocks, ridge)

@@ -3,21 +3,22 @@
 A unit's *state* is its shares before they are clipped to their bounds, or under entropy the
 logarithm of that. Steps are added to the state instead of starting again from the prior, so that
 rounding in large multipliers cannot keep the totals from being met.
+
+Arrays of shares are classes x units here, and are worked through in *runs* of units of one kind,
+so that the inner loops are long enough for vector instructions.
 """
 
 import numpy as np
-from numba import njit
 
-ADDING_UP = 4e-15
-NEWTON_TRIES = 6
-REFINEMENTS = 4
+from geodisagg.reconciliation.one_run import project_run, softmax_run
+from geodisagg.reconciliation.one_unit import ADDING_UP, kernel, project, softmax
 
-kernel = njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract", "nsz"})
+LONGEST_RUN = 500  # units whose arrays stay in the processor's cache
+SHORTEST_RUN = 4  # with fewer, the units go one by one
 
 
 @kernel
-def advance(
-    entropy: bool,
+def advance_shares(
     state: np.ndarray,
     gain: np.ndarray,
     step: np.ndarray,
@@ -27,29 +28,82 @@ def advance(
     lower: np.ndarray,
     upper: np.ndarray,
     moved: np.ndarray,
+) -> np.ndarray:
+    """Fill `moved` for a step (atoms x classes), and return each atom's hectares.
+
+    Each unit has a level at which clip(state + gain (step - level)) adds up to one. The shares
+    are left to `clip`, because the speed of memory is the limit here.
+    """
+    count, hectares = len(state), np.zeros_like(step)
+    free = np.empty(count, dtype=np.bool_)
+    old, gains, new, clipped = np.empty(count), np.empty(count), np.empty(count), np.empty(count)
+    total = np.zeros(len(area))
+    for start, stop in _runs(kind):
+        k, run = kind[start], range(start, stop)
+        a = atom[k]
+        if stop - start >= SHORTEST_RUN:
+            project_run(state, gain, step[a], lower[k], upper[k], start, stop, moved, total)
+        for i in run:
+            if not abs(total[i] - 1) <= ADDING_UP:
+                for c in range(count):
+                    old[c], gains[c] = state[c, i], gain[c, i]
+                project(old, gains, step[a], lower[k], upper[k], free, new, clipped)
+                for c in range(count):
+                    moved[c, i] = new[c]
+        for c in range(count):
+            held, low, high = 0.0, lower[k, c], upper[k, c]
+            for i in run:
+                held += area[i] * min(max(moved[c, i], low), high)
+            hectares[a, c] += held
+    return hectares
+
+
+@kernel
+def clip(
+    state: np.ndarray, kind: np.ndarray, lower: np.ndarray, upper: np.ndarray, shares: np.ndarray
+) -> None:
+    """Fill `shares` with the state held within its bounds."""
+    for start, stop in _runs(kind):
+        for c in range(len(state)):
+            low, high = lower[kind[start], c], upper[kind[start], c]
+            for i in range(start, stop):
+                shares[c, i] = min(max(state[c, i], low), high)
+
+
+@kernel
+def advance_entropy(
+    state: np.ndarray,
+    step: np.ndarray,
+    area: np.ndarray,
+    kind: np.ndarray,
+    atom: np.ndarray,
+    lower: np.ndarray,
+    upper: np.ndarray,
+    moved: np.ndarray,
     shares: np.ndarray,
 ) -> np.ndarray:
-    """Fill `moved` and `shares` for a step (atoms x classes), and return each atom's hectares."""
-    hectares = np.zeros_like(step)
-    free = np.empty(state.shape[1], dtype=np.bool_)
-    no_step = np.zeros(state.shape[1])
-    for i in range(len(state)):
-        k = kind[i]
+    """As `advance_shares`, for states that are logarithms. It fills `shares` too."""
+    count, hectares = len(state), np.zeros_like(step)
+    free = np.empty(count, dtype=np.bool_)
+    old, new, clipped = np.empty(count), np.empty(count), np.empty(count)
+    inside = np.zeros(len(area), dtype=np.bool_)
+    for start, stop in _runs(kind):
+        k, run = kind[start], range(start, stop)
         a = atom[k]
-        if entropy:
-            _softmax(state[i], step[a], lower[k], upper[k], free, moved[i], shares[i])
-        else:
-            gap = _project(
-                state[i], gain[i], step[a], lower[k], upper[k], free, moved[i], shares[i]
-            )
-            for _ in range(REFINEMENTS):
-                if abs(gap) <= ADDING_UP:
-                    break
-                gap = _project(
-                    moved[i], gain[i], no_step, lower[k], upper[k], free, moved[i], shares[i]
-                )
-        for c in range(state.shape[1]):
-            hectares[a, c] += area[i] * shares[i, c]
+        if stop - start >= SHORTEST_RUN:
+            softmax_run(state, step[a], lower[k], upper[k], start, stop, moved, shares, inside)
+        for i in run:
+            if not inside[i]:
+                for c in range(count):
+                    old[c] = state[c, i]
+                softmax(old, step[a], lower[k], upper[k], free, new, clipped)
+                for c in range(count):
+                    moved[c, i], shares[c, i] = new[c], clipped[c]
+        for c in range(count):
+            held = 0.0
+            for i in run:
+                held += area[i] * shares[c, i]
+            hectares[a, c] += held
     return hectares
 
 
@@ -63,25 +117,32 @@ def curvature(
     lower: np.ndarray,
     upper: np.ndarray,
 ) -> np.ndarray:
-    """The derivative of each atom's hectares by its step: atoms x classes x classes."""
-    count = shares.shape[1]
+    """The derivative of each atom's hectares by its step: atoms x classes x classes.
+
+    The shares need not be clipped.
+    """
+    count = len(shares)
     blocks = np.zeros((atom.max() + 1, count, count))
-    batch = np.empty((128, count))
-    filled = 0
-    for i in range(len(shares)):
-        k = kind[i]
-        total = 0.0
+    for start, stop in _runs(atom[kind]):
+        a, size = atom[kind[start]], stop - start
+        inside, total = np.empty((count, np.intp(size))), np.zeros(size)
+        for first, last in _runs(kind[start:stop]):
+            k = kind[start + first]
+            for c in range(count):
+                low, high = lower[k, c], upper[k, c]
+                for j in range(first, last):
+                    share = shares[c, start + j]
+                    inside[c, j] = slope[c, start + j] * ((share > low) & (share < high))
+                    total[j] += inside[c, j]
+        for j in range(size):
+            total[j] = np.sqrt(area[start + j]) / np.sqrt(total[j]) if total[j] > 0 else 0.0
         for c in range(count):
-            inside = (shares[i, c] > lower[k, c]) & (shares[i, c] < upper[k, c])
-            batch[filled, c] = slope[i, c] * inside
-            total += batch[filled, c]
-        weight = np.sqrt(area[i]) / np.sqrt(total) if total > 0 else 0.0
+            for j in range(size):
+                inside[c, j] *= total[j]
+        product = inside @ inside.T
         for c in range(count):
-            batch[filled, c] *= weight
-        filled += 1
-        if filled == len(batch) or i + 1 == len(shares) or atom[kind[i + 1]] != atom[k]:
-            blocks[atom[k]] -= batch[:filled].T @ batch[:filled]
-            filled = 0
+            for d in range(count):
+                blocks[a, c, d] -= product[c, d]
     # Rows add up to zero. Taking the diagonal from that avoids cancellation.
     for block in blocks:
         for c in range(count):
@@ -90,125 +151,12 @@ def curvature(
     return blocks
 
 
-@njit(inline="always")
-def _project(
-    state: np.ndarray,
-    gain: np.ndarray,
-    step: np.ndarray,
-    lower: np.ndarray,
-    upper: np.ndarray,
-    free: np.ndarray,
-    moved: np.ndarray,
-    shares: np.ndarray,
-) -> float:
-    """Find the level at which clip(state + gain (step - level)) adds up to one; return the gap."""
-    pull, slope = 0.0, 0.0
-    for c in range(len(state)):
-        inside = (state[c] > lower[c]) & (state[c] < upper[c])
-        pull += gain[c] * inside * step[c]
-        slope += gain[c] * inside
-    level = pull / slope if slope > 0 else 0.0  # exact unless a share meets or leaves a bound
-
-    settled = False
-    for _ in range(NEWTON_TRIES):
-        total, slope = 0.0, 0.0
-        for c in range(len(state)):
-            value = state[c] + gain[c] * (step[c] - level)
-            total += min(max(value, lower[c]), upper[c])
-            slope += gain[c] * ((value > lower[c]) & (value < upper[c]))
-        settled = abs(total - 1) <= ADDING_UP
-        if settled or slope == 0:
-            break
-        level += (total - 1) / slope
-    if not settled:
-        level = _level_by_fixing(state, gain, step, lower, upper, free)
-
-    total = 0.0
-    for c in range(len(state)):
-        value = state[c] + gain[c] * (step[c] - level)
-        share = min(max(value, lower[c]), upper[c])
-        moved[c], shares[c] = value, share
-        total += share
-    return total - 1
-
-
 @kernel
-def _level_by_fixing(
-    state: np.ndarray,
-    gain: np.ndarray,
-    step: np.ndarray,
-    lower: np.ndarray,
-    upper: np.ndarray,
-    free: np.ndarray,
-) -> float:
-    """The level from a cold start: fix the side whose bounds are violated more, and repeat."""
-    room, level = 1.0, 0.0
-    for c in range(len(state)):
-        free[c] = lower[c] < upper[c]
-        room -= 0.0 if free[c] else lower[c]
-    while True:
-        total, slope = 0.0, 0.0
-        for c in range(len(state)):
-            total += (state[c] + gain[c] * step[c]) * free[c]
-            slope += gain[c] * free[c]
-        if slope == 0:
-            return level
-        level = (total - room) / slope
-        below, above = 0.0, 0.0
-        for c in range(len(state)):
-            value = state[c] + gain[c] * (step[c] - level)
-            below += max(lower[c] - value, 0.0) * free[c]
-            above += max(value - upper[c], 0.0) * free[c]
-        if not below + above > 0:
-            return level
-        fixed = False
-        for c in range(len(state)):
-            value = state[c] + gain[c] * (step[c] - level)
-            if free[c] and (value <= lower[c] if below >= above else value >= upper[c]):
-                room -= lower[c] if below >= above else upper[c]
-                free[c], fixed = False, True
-        if not fixed:
-            return level
-
-
-@kernel
-def _softmax(
-    state: np.ndarray,
-    step: np.ndarray,
-    lower: np.ndarray,
-    upper: np.ndarray,
-    free: np.ndarray,
-    moved: np.ndarray,
-    shares: np.ndarray,
-) -> None:
-    """Scale exp(state + step) to add up to one, fixing shares at the bounds that they cross."""
-    room, level = 1.0, 0.0
-    for c in range(len(state)):
-        moved[c], shares[c] = state[c] + step[c], lower[c]
-        free[c] = lower[c] < upper[c]
-        room -= 0.0 if free[c] else lower[c]
-    while free.any():
-        top, total = -np.inf, 0.0
-        for c in range(len(state)):
-            top = max(top, moved[c]) if free[c] else top
-        for c in range(len(state)):
-            if free[c]:
-                shares[c] = np.exp(moved[c] - top)
-                total += shares[c]
-        scale = max(room, 1e-300) / total
-        level = top - np.log(scale)
-        below, above = 0.0, 0.0
-        for c in range(len(state)):
-            if free[c]:
-                shares[c] *= scale
-                below += max(lower[c] - shares[c], 0.0)
-                above += max(shares[c] - upper[c], 0.0)
-        if not below + above > 0:
-            break
-        for c in range(len(state)):
-            if free[c] and (shares[c] < lower[c] if below >= above else shares[c] > upper[c]):
-                shares[c] = lower[c] if below >= above else upper[c]
-                room -= shares[c]
-                free[c] = False
-    for c in range(len(state)):
-        moved[c] -= level
+def _runs(labels: np.ndarray) -> list[tuple[np.uint64, np.uint64]]:
+    """Where each run of one label starts and stops. Only unsigned indices are vectorised."""
+    runs, start = [], 0
+    for stop in range(1, len(labels) + 1):
+        if stop == len(labels) or stop - start == LONGEST_RUN or labels[stop] != labels[start]:
+            runs.append((np.uint64(start), np.uint64(stop)))
+            start = stop
+    return runs

@@ -106,18 +106,18 @@ def solve(
         _Task(
             block,
             entropy,
-            priors[block.rows],
-            None if variances is None else variances[block.rows],
+            priors[_span(block.rows)],
+            None if variances is None else variances[_span(block.rows)],
             target[block.totals],
             sd[block.totals],
         )
         for block in blocks
     )
-    shares, allocated = np.empty(prior.shape), np.zeros(len(totals))
+    shares, allocated = np.empty(prior.shape, order="F"), np.zeros(len(totals))
     solutions = runner.map(_solve_block, tasks, "Reconciling", len(blocks))
     for solution, block in zip(solutions, blocks, strict=True):
         _check_met(solution, block, totals)
-        shares[block.rows], allocated[block.totals] = solution.shares, solution.allocated
+        shares[_span(block.rows)], allocated[block.totals] = solution.shares, solution.allocated
 
     balance = {
         "zone": [total.zone for total in totals],
@@ -132,6 +132,11 @@ def solve(
     return Reconciled(table, pd.DataFrame(balance), own_notes)
 
 
+def _span(rows: np.ndarray) -> np.ndarray | slice:
+    """Consecutive rows as a slice, which spares a copy."""
+    return slice(rows[0], rows[-1] + 1) if (np.diff(rows) == 1).all() else rows
+
+
 def _solve_block(task: _Task) -> Solution:
     block = task.block.closing((task.target == 0) & (task.sd == 0))
     gain = None if task.entropy else _gain(task)
@@ -141,9 +146,9 @@ def _solve_block(task: _Task) -> Solution:
 def _gain(task: _Task) -> np.ndarray:
     """Variance x area: how far each share moves for one unit of its multiplier."""
     if task.variance is None:
-        gain = np.multiply(task.prior, 1 - task.prior, order="C")
+        gain = np.multiply(task.prior, 1 - task.prior, order="F")
         return np.maximum(gain, BINOMIAL_FLOOR, out=gain)
-    gain = np.multiply(task.variance, task.block.area[:, None], order="C")
+    gain = np.multiply(task.variance, task.block.area[:, None], order="F")
     # With no totals the units are independent, and each can have a floor of its own.
     largest = gain.max(axis=None if len(task.target) else 1, keepdims=True)
     return np.maximum(gain, GAIN_RANGE * np.maximum(largest, 1e-100), out=gain)
