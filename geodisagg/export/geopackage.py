@@ -45,8 +45,7 @@ def write_geopackage(contents: Contents, path: Path) -> None:
     Units without polygons also get a raster of their ids, and neither file is replaced until
     both are complete.
     """
-    if path.suffix.lower() != ".gpkg":
-        raise InputError(f"A GeoPackage's name must end in .gpkg, which {path} does not.")
+    check_suffix(path)
     with ExitStack() as drafts:
         if not isinstance(contents.units, gpd.GeoDataFrame):
             write_unit_ids(
@@ -70,6 +69,11 @@ def read_geopackage(path: Path) -> Contents:
             f"{path} is damaged or locked ({type(error).__name__}: {error}). "
             "Close any program that is writing to it, or run the study again."
         ) from error
+
+
+def check_suffix(path: Path) -> None:
+    if path.suffix.lower() != ".gpkg":
+        raise InputError(f"A GeoPackage's name must end in .gpkg, which {path} does not.")
 
 
 @contextmanager
@@ -113,17 +117,16 @@ def _write(contents: Contents, path: Path) -> None:
     }
     write_metadata(path, entries)
     with closing(sqlite3.connect(path)) as database, database:
-        _check_complete(database, [*own.values(), *further.values()])
+        if not database.execute(f"SELECT count(*) FROM {METADATA}").fetchone()[0]:
+            raise OSError("the metadata is incomplete")
+        check_row_counts(database, [*own.values(), *further.values()])
         if "geometry" in own["units"]:
-            names = {column["name"]: column["field"] for column in own["units"]["columns"]}
-            style = dominant_style(contents.classes, names)
+            style = dominant_style(contents.classes, own["units"])
             add_default_style(database, "units", "Dominant class", style)
 
 
-def _check_complete(database: sqlite3.Connection, descriptions: list[Description]) -> None:
+def check_row_counts(database: sqlite3.Connection, descriptions: list[Description]) -> None:
     """GDAL does some of its writing on closing a file, where a full disk raises no error."""
-    if not database.execute(f"SELECT count(*) FROM {METADATA}").fetchone()[0]:
-        raise OSError("the metadata is incomplete")
     for description in descriptions:
         table = description["table"]
         (rows,) = database.execute(f'SELECT count(*) FROM "{table}"').fetchone()

@@ -1,18 +1,16 @@
 """The style that QGIS gives the units when it opens a result."""
 
-import re
 import sqlite3
-from collections.abc import Mapping
-from xml.etree.ElementTree import Element, SubElement, tostring
+from collections.abc import Callable, Mapping
+from xml.etree.ElementTree import Element
 
 import pandas as pd
-from matplotlib.colors import to_rgb
 
+from geodisagg.export import symbols
 from geodisagg.export.colours import complete_colours
+from geodisagg.export.columns import Description
 from geodisagg.export.frames import GEOMETRY
 
-QGIS_VERSION = "3.22.0"
-NOT_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f]")
 ALIASES = {"share": "share", "prior": "prior", "sd": "standard deviation"}
 
 CREATE_STYLES = """
@@ -42,44 +40,37 @@ def add_default_style(database: sqlite3.Connection, table: str, name: str, qml: 
     )
 
 
-def dominant_style(classes: pd.DataFrame, fields: Mapping[str, str]) -> str:
-    """QML that fills each unit with the colour of its dominant class.
-
-    ``fields`` gives the name in the file of each column of the units.
-    """
-    labels = _labels(classes)
-    root = Element("qgis", version=QGIS_VERSION, styleCategories="Symbology|Fields")
-    renderer = SubElement(root, "renderer-v2", type="categorizedSymbol", attr=fields["dominant"])
-    categories, symbols = SubElement(renderer, "categories"), SubElement(renderer, "symbols")
-    for number, (name, colour) in enumerate(complete_colours(classes)["colour"].items()):
-        category = {"value": str(name), "label": labels[name], "symbol": str(number)}
-        SubElement(categories, "category", category, render="true")
-        symbols.append(_fill(str(number), colour))
-    root.append(_aliases(labels, fields))
-    return NOT_IN_XML.sub(" ", tostring(root, encoding="unicode"))
+def dominant_style(
+    classes: pd.DataFrame, table: Description, symbol: Callable[[str], Element] = symbols.fill
+) -> str:
+    """QML that draws each row of a table in the colour of its dominant class."""
+    fields = field_names(table)
+    root = Element("qgis", version=symbols.QGIS_VERSION, styleCategories="Symbology|Fields")
+    root.append(by_class(fields["dominant"], classes, symbol))
+    root.append(symbols.field_aliases(class_aliases(class_labels(classes), fields)))
+    return symbols.as_text(root)
 
 
-def _labels(classes: pd.DataFrame) -> dict[object, str]:
+def by_class(field: str, classes: pd.DataFrame, symbol: Callable[[str], Element]) -> Element:
+    """A renderer that gives each class its colour and its label."""
+    labels, colours = class_labels(classes), complete_colours(classes)["colour"]
+    entries = [(name, labels[name], symbol(colour)) for name, colour in colours.items()]
+    return symbols.categorized(field, entries)
+
+
+def field_names(table: Description) -> dict[str, str]:
+    """The name in the file of each column and index level of a table."""
+    return {column["name"]: column["field"] for column in table["index"] + table["columns"]}
+
+
+def class_labels(classes: pd.DataFrame) -> dict[object, str]:
     given = classes["label"].dropna() if "label" in classes else {}
     return {name: str(given.get(name) or name) for name in classes.index}
 
 
-def _fill(name: str, colour: str) -> Element:
-    symbol = Element("symbol", name=name, type="fill", alpha="1")
-    layer = SubElement(symbol, "layer", {"class": "SimpleFill", "enabled": "1"})
-    options = SubElement(layer, "Option", type="Map")
-    rgba = ",".join(str(round(255 * part)) for part in (*to_rgb(colour), 1))
-    for key, value in {"color": rgba, "style": "solid", "outline_style": "no"}.items():
-        SubElement(options, "Option", name=key, value=value, type="QString")
-    return symbol
-
-
-def _aliases(labels: Mapping[object, str], fields: Mapping[str, str]) -> Element:
-    shown = {column: str(column) for column, field in fields.items() if column != field}
+def class_aliases(labels: Mapping[object, str], fields: Mapping[str, str]) -> dict[str, str]:
+    """By field: the class's label for its columns, and the true name of a renamed column."""
+    shown = {column: column for column, field in fields.items() if column not in (field, None)}
     for name, label in labels.items():
         shown |= {f"{prefix}_{name}": f"{label}: {word}" for prefix, word in ALIASES.items()}
-    aliases = Element("aliases")
-    for column, field in fields.items():
-        if column in shown:
-            SubElement(aliases, "alias", field=field, name=shown[column])
-    return aliases
+    return {field: str(shown[column]) for column, field in fields.items() if column in shown}

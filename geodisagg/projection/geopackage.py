@@ -3,16 +3,14 @@
 import sqlite3
 from contextlib import closing
 from pathlib import Path
-from xml.etree.ElementTree import fromstring, tostring
 
 import pandas as pd
 
-from geodisagg.errors import InputError
-from geodisagg.export.columns import Description
 from geodisagg.export.frames import write_frame
-from geodisagg.export.geopackage import DATABASE_ERRORS
+from geodisagg.export.geopackage import DATABASE_ERRORS, check_row_counts, check_suffix
 from geodisagg.export.names import storable_names
 from geodisagg.export.styles import add_default_style, dominant_style
+from geodisagg.export.symbols import fill, marker
 from geodisagg.io.atomic import replacing
 
 Maps = list[tuple[str, pd.DataFrame]]
@@ -20,8 +18,7 @@ Maps = list[tuple[str, pd.DataFrame]]
 
 def write_maps(path: Path, maps: Maps, tables: dict[str, pd.DataFrame], uses: pd.DataFrame) -> None:
     """Write the maps and tables, replacing `path` only when all are complete."""
-    if path.suffix.lower() != ".gpkg":
-        raise InputError(f"A GeoPackage's name must end in .gpkg, which {path} does not.")
+    check_suffix(path)
     with replacing(path) as draft:
         try:
             _write(draft, maps, tables, uses)
@@ -37,32 +34,13 @@ def _write(path: Path, maps: Maps, tables: dict[str, pd.DataFrame], uses: pd.Dat
     ]
     others = [write_frame(path, name, table) for name, table in tables.items()]
     with closing(sqlite3.connect(path)) as database, database:
-        for description in layers + others:
-            _check_complete(database, description)
+        check_row_counts(database, layers + others)
         for layer, (_, frame) in zip(layers, maps, strict=True):
             if "geometry" in layer:
-                fields = {column["name"]: column["field"] for column in layer["columns"]}
-                style = dominant_style(uses, fields)
-                if frame.geom_type.isin(["Point", "MultiPoint"]).all():
-                    style = _as_markers(style)
+                points = frame.geom_type.isin(["Point", "MultiPoint"]).all()
+                style = dominant_style(uses, layer, marker if points else fill)
                 add_default_style(database, layer["table"], "Dominant use", style)
 
 
 def _with_ids(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.rename_axis("unit_id") if frame.index.nlevels == 1 else frame
-
-
-def _check_complete(database: sqlite3.Connection, description: Description) -> None:
-    """GDAL does some of its writing on closing a file, where a full disk raises no error."""
-    table = description["table"]
-    (rows,) = database.execute(f'SELECT count(*) FROM "{table}"').fetchone()
-    if rows != description["rows"]:
-        raise OSError(f"table '{table}' got {rows} of its {description['rows']} rows")
-
-
-def _as_markers(style: str) -> str:
-    root = fromstring(style)
-    for symbol in root.iter("symbol"):
-        symbol.set("type", "marker")
-        symbol[0].set("class", "SimpleMarker")
-    return tostring(root, encoding="unicode")
