@@ -1,8 +1,11 @@
 """Plots of a result's tables."""
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import pandas as pd
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from geodisagg.errors import InputError
@@ -12,6 +15,12 @@ from geodisagg.settings import OTHER
 _LEAST_NAMED = 0.01
 _MOST_NAMED = 16
 _MINOR_COLOUR = "#8c8c8c"
+
+
+class Band(NamedTuple):
+    shares: pd.Series
+    label: str
+    colour: str
 
 
 def plot_curve(
@@ -35,6 +44,18 @@ def plot_curve(
             f"The layer '{curve.index.name}' does not vary here, so there is no curve to plot. "
             "Choose another layer, region or cover."
         )
+    bands = curve_bands(curve, classes)
+    ax = ax or new_axes(8, 4.5)
+    areas = stack_bands(bands, ax)
+    add_legend(ax, [(area, band.label) for area, band in zip(areas, bands, strict=True)][::-1])
+    ax.set_ylabel("Share of the land")
+    ax.set_xlabel(str(curve.index.name), parse_math=False)
+    ax.set_title(title, loc="left", parse_math=False)
+    return ax
+
+
+def curve_bands(curve: pd.DataFrame, classes: pd.DataFrame) -> list[Band]:
+    """The bands of a response curve from the bottom up, ending with ``OTHER``."""
     classes = complete_colours(classes)
     peaks = curve.drop(columns=OTHER).max()
     largest = peaks[peaks >= _LEAST_NAMED].nlargest(_MOST_NAMED).index
@@ -44,19 +65,32 @@ def plot_curve(
     bands = [(curve[name], *classes.loc[name, ["label", "colour"]]) for name in [*named, OTHER]]
     if len(minor):
         bands.insert(-1, (curve[minor].sum(axis=1), f"{len(minor)} minor crops", _MINOR_COLOUR))
-    shares, labels, colours = zip(*bands, strict=True)
+    return [Band(*band) for band in bands]
 
-    ax = ax or Figure(figsize=(8, 4.5), layout="constrained").add_subplot()
-    areas = ax.stackplot(curve.index, shares, colors=colours, edgecolor="white", linewidth=0.4)
-    ax.set(xlim=(curve.index[0], curve.index[-1]), ylim=(0, 1), ylabel="Share of the land")
+
+def stack_bands(bands: list[Band], ax: Axes) -> Sequence[Artist]:
+    shares, _, colours = zip(*bands, strict=True)
+    values = shares[0].index
+    areas = ax.stackplot(values, shares, colors=colours, edgecolor="white", linewidth=0.4)
+    ax.set(xlim=(values[0], values[-1]), ylim=(0, 1))
     ax.yaxis.set_major_formatter(PercentFormatter(1))
     ax.spines[["top", "right"]].set_visible(False)
+    return areas
+
+
+def new_axes(width: float, height: float) -> Axes:
+    """The axes of a figure that pyplot knows of, since a notebook shows only those."""
+    from matplotlib import pyplot
+
+    return pyplot.figure(figsize=(width, height), layout="constrained").add_subplot()
+
+
+def add_legend(ax: Axes, entries: Sequence[tuple[Artist, str]]) -> None:
+    """A legend to the right of the axes."""
+    handles = [handle for handle, _ in entries]
     legend = ax.legend(
-        areas[::-1], [""] * len(areas), loc="upper left", bbox_to_anchor=(1, 1), frameon=False
+        handles, [""] * len(handles), loc="upper left", bbox_to_anchor=(1, 1), frameon=False
     )
     # Set apart, since a legend may drop a label that starts with "_", and reads "$" as a formula.
-    for text, label in zip(legend.get_texts(), labels[::-1], strict=True):
+    for text, (_, label) in zip(legend.get_texts(), entries, strict=True):
         text.set(text=label, parse_math=False, fontsize="small")
-    ax.set_xlabel(str(curve.index.name), parse_math=False)
-    ax.set_title(title, loc="left", parse_math=False)
-    return ax
