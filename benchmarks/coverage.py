@@ -82,7 +82,7 @@ def agreement(result):
 
 
 def report(folder, raster, legend):
-    result = gd.run(folder / "study.toml")
+    result = gd.run(folder / "study.toml", cache=False)
     truth = true_shares(result, folder / raster, folder / legend)
     print(result.summary(), coverage(result, truth).round(3), agreement(result), "", sep="\n")
 

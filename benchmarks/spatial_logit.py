@@ -1,6 +1,6 @@
-"""The spatial multinomial logit: on Argentina, its intervals' coverage, its scale, and as a prior.
+"""The spatial multinomial logit: on Argentina, its intervals' coverage, and its scale.
 
-Run from the checkout:  python -m benchmarks.spatial_logit [argentina coverage scale prior]
+Run from the checkout:  python -m benchmarks.spatial_logit [argentina coverage scale]
 
 Seconds are those of the processor, on one core. Run `scale` alone or first: its peak memory is
 that of the whole process.
@@ -10,8 +10,6 @@ import argparse
 import resource
 import sys
 import time
-import tomllib
-from contextlib import chdir
 from pathlib import Path
 
 import numpy as np
@@ -21,9 +19,7 @@ from scipy.sparse.linalg import spsolve
 from scipy.special import softmax, xlogy
 from threadpoolctl import threadpool_limits
 
-import geodisagg as gd
 from geodisagg.models import SpatialMultinomialLogit, spatial_weights
-from geodisagg.validation.scores import Validation
 
 USES = ["Cropland", "Forest", "Pasture", "Plantations", "Urban", "OtherLand"]
 DRIVERS = ["Altitude", "Slope", "MeanTemp", "MeanPrecip", "log_travel", "log_people"]
@@ -133,20 +129,8 @@ def scale(_):
     )
 
 
-def prior(folder):
-    for name in "italy", "nusa_tenggara":
-        tables = tomllib.loads((folder / name / "study.toml").read_text())
-        with chdir(folder / name):
-            study = gd.Study(**tables | {"prior": {"model": "spatial_logit"}})
-        start = time.process_time()
-        result = gd.run(study)
-        misplaced = Validation(result.validation).misplaced
-        print(f"{name}: misplaced {misplaced:.3f}, whole run {time.process_time() - start:.0f} s")
-        print(*(note.text for note in result.notes if note.stage == "prior"), sep="\n")
-
-
 def main():
-    parts = {part.__name__: part for part in (scale, argentina, coverage, prior)}
+    parts = {part.__name__: part for part in (scale, argentina, coverage)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument("--data", type=Path, default=Path(__file__).parents[2] / "shared" / "data")

@@ -7,28 +7,30 @@ from geodisagg.export.colours import complete_colours
 from geodisagg.inputs import Inputs
 from geodisagg.io.presets import crop_classes
 from geodisagg.settings import OTHER
+from geodisagg.units.build import Units
 
 _LEAST_CROPLAND = 0.1
 """A unit with less than this share of crops has ``OTHER`` as its dominant class."""
 
 
 def unit_table(
-    inputs: Inputs, shares: pd.DataFrame, prior: pd.DataFrame, sd: pd.DataFrame
+    units: Units,
+    polygons: gpd.GeoSeries | None,
+    shares: pd.DataFrame,
+    prior: pd.DataFrame,
+    sd: pd.DataFrame,
 ) -> gpd.GeoDataFrame | pd.DataFrame:
-    units = inputs.units.to_frame()
     crops = shares.drop(columns=OTHER)
     dominant = crops.idxmax(axis="columns").where(1 - shares[OTHER] >= _LEAST_CROPLAND, OTHER)
     columns = [
-        units.drop(columns="geometry", errors="ignore"),
+        units.attributes(),
         dominant.rename("dominant"),
         shares.add_prefix("share_"),
         prior.add_prefix("prior_"),
         sd.add_prefix("sd_"),
     ]
     table = pd.concat(columns, axis="columns")
-    if "geometry" not in units:
-        return table
-    return gpd.GeoDataFrame(table, geometry=units.geometry, copy=False)
+    return table if polygons is None else gpd.GeoDataFrame(table, geometry=polygons, copy=False)
 
 
 def class_table(classes: list[str]) -> pd.DataFrame:

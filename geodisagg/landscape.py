@@ -76,19 +76,9 @@ def overlay(
     return cache.keep("units", lambda: with_lags(build(), study.lags, notes), notes, (tile, cuts))
 
 
-@dataclass(frozen=True, kw_only=True)
-class _TracedUnits(Units):
-    outlines: gpd.GeoSeries
-
-    def polygons(self) -> gpd.GeoSeries:
-        return self.outlines
-
-
-def traced(units: Units, cache: Cache) -> Units:
-    """The units with their polygons at hand, unless the study wants none."""
-    if not units.with_polygons:
-        return units
-    return _TracedUnits(**vars(units), outlines=cache.keep("polygons", units.polygons, Notes()))
+def traced(units: Units, cache: Cache) -> gpd.GeoSeries | None:
+    """The units' polygons, unless the study wants none."""
+    return cache.keep("polygons", units.polygons, Notes()) if units.with_polygons else None
 
 
 def describe_covers(

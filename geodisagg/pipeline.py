@@ -1,6 +1,5 @@
 """The whole method, from a study to a result."""
 
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import geopandas as gpd
@@ -78,11 +77,11 @@ def disaggregate(study: Study, runner: Runner, cache: Cache) -> Result:
     if len(validation.table):
         tables["scores"] = validation.scores.reset_index()
         tables["validation_zones"] = gpd.GeoDataFrame({"zone": zones.index}, geometry=zones.array)
-    inputs = replace(inputs, units=traced(units, cache))
+    polygons = traced(units, cache)
     cache.report(notes)
     return Result(
         name=study.name,
-        units=assembly.unit_table(inputs, shares, prior.shares, sd),
+        units=assembly.unit_table(units, polygons, shares, prior.shares, sd),
         footprints=units.footprints,
         classes=assembly.class_table(inputs.classes),
         layers=list(units.layers),

@@ -29,7 +29,9 @@ def predict(study: Study, inputs: Inputs, runner: Runner, notes: Notes) -> tuple
     categorical = [name for name, layer in study.layers.items() if layer.categorical]
     evidence = gather_evidence(units, inputs.survey, inputs.classes, inputs.excluded, categorical)
     preset = cover_preset(study.cover.preset) if study.cover.preset else None
-    background = Background(units.footprints, study.units.tile, preset, inputs.earlier)
+    background = Background(
+        units.footprints, units.polygons, study.units.tile, preset, inputs.earlier
+    )
     return evidence, predict_prior(
         evidence, study.prior, units.table.index, background, runner, notes
     )

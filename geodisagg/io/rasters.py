@@ -116,9 +116,7 @@ def open_raster(
         if file.transform.is_identity:
             raise InputError(f"{path.name} is not georeferenced. Export it with its position.")
         if not (crs or file.crs):
-            raise InputError(
-                f'{path.name} has no CRS. State it in the study, such as crs = "EPSG:3035".'
-            )
+            raise InputError(f'{path.name} has no CRS. State it, such as crs = "EPSG:3035".')
         return Raster(
             path=path,
             band=_band_number(path, band, file.descriptions),

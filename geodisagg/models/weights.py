@@ -51,7 +51,11 @@ def spatial_weights(
     """
     from libpysal.graph import Graph
 
-    _check_request(places.index, kind, k, radius)
+    check_rule(kind, k, radius)
+    if len(places) <= (k or 1) or places.index.has_duplicates:
+        raise InputError(
+            f"These weights need at least {(k or 1) + 1} places, each with its own id in the index."
+        )
     if kind in ("queen", "rook"):
         polygons = getattr(places, "geometry", None)
         if polygons is None or not polygons.geom_type.isin(["Polygon", "MultiPolygon"]).all():
@@ -182,16 +186,14 @@ def _positions(known: pd.Index, ids: pd.Index) -> np.ndarray:
     return ours.get_indexer(theirs) if is_clear else ids.get_indexer(known)
 
 
-def _check_request(ids: pd.Index, kind: str, k: int | None, radius: float | None) -> None:
+def check_rule(kind: str, k: int | None, radius: float | None) -> None:
     if kind not in get_args(Kind):
         raise InputError(f"Unknown kind of weights '{kind}'. {suggestion(kind, get_args(Kind))}")
-    if len(ids) < 2 or ids.has_duplicates:
-        raise InputError("Weights need at least two places, each with its own id in the index.")
     for name, value, owner in ("k", k, "nearest"), ("radius", radius, "inverse_distance"):
         if (value is None) == (kind == owner):
             raise InputError(f"`{name}` goes with '{owner}' weights. Give both or neither.")
-    if k is not None and not (isinstance(k, int | np.integer) and 0 < k < len(ids)):
-        raise InputError(f"k is {k}. Give a whole number from 1 to {len(ids) - 1}.")
+    if k is not None and not (isinstance(k, int | np.integer) and k > 0):
+        raise InputError(f"k is {k}. Give a whole number from 1 up.")
     if radius is not None and not radius > 0:
         raise InputError(f"radius is {radius}. Give a distance above zero.")
 

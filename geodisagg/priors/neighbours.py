@@ -3,14 +3,14 @@
 from collections.abc import Callable
 from os import PathLike
 from pathlib import Path
-from typing import Annotated, Any, get_args
+from typing import Annotated, Any, Self, get_args
 
 import geopandas as gpd
 import pandas as pd
-from pydantic import PlainValidator, ValidationInfo
+from pydantic import PlainValidator, ValidationInfo, model_validator
 
 from geodisagg.errors import suggestion
-from geodisagg.models.weights import Kind, Weights, spatial_weights
+from geodisagg.models.weights import Kind, Weights, check_rule, spatial_weights
 from geodisagg.settings import Metres, Settings, resolve_file
 
 
@@ -20,6 +20,11 @@ class Rule(Settings):
     kind: Kind
     k: int | None = None
     radius: Metres | None = None
+
+    @model_validator(mode="after")
+    def _keys_suit_the_kind(self) -> Self:
+        check_rule(self.kind, self.k, self.radius)
+        return self
 
 
 def _neighbours(given: object, info: ValidationInfo) -> object:

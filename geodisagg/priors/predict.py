@@ -1,5 +1,6 @@
 """Gather the evidence, and predict every unit's prior with the chosen model."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import geopandas as gpd
@@ -30,6 +31,7 @@ class Background:
     """What some models draw on besides the evidence. ``tile`` is the user's own, if any."""
 
     footprints: Footprints
+    polygons: Callable[[], gpd.GeoSeries]
     tile: float | None
     preset: CoverPreset | None
     earlier: Earlier | None
@@ -91,7 +93,7 @@ def _predict(
     if isinstance(settings, ClassifierSettings):
         return classifier_prior(evidence, settings, notes)
     if isinstance(settings, SpatialLogitSettings):
-        return spatial_logit_prior(evidence, settings, notes)
+        return spatial_logit_prior(evidence, settings, background.polygons, notes)
     if isinstance(settings, KempenSettings):
         return kempen_prior(evidence, settings, runner, notes)
     area, parts = evidence.units["area_ha"], None

@@ -1,21 +1,24 @@
 """The prior of a spatial multinomial logit, whose system is all units, surveyed or not."""
 
-from typing import Annotated, Literal, Self
+from collections.abc import Callable
+from typing import Annotated, Literal
 
+import geopandas as gpd
 import numpy as np
 import pandas as pd
-from pydantic import Field, model_validator
+from pydantic import Field
 from scipy import sparse
 from scipy.spatial import KDTree
 
 from geodisagg.models.spatial_logit.search import Found, Search
 from geodisagg.models.spatial_logit.system import Sample, System, log_shares
-from geodisagg.models.weights import spatial_weights, weight_matrix
+from geodisagg.models.weights import weight_matrix
 from geodisagg.notes import Notes
 from geodisagg.priors.cover import cover_prior, note_unseen
 from geodisagg.priors.error import ASSUMED_ERROR, FEWEST_POINTS, measured_error, variance_of
 from geodisagg.priors.evidence import Evidence, Prior
-from geodisagg.settings import Metres, Settings
+from geodisagg.priors.neighbours import Neighbours, Rule, as_weights
+from geodisagg.settings import Settings
 
 _NEAREST = 8
 _START = 0.8
@@ -25,24 +28,19 @@ _BY_COVER = 1e-3
 
 
 class SpatialLogitSettings(Settings):
-    """The ``[prior]`` table for ``model = "spatial_logit"``. Neighbours go by centroids."""
+    """The ``[prior]`` table for ``model = "spatial_logit"``. The weights' ids are unit ids."""
 
     model: Literal["spatial_logit"] = "spatial_logit"
-    neighbours: Literal["nearest", "inverse_distance", "sphere_of_influence"] = "nearest"
-    k: Annotated[int, Field(gt=0, strict=True)] | None = None
-    radius: Metres | None = None
+    weights: Neighbours = None
     ridge: Annotated[float, Field(gt=0, allow_inf_nan=False)] | None = None
 
-    @model_validator(mode="after")
-    def _keys_suit_the_neighbours(self) -> Self:
-        if self.k is not None and self.neighbours != "nearest":
-            raise ValueError(f"k goes with neighbours = 'nearest', not '{self.neighbours}'.")
-        if (self.radius is None) == (self.neighbours == "inverse_distance"):
-            raise ValueError("give radius and neighbours = 'inverse_distance', or neither.")
-        return self
 
-
-def spatial_logit_prior(evidence: Evidence, settings: SpatialLogitSettings, notes: Notes) -> Prior:
+def spatial_logit_prior(
+    evidence: Evidence,
+    settings: SpatialLogitSettings,
+    polygons: Callable[[], gpd.GeoSeries],
+    notes: Notes,
+) -> Prior:
     """Predict from each unit's cover and layers and from those around. Gives ``coefficients``."""
     units, points = evidence.units, evidence.points
     # The commonest class is the reference.
@@ -55,7 +53,7 @@ def spatial_logit_prior(evidence: Evidence, settings: SpatialLogitSettings, note
     terms = _Terms(units, evidence.unit_layers, rows)
     matrix = terms.of(units, evidence.unit_layers)
     lagged = np.arange(matrix.shape[1]) > 0
-    system = System(_neighbours(units, settings, notes), matrix.to_numpy(float), lagged)
+    system = System(_neighbours(units, settings, polygons, notes), matrix.to_numpy(float), lagged)
     survey = _Survey(system, rows, place, points, seen)
     ridge, error = survey.ridge_and_error(settings.ridge)
     found = survey.fit(ridge, np.ones(len(points)))
@@ -148,15 +146,18 @@ class _Terms:
 
 
 def _neighbours(
-    units: pd.DataFrame, settings: SpatialLogitSettings, notes: Notes
+    units: pd.DataFrame,
+    settings: SpatialLogitSettings,
+    polygons: Callable[[], gpd.GeoSeries],
+    notes: Notes,
 ) -> sparse.csr_array:
-    k = min(settings.k or _NEAREST, len(units) - 1) if settings.neighbours == "nearest" else None
-    graph = spatial_weights(units[["x", "y"]], settings.neighbours, k=k, radius=settings.radius)
-    weights = weight_matrix(graph, units.index)
+    nearest = Rule(kind="nearest", k=min(_NEAREST, len(units) - 1))
+    neighbours = nearest if settings.weights is None else settings.weights
+    weights = weight_matrix(as_weights(neighbours, units[["x", "y"]], polygons), units.index)
     if (alone := weights.sum(axis=1) == 0).any():
         notes.warn(
             "prior",
-            f"{alone.sum():,} units have no neighbour within the radius, and are taken to lie "
+            f"{alone.sum():,} units have no neighbour, and are taken to lie "
             "among land like their own.",
         )
     return sparse.csr_array(weights + sparse.diags_array(alone.astype(float)))

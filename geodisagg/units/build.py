@@ -68,13 +68,17 @@ class Units:
             outlines[position] = shapely.multipolygons(shapely.get_parts(region))
         return gpd.GeoSeries(outlines, index=self.table.index, crs=self.footprints.grid.crs)
 
-    def to_frame(self) -> gpd.GeoDataFrame | pd.DataFrame:
-        """The units with their layers, and their polygons unless the study wants none."""
+    def attributes(self) -> pd.DataFrame:
+        """Each unit's id, region, cover, hectares and layers."""
         columns = self.table[["region", "cover", "area_ha"]].join(self.layers)
         columns.insert(0, "unit_id", columns.index)
-        return (
-            gpd.GeoDataFrame(columns, geometry=self.polygons()) if self.with_polygons else columns
-        )
+        return columns
+
+    def to_frame(self) -> gpd.GeoDataFrame | pd.DataFrame:
+        """The attributes, and the polygons unless the study wants none."""
+        if not self.with_polygons:
+            return self.attributes()
+        return gpd.GeoDataFrame(self.attributes(), geometry=self.polygons())
 
     def fractions_in(self, zones: gpd.GeoSeries) -> sparse.csr_array:
         """The fraction of each unit (columns) that lies in each zone (rows)."""

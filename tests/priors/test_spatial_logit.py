@@ -37,7 +37,7 @@ def known():
 
 def run(evidence, **settings):
     notes = Notes()
-    prior = spatial_logit_prior(evidence, SpatialLogitSettings(**settings), notes)
+    prior = spatial_logit_prior(evidence, SpatialLogitSettings(**settings), None, notes)
     np.testing.assert_allclose(prior.shares.sum(axis=1), 1)
     assert (prior.shares > 0).all(axis=None) and (prior.variance > 0).all(axis=None)
     return prior, " ".join(note.text for note in notes if note.level == "warning")
@@ -63,8 +63,10 @@ def test_layers_are_not_extrapolated(known):
 
 
 def test_other_neighbours_and_islands(known):
-    assert "have no neighbour" in run(known[0], neighbours="inverse_distance", radius=200)[1]
-    assert "have no neighbour" not in run(known[0], neighbours="sphere_of_influence")[1]
+    assert (
+        "have no neighbour" in run(known[0], weights={"kind": "inverse_distance", "radius": 200})[1]
+    )
+    assert "have no neighbour" not in run(known[0], weights="sphere_of_influence")[1]
 
 
 def test_one_class_falls_back_on_the_cover(known):
@@ -75,9 +77,9 @@ def test_one_class_falls_back_on_the_cover(known):
 @pytest.mark.parametrize(
     ("keys", "message"),
     [
-        ({"radius": 500}, "inverse_distance"),
-        ({"neighbours": "inverse_distance"}, "radius"),
-        ({"neighbours": "sphere_of_influence", "k": 3}, "k goes with"),
+        ({"weights": {"kind": "rook", "radius": 500}}, "inverse_distance"),
+        ({"weights": "inverse_distance"}, "radius"),
+        ({"weights": {"kind": "sphere_of_influence", "k": 3}}, "`k` goes with"),
         ({"ridge": 0}, "ridge"),
     ],
 )
@@ -87,7 +89,9 @@ def test_keys_that_do_not_go_together_are_refused(keys, message):
 
 
 def test_a_study_runs_with_it():
-    result = gd.run(sample_study(prior={"model": "spatial_logit", "k": 6}, validation=None))
+    result = gd.run(
+        sample_study(prior={"model": "spatial_logit", "weights": "rook"}, validation=None)
+    )
     assert_sound(result)
     assert result.coefficients.query("term == 'rho'")["estimate"].between(0, 0.99).sum() > 1
     assert len(result.tables["curves"])

@@ -99,11 +99,11 @@ def fit_multilevel(
     counts = np.bincount(classes, weights, class_count) + 0.5
     sample = _Sample(effects, points, classes, weights, np.log(counts / counts.sum()))
     some = sample.take(_tuning_rows(points.xy, np.random.default_rng(0)))
-    ((shrinkage, loss, start),) = runner.map(_tune, [(some, cluster)], "Tuning the model", 1)
+    ((shrinkage, loss, tuned),) = runner.map(_tune, [(some, cluster)], "Tuning the model", 1)
 
     margin = _MARGIN * min(effect.spacing or np.inf for effect in effects)
     patches = cut_patches(points.xy, math.ceil(len(classes) / _MOST_POINTS), margin)
-    start = start if len(some.classes) == len(classes) else None
+    start = tuned if len(some.classes) == len(classes) else None
     tasks = ((sample.take(patch.holds(points.xy)), shrinkage, start) for patch in patches)
     fits = list(runner.map(_fit, tasks, "Fitting the model", len(patches)))
     null_loss = -np.average(some.offset[some.classes], weights=some.weights)

@@ -15,15 +15,12 @@ class Patch:
 
     def holds(self, xy: np.ndarray) -> np.ndarray:
         """Which positions lie in the rectangle or its margin."""
-        return (self._depth(xy) >= -self.margin).all(axis=1)
+        return np.minimum(xy - self.low, self.high - xy).min(axis=1) >= -self.margin
 
     def weights(self, xy: np.ndarray) -> np.ndarray:
         """One inside, fading to zero halfway into the margin. All patches' weights add to one."""
         above, below = ((xy - edge) / self.margin + 0.5 for edge in (self.low, self.high))
         return (above.clip(0, 1) - below.clip(0, 1)).prod(axis=1)
-
-    def _depth(self, xy: np.ndarray) -> np.ndarray:
-        return np.minimum(xy - self.low, self.high - xy)
 
 
 def cut_patches(xy: np.ndarray, count: int, margin: float) -> list[Patch]:
