@@ -16,15 +16,11 @@ SYSTEM_PYTHON = Path("/usr/bin/python3")
 
 
 @dataclass
-class Rendering:
-    """A layer as QGIS opened and drew it."""
+class Picture:
+    """A map that QGIS drew."""
 
     picture: Path
     bounds: list[float]
-    crs: str
-    features: int
-    legend: dict[str, str]
-    aliases: dict[str, str]
 
     def colour_at(self, x, y):
         """The colour drawn at a position in the layer's CRS, as ``#rrggbb``."""
@@ -35,12 +31,47 @@ class Rendering:
         return to_hex(pixels[row, column])
 
 
+@dataclass
+class Rendering(Picture):
+    """A layer as QGIS opened and drew it."""
+
+    crs: str
+    features: int
+    legend: dict[str, str]
+    aliases: dict[str, str]
+
+
+@dataclass
+class Project:
+    """A project as QGIS opened it. ``maps`` are by ticked layer, and None is the first view."""
+
+    maps: dict[str | None, Picture]
+    title: str
+    crs: str
+    bounds: list[float]
+    canvas_centre: list[float]
+    layers: dict[str, dict]
+
+
+def open_project(path, folder, ticked=(), width=400):
+    """Load a project in QGIS, and draw it as it opens and with each of some layers ticked."""
+    seen = _in_qgis("qgis_project.py", path, folder, width, *ticked)
+    pictures = enumerate([None, *ticked])
+    maps = {name: Picture(Path(folder, f"{n}.png"), seen["bounds"]) for n, name in pictures}
+    return Project(maps, **seen)
+
+
 def render(path, picture, layer="units", width=800):
-    """Draw a layer in QGIS with its default style. Skips without QGIS, but fails in CI."""
+    """Draw a layer in QGIS with its default style."""
+    return Rendering(Path(picture), **_in_qgis("qgis_render.py", path, picture, layer, width))
+
+
+def _in_qgis(script, *arguments):
+    """What a script prints. Skips without QGIS, but fails in CI."""
     require(_installed("qgis"), "QGIS is not installed (Debian: python3-qgis)")
-    done = _system_python(Path(__file__).with_name("qgis_render.py"), path, picture, layer, width)
+    done = _system_python(Path(__file__).with_name(script), *arguments)
     assert done.returncode == 0, done.stderr
-    return Rendering(Path(picture), **json.loads(done.stdout.splitlines()[-1]))
+    return json.loads(done.stdout.splitlines()[-1])
 
 
 def assert_valid_geopackage(path):

@@ -8,7 +8,7 @@ from matplotlib.colors import to_rgb
 
 QGIS_VERSION = "3.22.0"
 NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
-SEAM_PIXELS = 0.6
+SEAM_PIXELS = 0.8
 
 
 def as_text(root: Element) -> str:
@@ -59,6 +59,15 @@ def graduated(expression: str, entries: Iterable[tuple[float, float, str, Elemen
         for lower, upper, label, symbol in entries
     ]
     return _classified("graduatedSymbol", expression, "ranges", "range", rows)
+
+
+def in_order(renderer: Element, *expressions: str) -> Element:
+    """The renderer, drawing the features with the highest values last, and so on top."""
+    renderer.set("enableorderby", "1")
+    order = SubElement(renderer, "orderby")
+    for expression in expressions:
+        SubElement(order, "orderByClause", asc="1").text = expression
+    return renderer
 
 
 def field_aliases(aliases: Mapping[str, str]) -> Element:

@@ -1,9 +1,10 @@
 import pandas as pd
 import pytest
+from matplotlib.image import imread
 
 from geodisagg.errors import InputError
 from geodisagg.export.colours import complete_colours
-from tests.export.results import AWKWARD_CLASSES, AWKWARD_LAYERS, CELL, NORTH, WEST, make_result
+from tests.export.results import AWKWARD_CLASSES, AWKWARD_LAYERS, make_result
 from tests.qgis_tools import render
 
 
@@ -26,8 +27,13 @@ def test_qgis_draws_each_unit_in_the_colour_of_its_dominant_class(result, in_qgi
     assert (in_qgis.crs, in_qgis.features) == ("EPSG:3035", 16)
 
 
-def test_qgis_draws_no_outlines(in_qgis):
-    assert in_qgis.colour_at(WEST + CELL - 1, NORTH - CELL / 2) == "#e6b800"
+def test_neither_outlines_nor_seams_show_between_units_of_one_class(tmp_path):
+    result = make_result(side=7)
+    result.units["dominant"] = "SWHE"
+    result.classes.loc["SWHE", "colour"] = "black"
+    result.to_geopackage(tmp_path / "result.gpkg")
+    pixels = imread(render(tmp_path / "result.gpkg", tmp_path / "units.png", width=200).picture)
+    assert pixels[2:-2, 2:-2, :3].max() < 0.03  # fills alone let 0.3 of the white through
 
 
 def test_qgis_shows_labels_and_the_original_names(result, in_qgis):

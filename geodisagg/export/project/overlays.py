@@ -8,9 +8,10 @@ from geodisagg.export import symbols
 from geodisagg.export.colours import complete_colours
 from geodisagg.export.contents import Contents
 from geodisagg.export.project.document import Group, Layer
-from geodisagg.export.project.expressions import attribute, column, map_tip
+from geodisagg.export.project.expressions import attribute, column, literal, map_tip
 from geodisagg.export.project.stored import Stored
-from geodisagg.export.styles import by_class
+from geodisagg.export.styles import class_labels
+from geodisagg.settings import OTHER
 
 INK = "#333333"
 POINT_CAPTIONS = {"point_id": "Point", "code": "Code", "class": "Class", "dropped": "Dropped"}
@@ -34,7 +35,7 @@ def survey_points(contents: Contents, stored: Stored) -> Group:
         found = pd.Index(points.loc[used, "class"].dropna().unique())
         classes = complete_colours(contents.classes)
         classes = classes.reindex(classes.index.union(found, sort=False))
-        renderer = by_class(fields["class"], classes[classes.index.isin(found)], symbols.marker)
+        renderer = _point_classes(fields["class"], classes[classes.index.isin(found)])
         subset = f"{column(fields['dropped'])} IS NULL" if "dropped" in fields else ""
         own_tip = map_tip({caption: tip[caption] for caption in tip if caption != "Dropped"})
         layers.append(stored.layer("Used points", "Point", subset, style=[renderer], tip=own_tip))
@@ -53,11 +54,22 @@ def survey_points(contents: Contents, stored: Stored) -> Group:
     return Group("Survey points", layers)
 
 
+def _point_classes(field: str, classes: pd.DataFrame) -> Element:
+    """Most points are of ``OTHER``. Those are small and drawn first, to let the crops show."""
+    labels, colours = class_labels(classes), complete_colours(classes)["colour"]
+    entries = [
+        (name, labels[name], symbols.marker(colour, millimetres=0.8 if name == OTHER else 1.6))
+        for name, colour in colours.items()
+    ]
+    renderer = symbols.categorized(field, entries)
+    return symbols.in_order(renderer, f"{column(field)} <> {literal(OTHER)}")
+
+
 def _labels(field: str) -> Element:
     labeling = Element("labeling", type="simple")
     settings = SubElement(labeling, "settings")
     text = SubElement(settings, "text-style", fieldName=field, fontSize="9", fontWeight="75")
-    text.attrib |= {"textColor": symbols.rgba(INK), "textOpacity": "1", "fontFamily": "Arial"}
+    text.attrib |= {"textColor": symbols.rgba(INK), "textOpacity": "1"}
     halo = {"bufferColor": symbols.rgba("white"), "bufferSize": "0.7", "bufferOpacity": "0.85"}
     SubElement(text, "text-buffer", halo, bufferDraw="1", bufferSizeUnits="MM")
     horizontal = "4"

@@ -13,7 +13,7 @@ Range = tuple[float, float, str, str]
 NEXT_TO_NOTHING = "#f0f0f0"
 MASS_QUANTILES = (0.02, 0.1, 0.25, 0.45, 0.65, 0.82, 0.95)
 ROUND_NUMBERS = np.outer(10.0 ** np.arange(-6, 10), [1, 1.5, 2, 3, 4, 5, 6, 7, 8, 9]).ravel()
-ERROR_STEPS = (0.1, 0.25, 0.5)
+ERROR_STEPS = (0.2, 0.5, 1.0)
 MISPLACED_BREAKS = [0.05, 0.1, 0.15, 0.2, 0.3, 0.5]
 UNBOUNDED = 1e15
 

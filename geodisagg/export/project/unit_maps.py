@@ -40,12 +40,18 @@ def unit_maps(contents: Contents, stored: Stored) -> list[Layer | Group]:
             "Cover": attribute(fields["cover"]),
             "Area": hectares(attribute(fields["area_ha"])),
         }
-        options = {"aliases": aliases, "title_field": column(fields["unit_id"])}
-        return stored.layer(name, "Polygon", style=[renderer], tip=map_tip(tip | unit), **options)
+        return stored.layer(
+            name,
+            "Polygon",
+            style=[renderer],
+            aliases=aliases,
+            tip=map_tip(tip | unit),
+            title_field=column(fields["unit_id"]),
+        )
 
     def graduated(expression: str, values: pd.Series, ramp: str) -> Element:
         ranges = fraction_ranges(values, units["area_ha"], ramp)
-        entries = [(*entry, symbols.fill(colour)) for *entry, colour in ranges]
+        entries = [(low, high, label, symbols.fill(colour)) for low, high, label, colour in ranges]
         return symbols.graduated(expression, entries)
 
     shares, deviations = [], []
@@ -65,9 +71,12 @@ def unit_maps(contents: Contents, stored: Stored) -> list[Layer | Group]:
 
     key = column(fields["dominant"])
     tip = {DOMINANT: lookup(key, {name: literal(label) for name, label in labels.items()})}
-    for prefix, caption in {"share": "Its share", "sd": "Standard deviation"}.items():
-        own = lookup(key, {name: literal(fields[f"{prefix}_{name}"]) for name in labels})
-        tip[caption] = percent(f"attribute({own})")
+    own_share, own_sd = (
+        lookup(key, {name: literal(fields[f"{prefix}_{name}"]) for name in labels})
+        for prefix in ("share", "sd")
+    )
+    tip["Its share"] = percent(f"attribute({own_share})")
+    tip["Standard deviation"] = percent(f"attribute({own_sd})")
     renderer = by_class(fields["dominant"], dominant_classes(contents), symbols.fill)
     dominant = layer(DOMINANT, renderer, every_alias, tip)
     dominant.shown = True
