@@ -43,7 +43,7 @@ class Program(NamedTuple):
 def compare(data: Path) -> list[dict]:
     problem = synthetic_problem(UNITS, CLASSES)
     prior, area, totals, variance = problem
-    ours_s, ours = best_of(10, lambda: gd.reconcile(prior, area, totals, variance=variance).shares)
+    ours_s, ours = best_of(50, lambda: gd.reconcile(prior, area, totals, variance=variance).shares)
     program, rows = _program(problem), []
     for name, peer in {"PIQP": _piqp, "Clarabel": _clarabel, "OSQP": _osqp}.items():
         peer_s, shares = best_of(1, partial(peer, program))

@@ -1,6 +1,7 @@
 """Binomial regressions of many classes on one design matrix, fitted together by Newton's method."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numba
 import numpy as np
@@ -123,13 +124,14 @@ def _maximise(
     toward: np.ndarray,
 ) -> np.ndarray:
     """Update the coefficients in place, leaving out each class as soon as it has converged."""
+    robust: Any = np.bool_(False)  # a literal would make numba compile the sums twice
     converged = np.zeros(len(coefficients), dtype=np.bool_)
     steps, slopes = np.zeros_like(coefficients), np.zeros(len(coefficients))
     for _ in range(_MOST_ITERATIONS):
         rows = np.flatnonzero(~converged)
         if not len(rows):
             break
-        gradients, hessians, _ = sums(points, coefficients, rows, active, np.bool_(False))
+        gradients, hessians, _ = sums(points, coefficients, rows, active, robust)
         for index, row in enumerate(rows):
             for i in range(coefficients.shape[1]):
                 gradients[index, i] -= ridge[row, i] * (coefficients[row, i] - toward[row, i])

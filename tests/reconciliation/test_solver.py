@@ -142,3 +142,12 @@ def test_an_unconverged_answer_is_never_returned(monkeypatch):
     monkeypatch.setattr(dual, "MOST_ITERATIONS", 1)
     with pytest.raises(GeodisaggError, match=r"did not converge.*in west"):
         random_problem(0).solve("entropy")
+
+
+@pytest.mark.parametrize("method", ["shares", "entropy"])
+def test_long_runs_of_units_agree_with_units_solved_one_by_one(method):
+    problem = random_problem(0, units=2300)
+    in_runs = problem.solve(method).shares
+    problem.upper += np.arange(2300)[:, None]  # bounds of their own, which never bind
+    problem.assert_met_by(in_runs)
+    np.testing.assert_allclose(in_runs, problem.solve(method).shares, rtol=0, atol=1e-9)
