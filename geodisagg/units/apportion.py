@@ -20,6 +20,7 @@ def apportion(
 
     A cell on a region's border stands for the region's land, so it is shared out over the part of
     it that lies inside the region. Zones that tile a region therefore add up to its totals.
+    A unit without a region lies nowhere.
     """
     grid = footprints.grid
     zones = ground.reproject(zones, grid.crs)
@@ -27,9 +28,15 @@ def apportion(
     unit_area = np.zeros(len(unit_region) + 1)
     found = [(np.empty(0), np.empty(0, dtype=int), np.empty(0, dtype=int))]
     for number, run_numbers in pd.Series(run_region).groupby(run_region).indices.items():
-        region = regions.iloc[number]
+        if number < 0:
+            continue
+        region, runs = regions.iloc[number], footprints.runs[run_numbers]
         touching = zones.sindex.query(region, predicate="intersects")
         overlaps = shapely.intersection(zones.array[touching], region)
+        if (runs[:, 2] - runs[:, 1]).sum() == 1:  # one cell stands for the whole region
+            parts, unit_area[runs[0, 3]] = shapely.area(overlaps) / region.area, 1
+            found.append((parts, touching, np.full(len(parts), runs[0, 3])))
+            continue
         pieces = [
             (zone, _edges(overlap, grid), grid.window_around(overlap.bounds))
             for zone, overlap in zip(touching, overlaps, strict=True)
@@ -37,7 +44,7 @@ def apportion(
         ]
         if not pieces:
             continue
-        own, outline = Footprints(grid, footprints.runs[run_numbers]), _edges(region, grid)
+        own, outline = Footprints(grid, runs), _edges(region, grid)
         for window in grid.windows(grid.window_around(region.bounds)):
             ids = own.paint(window)
             if not ids.any():

@@ -1,0 +1,86 @@
+"""The hectares of each class in any polygons."""
+
+from pathlib import Path
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+
+from geodisagg.errors import InputError, listing
+from geodisagg.export.contents import Contents
+from geodisagg.io.vectors import read_zones
+from geodisagg.notes import Notes
+from geodisagg.settings import describe
+from geodisagg.units import ground
+from geodisagg.units.apportion import apportion
+
+_STAGE = "aggregate"
+_MOSTLY_INSIDE = 0.99
+_NOISE = 1e-9
+_SLIVERS = 1e-4
+
+
+def aggregate(
+    contents: Contents,
+    source: Path | gpd.GeoDataFrame,
+    id: str,
+    layer: str | None = None,
+    where: str | None = None,
+) -> pd.DataFrame:
+    """Hectares, zones x classes, and NaN for a zone that holds none of the result's land."""
+    given = read_zones(source, id, layer=layer, where=where)
+    grid, hectares = contents.footprints.grid, hectares_by_id(contents)
+    regions = ground.reproject(contents.regions.set_index("region").geometry, grid.crs)
+    zones = ground.reproject(given, grid.crs)
+    zones = zones[np.isfinite(zones.bounds).all(axis="columns")]
+    unit_region = contents.units["region"].reindex(hectares.index)
+    fractions = apportion(contents.footprints, unit_region, regions, zones)
+
+    table = pd.DataFrame(fractions @ hectares.to_numpy(), zones.index, hectares.columns)
+    zone_area = zones.area / (grid.cell_width * grid.cell_height) * grid.cell_metres**2 / 1e4
+    table = table[table.sum(axis="columns") > _NOISE * zone_area.clip(upper=1e3)]
+    if table.empty:
+        raise InputError(
+            f"{describe(source)} does not meet the result: it lies "
+            f"{ground.whereabouts(given.crs.to_wkt(), tuple(given.total_bounds))}, and the result "
+            f"lies {ground.whereabouts(grid.crs, grid.bounds)}. Check the zones' CRS."
+        )
+    notes = Notes()
+    _note_zones(given.index, zones[table.index], regions, notes)
+    _note_land(hectares.sum(axis="columns").to_numpy(), fractions.sum(axis=0), notes)
+    table = table.reindex(given.index)
+    table.attrs["notes"] = notes
+    return table
+
+
+def hectares_by_id(contents: Contents) -> pd.DataFrame:
+    """Units x classes, with a row for each id from 1, which is zero if the unit was removed."""
+    ids = pd.RangeIndex(1, contents.footprints.runs[:, 3].max() + 1)
+    return contents.shares.mul(contents.units["area_ha"], axis="index").reindex(ids, fill_value=0)
+
+
+def _note_zones(names: pd.Index, held: gpd.GeoSeries, regions: gpd.GeoSeries, notes: Notes) -> None:
+    if len(outside := names.difference(held.index)):
+        notes.warn(
+            _STAGE,
+            f"{len(outside):,} of {len(names):,} zones hold none of the result's land, "
+            f"so their hectares are missing: {listing(outside)}.",
+        )
+    inside = pd.Series(ground.covered_fraction(held, regions), held.index).sort_values()
+    if len(partial := inside[inside < _MOSTLY_INSIDE]):
+        notes.warn(
+            _STAGE,
+            "Some zones reach beyond the result, and only the part inside is counted: "
+            f"{listing(f'{zone} ({part:.0%})' for zone, part in partial.items())}.",
+        )
+
+
+def _note_land(area: np.ndarray, times_counted: np.ndarray, notes: Notes) -> None:
+    """Lower bounds, since a gap and an overlap within one unit cancel out."""
+    left_out, repeated = (area @ np.maximum(sign * (1 - times_counted), 0) for sign in (1, -1))
+    if left_out > _SLIVERS * area.sum():
+        notes.info(
+            _STAGE, f"At least {left_out:,.0f} of the result's {area.sum():,.0f} ha lie in no zone."
+        )
+    if repeated > _SLIVERS * area.sum():
+        notes.warn(_STAGE, f"Zones overlap, so at least {repeated:,.0f} ha are counted again.")

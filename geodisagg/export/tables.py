@@ -1,0 +1,115 @@
+"""Tables for other programs: CSV, Excel and Parquet."""
+
+import re
+from collections.abc import Collection, Iterator
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from openpyxl import Workbook
+from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
+from pyarrow import csv
+
+from geodisagg.errors import InputError, listing
+from geodisagg.export.contents import Contents
+from geodisagg.io.atomic import replacing
+
+TABLE_SUFFIXES = (".csv", ".xlsx", ".parquet")
+_EXCEL_ROWS, _EXCEL_COLUMNS = 1_048_576, 16_384
+_ROWS_AT_ONCE = 1_000_000
+_FORMULA = re.compile(r"(?![+-]\d+(\.\d+)?\Z)(\s*[=+\-@]|[\t\r])")
+
+
+def checked_suffix(path: Path, known: Collection[str]) -> str:
+    """The suffix, in lower case, that chooses the format of an output."""
+    if path.suffix.lower() not in known:
+        raise InputError(f"{path} names no known format. End it in one of: {listing(known)}.")
+    return path.suffix.lower()
+
+
+def write_parquet(contents: Contents, path: Path) -> None:
+    """Write the units as GeoParquet, or as plain Parquet if they have no polygons."""
+    with replacing(path) as draft:
+        contents.units.to_parquet(draft, index=False)
+
+
+def write_long_csv(contents: Contents, path: Path) -> None:
+    """Write a row for each unit and class."""
+    with replacing(path) as draft, draft.open("wb") as file:
+        for number, rows in enumerate(_long_rows(contents)):
+            csv.write_csv(rows, file, csv.WriteOptions(include_header=number == 0))
+
+
+def write_zone_table(hectares: pd.DataFrame, path: Path, long: bool = False) -> None:
+    """Write zones x classes, or a row for each zone and class, in the format of the suffix."""
+    suffix = checked_suffix(path, TABLE_SUFFIXES)
+    zones, classes, values = hectares.index, hectares.columns, hectares.to_numpy()
+    if long:
+        table = pd.DataFrame({"class": np.tile(classes, len(zones)), "area_ha": values.ravel()})
+        zones = zones.repeat(len(classes))
+    else:
+        table = pd.DataFrame(values, columns=list(classes))
+    name = str(zones.name)
+    while name in table:
+        name = f"zone_{name}"
+    table.insert(0, name, zones)
+    with replacing(path) as draft:
+        if suffix == ".parquet":
+            table.to_parquet(draft, index=False)
+        elif suffix == ".xlsx":
+            _write_workbook(table, draft)
+        else:
+            texts = {key: table[key].map(_inert) for key in table.select_dtypes(exclude="number")}
+            table.assign(**texts).to_csv(draft, index=False, header=list(map(_inert, table)))
+
+
+def _long_rows(contents: Contents) -> Iterator[pa.Table]:
+    units, count = contents.units, len(contents.classes)
+    classes = pa.array(map(_inert, contents.classes.index))
+    by_unit = pa.table(
+        {"unit_id": units["unit_id"].to_numpy()}
+        | {key: pa.array(map(_inert, units[key].tolist())) for key in ("region", "cover")}
+    )
+    shares, sd, prior = (part.to_numpy() for part in (contents.shares, contents.sd, contents.prior))
+    area, step = units[["area_ha"]].to_numpy(), _ROWS_AT_ONCE // count + 1
+    for start in range(0, len(units), step):
+        rows = np.arange(start, min(start + step, len(units)))
+        table = by_unit.take(rows.repeat(count))
+        table = table.append_column("class", classes.take(np.tile(np.arange(count), len(rows))))
+        figures = {
+            "share": shares[rows],
+            "area_ha": shares[rows] * area[rows],
+            "sd": sd[rows],
+            "prior": prior[rows],
+        }
+        for name, values in figures.items():
+            table = table.append_column(name, pa.array(values.ravel(), from_pandas=True))
+        yield table
+
+
+def _inert(value: object) -> object:
+    """Text that a spreadsheet would run as a formula gets an apostrophe in front."""
+    return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value
+
+
+def _write_workbook(table: pd.DataFrame, path: Path) -> None:
+    if len(table) >= _EXCEL_ROWS or table.shape[1] > _EXCEL_COLUMNS:
+        raise InputError(
+            f"{path.name}: {len(table):,} rows of {table.shape[1]:,} columns do not fit on an "
+            "Excel sheet. Write a .csv or .parquet file."
+        )
+    workbook = Workbook(write_only=True)
+    sheet = workbook.create_sheet("hectares")
+    sheet.freeze_panes = "B2"
+
+    def cell(value: object) -> object:
+        if not isinstance(value, str):
+            return None if pd.isna(value) else value
+        text = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub("\ufffd", value))
+        text.data_type = "s"  # or openpyxl would take "=..." for a formula
+        return text
+
+    for row in (table.columns, *table.itertuples(index=False, name=None)):
+        sheet.append(list(map(cell, row)))
+    workbook.save(path)

@@ -1,0 +1,92 @@
+import geopandas as gpd
+import numpy as np
+import pytest
+import rasterio
+import shapely
+
+from geodisagg.errors import InputError, OutputError
+from geodisagg.export import geotiff
+from tests.conftest import require
+from tests.export.islands import DEGREES, FEET, METRES, island_result
+from tests.export.results import AWKWARD_CLASSES, make_result
+from tests.qgis_tools import _installed, _system_python
+
+
+def rasterized(result, folder, **options):
+    result.rasterize(folder / "out.tif", **options)
+    with rasterio.open(folder / "out.tif") as file:
+        return file.read(masked=True).astype(float), file.transform
+
+
+@pytest.mark.parametrize("grid", [METRES, DEGREES, FEET], ids=["metres", "degrees", "feet"])
+def test_hectares_are_kept_at_any_resolution(tmp_path, grid):
+    result = island_result(tmp_path, grid)
+    expected, side = result.shares.T @ result.units["area_ha"], result.footprints.grid.cell_metres
+    for resolution in [None, *(side * np.array([1 / 30, 0.37, 0.5, 1, 1.7, 3, 50]))]:
+        bands, _ = rasterized(result, tmp_path, resolution=resolution)
+        np.testing.assert_allclose(bands.sum(axis=(1, 2)), expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("resolution", [None, 250, 730, 2500])
+def test_each_cell_agrees_with_an_overlay(tmp_path, resolution):
+    result = make_result(side=6)
+    bands, transform = rasterized(result, tmp_path, resolution=resolution)
+    row, column = np.indices(bands.shape[1:]).reshape(2, -1)
+    cells = shapely.box(*(transform @ (column, row + 1)), *(transform @ (column + 1, row)))
+    shared = shapely.area(shapely.intersection(cells[:, None], result.units.geometry.to_numpy()))
+    expected = shared / 1e4 @ result.shares.to_numpy()
+    np.testing.assert_allclose(bands.filled(np.nan).reshape(3, -1).T, expected, rtol=1e-5)
+    assert transform.a == -transform.e == (resolution or 1000)
+
+
+def test_cells_in_degrees_hold_their_true_area(tmp_path):
+    bands, transform = rasterized(island_result(tmp_path, DEGREES), tmp_path)
+    boxes = [shapely.box(*(transform @ (0, n + 1)), *(transform @ (1, n))) for n in range(12)]
+    true = gpd.GeoSeries(boxes, crs=4326).to_crs(6933).area / 1e4
+    np.testing.assert_allclose(bands.sum(axis=0)[:, 0], true, rtol=1e-4)
+
+
+def test_shares_add_up_to_one_on_land_and_the_rest_has_no_data(tmp_path):
+    result = island_result(tmp_path)
+    shares, _ = rasterized(result, tmp_path, shares=True)
+    land = np.zeros((12, 14), dtype=bool)
+    land[:, :12] = land[2, 13] = True
+    assert (shares.mask == ~land).all()
+    np.testing.assert_allclose(shares.sum(axis=0)[land], 1, rtol=1e-6)
+
+
+def test_is_a_valid_cog_with_named_bands(tmp_path):
+    make_result(AWKWARD_CLASSES).rasterize(tmp_path / "out.tif", resolution=6)
+    assert [path.name for path in tmp_path.iterdir()] == ["out.tif"]
+    with rasterio.open(tmp_path / "out.tif") as file:
+        assert list(file.descriptions) == AWKWARD_CLASSES
+        assert file.crs.to_epsg() == 3035
+        assert set(file.units) == {"ha"}
+        assert file.overviews(1)
+    require(_installed("osgeo_utils"), "GDAL's Python tools are not installed")
+    validator = "osgeo_utils.samples.validate_cloud_optimized_geotiff"
+    checked = _system_python("-m", validator, "--full-check=yes", tmp_path / "out.tif")
+    assert "is a valid cloud optimized GeoTIFF" in checked.stdout, checked
+
+
+@pytest.mark.parametrize(
+    ("resolution", "message"),
+    [(0.01, "1.6e.11 cells.*1,920 GB"), (1e-300, "GB"), (0, "zero"), (np.nan, "zero")],
+)
+def test_an_absurd_resolution_is_refused(tmp_path, resolution, message):
+    with pytest.raises(InputError, match=message):
+        make_result().rasterize(tmp_path / "out.tif", resolution=resolution)
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_file_cut_short_does_not_replace_the_old_one(tmp_path, monkeypatch):
+    def copy_in_part(source, target, **options):
+        copy(source, target, **options)
+        target.write_bytes(target.read_bytes()[:-200])
+
+    copy = rasterio.shutil.copy
+    monkeypatch.setattr(geotiff.rasterio.shutil, "copy", copy_in_part)
+    (tmp_path / "out.tif").write_text("old")
+    with pytest.raises(OutputError):
+        make_result().rasterize(tmp_path / "out.tif")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
