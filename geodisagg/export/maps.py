@@ -14,12 +14,12 @@ from rasterio.windows import Window
 
 from geodisagg.export.contents import Contents
 from geodisagg.export.plots import add_legend, new_axes
-from geodisagg.export.themes import RAMP, Theme, find_theme
+from geodisagg.export.themes import Theme, find_theme
 from geodisagg.units import ground
 from geodisagg.units.grid import Grid
 
-_PIXELS = 1600
-_OUTLINE = "#33383d"
+PIXELS = 1600
+OUTLINE = "#33383d"
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Canvas:
     outlines: list[np.ndarray]
 
     @classmethod
-    def of(cls, contents: Contents, pixels: int = _PIXELS) -> Self:
+    def of(cls, contents: Contents, pixels: int = PIXELS) -> Self:
         """Each pixel takes the unit at its centre. The longer side has at most `pixels`."""
         footprints = contents.footprints
         runs, fine = footprints.runs, footprints.grid
@@ -50,7 +50,8 @@ class Canvas:
         grid = Grid(fine.crs, *fine.position(left, top), *size, len(across), len(down))
 
         regions = contents.regions.geometry.to_crs(fine.crs).boundary.to_numpy()
-        lines = shapely.simplify(shapely.get_parts(regions), step * fine.cell_width / 4, False)
+        tolerance = step * fine.cell_width / 4
+        lines = shapely.simplify(shapely.get_parts(regions), tolerance, preserve_topology=False)
         return cls(grid, rows, [shapely.get_coordinates(line) for line in lines])
 
     @property
@@ -65,16 +66,12 @@ class Canvas:
         west, south, east, north = self.grid.bounds
         return self.aspect * (north - south) / (east - west)
 
-    def paint(self, theme: Theme) -> np.ndarray:
-        """Rows x columns x RGBA, in bytes. Clear where there is no unit."""
-        return np.vstack([theme.rgba(), np.zeros(4, np.uint8)])[self.rows]
-
     def draw(self, theme: Theme, ax: Axes) -> None:
         """The coloured units under the outlines of the regions."""
         west, south, east, north = self.grid.bounds
-        ax.imshow(self.paint(theme), extent=(west, east, south, north), aspect=self.aspect)
+        ax.imshow(theme.paint(self.rows), extent=(west, east, south, north), aspect=self.aspect)
         width = np.clip(4 / np.sqrt(1 + len(self.outlines)), 0.25, 0.7)
-        outlines = LineCollection(self.outlines, colors=_OUTLINE, linewidths=width)
+        outlines = LineCollection(self.outlines, colors=OUTLINE, linewidths=width)
         ax.add_collection(outlines, autolim=False)
         margin = 0.01 * max(east - west, north - south)
         ax.set(xlim=(west - margin, east + margin), ylim=(south - margin, north + margin))
@@ -96,7 +93,7 @@ def plot_map(contents: Contents, name: str | None = None, ax: Axes | None = None
         add_legend(ax, [(Patch(color=colour), label) for label, colour in theme.legend])
         return ax
     ax.figure.colorbar(
-        ScalarMappable(theme.scale, RAMP),
+        ScalarMappable(theme.scale, theme.ramp),
         ax=ax,
         shrink=0.6,
         extend="max" if theme.capped else "neither",

@@ -1,5 +1,6 @@
 """Plots of a result's tables."""
 
+from base64 import b64encode
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -21,6 +22,7 @@ class Band(NamedTuple):
     shares: pd.Series
     label: str
     colour: str
+    named: bool = True
 
 
 def plot_curve(
@@ -62,20 +64,25 @@ def curve_bands(curve: pd.DataFrame, classes: pd.DataFrame) -> list[Band]:
     named, minor = [name for name in peaks.index if name in largest], peaks.index.drop(largest)
     if len(minor) == 1:
         named, minor = list(peaks.index), minor[:0]
-    bands = [(curve[name], *classes.loc[name, ["label", "colour"]]) for name in [*named, OTHER]]
+    bands = [Band(curve[name], *classes.loc[name, ["label", "colour"]]) for name in [*named, OTHER]]
     if len(minor):
-        bands.insert(-1, (curve[minor].sum(axis=1), f"{len(minor)} minor crops", _MINOR_COLOUR))
-    return [Band(*band) for band in bands]
+        label = f"{len(minor)} minor crops"
+        bands.insert(-1, Band(curve[minor].sum(axis=1), label, _MINOR_COLOUR, named=False))
+    return bands
 
 
 def stack_bands(bands: list[Band], ax: Axes) -> Sequence[Artist]:
-    shares, _, colours = zip(*bands, strict=True)
+    shares, colours = [band.shares for band in bands], [band.colour for band in bands]
     values = shares[0].index
     areas = ax.stackplot(values, shares, colors=colours, edgecolor="white", linewidth=0.4)
     ax.set(xlim=(values[0], values[-1]), ylim=(0, 1))
     ax.yaxis.set_major_formatter(PercentFormatter(1))
     ax.spines[["top", "right"]].set_visible(False)
     return areas
+
+
+def data_url(image: bytes, kind: str) -> str:
+    return f"data:image/{kind};base64,{b64encode(image).decode()}"
 
 
 def new_axes(width: float, height: float) -> Axes:

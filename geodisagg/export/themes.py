@@ -1,10 +1,11 @@
 """What a map shows: a value for each unit, and the colours that stand for the values."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.colors import LinearSegmentedColormap, Normalize, to_hex, to_rgba_array
+from matplotlib.colors import Colormap, LinearSegmentedColormap, Normalize, to_hex, to_rgba_array
 from pandas.api.types import is_bool_dtype, is_numeric_dtype
 
 from geodisagg.errors import InputError, suggestion
@@ -12,9 +13,8 @@ from geodisagg.export.colours import complete_colours
 from geodisagg.export.contents import Contents
 
 NO_VALUE = "#b8b8b8"
-RAMP = LinearSegmentedColormap.from_list(
-    "geodisagg", ["#f4f1e4", "#cfe0a0", "#6dba8c", "#268a8d", "#23537f", "#221d4b"]
-).with_extremes(bad=NO_VALUE)
+AMOUNT = ("#f4f1e4", "#cfe0a0", "#6dba8c", "#268a8d", "#23537f", "#221d4b")
+DOUBT = ("#f4f1e4", "#f3d3a8", "#e89c7f", "#c4607a", "#863a78", "#3c1f52")
 
 _MOST_NAMED = 20
 _LAND_WITHIN_SCALE = 0.995
@@ -23,7 +23,7 @@ _KINDS = {"share": "share", "prior": "prior share", "sd": "standard deviation of
 
 @dataclass(frozen=True)
 class Theme:
-    """Numbers along `RAMP` if there is a ``scale``, and otherwise categories in ``colours``.
+    """Numbers along ``gradient`` if there is a ``scale``, or else categories in ``colours``.
 
     ``values`` is in the order of the units. ``legend`` pairs labels with colours.
     """
@@ -32,7 +32,9 @@ class Theme:
     values: pd.Series
     scale: Normalize | None = None
     percent: bool = False
+    gradient: tuple[str, ...] = AMOUNT
     colours: dict[object, str] = field(default_factory=dict)
+    labels: dict[str, str] = field(default_factory=dict)
     legend: list[tuple[str, str]] = field(default_factory=list)
 
     @property
@@ -40,10 +42,18 @@ class Theme:
         """Whether some values lie above the end of the scale."""
         return self.scale is not None and bool(self.values.max() > self.scale.vmax)
 
+    @property
+    def ramp(self) -> Colormap:
+        return LinearSegmentedColormap.from_list("", self.gradient).with_extremes(bad=NO_VALUE)
+
+    def paint(self, rows: np.ndarray) -> np.ndarray:
+        """The RGBA image of positions in the table of units. It is clear where they are -1."""
+        return np.vstack([self.rgba(), np.zeros(4, np.uint8)])[rows]
+
     def rgba(self) -> np.ndarray:
         """Units x RGBA, in bytes."""
         if self.scale is not None:
-            return RAMP(self.scale(self.values.to_numpy()), bytes=True)
+            return self.ramp(self.scale(self.values.to_numpy()), bytes=True)
         palette = to_rgba_array([*self.colours.values(), NO_VALUE])
         codes = pd.Index(list(self.colours), dtype=object).get_indexer(self.values)
         return np.round(255 * palette).astype(np.uint8)[codes]
@@ -53,11 +63,15 @@ class Theme:
         if self.scale is None:
             return self.legend
         steps = np.linspace(0, 1, 6)
-        labels = [self.format(float(value)) for value in self.scale.inverse(steps)]
+        labels = [self.describe(float(value)) for value in self.scale.inverse(steps)]
         labels[-1] += "+" if self.capped else ""
-        return list(zip(labels, map(to_hex, RAMP(steps)), strict=True))
+        return list(zip(labels, map(to_hex, self.ramp(steps)), strict=True))
 
-    def format(self, value: float) -> str:
+    def describe(self, value: Any) -> str:
+        if pd.isna(value):
+            return "no value"
+        if self.scale is None:
+            return self.labels.get(value, str(value))
         if self.percent:
             return f"{100 * value:.3g}%"
         return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
@@ -72,7 +86,6 @@ def class_labels(contents: Contents) -> dict[str, str]:
 def find_theme(contents: Contents, name: str | None = None) -> Theme:
     """The theme of a class (by name or label) or of a column. By default, the dominant class."""
     units, labels = contents.units, class_labels(contents)
-    area = units["area_ha"]
     columns = {label: f"share_{own}" for own, label in labels.items()}
     columns |= {column: column for column in units.columns if column != "geometry"}
     columns |= {own: f"share_{own}" for own in labels}
@@ -81,14 +94,19 @@ def find_theme(contents: Contents, name: str | None = None) -> Theme:
             f"'{name}' is neither a class nor a column of the units. "
             + suggestion(name, dict.fromkeys([*labels, *columns]))
         )
-    column = "dominant" if name is None else columns[name]
-    values = units[column]
+    return column_theme(contents, "dominant" if name is None else columns[name])
+
+
+def column_theme(contents: Contents, column: str) -> Theme:
+    units, labels = contents.units, class_labels(contents)
+    values, area = units[column], units["area_ha"]
     kind, _, own = str(column).partition("_")
     if column == "dominant":
         colours = complete_colours(contents.classes)["colour"]
         return _categories("Dominant class", values, area, labels, colours)
     if kind in _KINDS and own in labels:
-        return fractions(f"{labels[own]}: {_KINDS[kind]}", values, area)
+        title, scale = f"{labels[own]}: {_KINDS[kind]}", _from_zero(values, area)
+        return Theme(title, values, scale, percent=True, gradient=DOUBT if kind == "sd" else AMOUNT)
     if column in ("cover", "region") or is_bool_dtype(values) or not is_numeric_dtype(values):
         return _categories(str(column), values, area, {}, pd.Series(dtype=object))
     values = values.astype(float)
@@ -97,9 +115,8 @@ def find_theme(contents: Contents, name: str | None = None) -> Theme:
     return Theme(str(column), values, Normalize(low, high if high > low else low + 1))
 
 
-def fractions(title: str, values: pd.Series, area: pd.Series) -> Theme:
+def _from_zero(values: pd.Series, area: pd.Series) -> Normalize:
     """A scale from zero to a round number, which a few small and extreme units do not stretch."""
-    values = values.astype(float)
     present = values > 0
     top = 1.0
     if area[present].sum() > 0:
@@ -107,7 +124,7 @@ def fractions(title: str, values: pd.Series, area: pd.Series) -> Theme:
             values[present], _LAND_WITHIN_SCALE, weights=area[present], method="inverted_cdf"
         )
     ends = np.outer([0.001, 0.01, 0.1], [1, 1.5, 2, 2.5, 3, 4, 5, 6, 7.5]).ravel()
-    return Theme(title, values, Normalize(0, ends[ends >= top].min(initial=1)), percent=True)
+    return Normalize(0, ends[ends >= top].min(initial=1))
 
 
 def _categories(
@@ -119,7 +136,7 @@ def _categories(
     colours = dict(complete_colours(given.reindex(found).to_frame("colour"))["colour"].items())
     legend = [(labels.get(own, str(own)), colours[own]) for own in found[:_MOST_NAMED]]
     if len(found) > _MOST_NAMED:
-        legend.append((f"and {len(found) - _MOST_NAMED:,} more", "none"))
+        legend.append((f"and {len(found) - _MOST_NAMED:,} more", "#ffffff00"))
     if values.isna().any():
         legend.append(("no value", NO_VALUE))
-    return Theme(title, values, colours=colours, legend=legend)
+    return Theme(title, values, colours=colours, labels=labels, legend=legend)

@@ -1,6 +1,5 @@
 """The report's maps and charts. Names are left to the page, which has every font and can wrap."""
 
-from base64 import b64encode
 from io import BytesIO
 from typing import NamedTuple
 
@@ -12,11 +11,12 @@ from matplotlib.ticker import EngFormatter, MaxNLocator
 
 from geodisagg.export.contents import Contents
 from geodisagg.export.maps import Canvas
-from geodisagg.export.plots import curve_bands, stack_bands
-from geodisagg.export.themes import Theme, find_theme, fractions
+from geodisagg.export.plots import curve_bands, data_url, stack_bands
+from geodisagg.export.themes import column_theme
 from geodisagg.priors.curves import select_curve
 
 _MOST_MAPS = 6
+_MOST_SD_MAPS = 3
 _MOST_SCATTERS = 6
 _MOST_CURVES = 12
 _INK, _ACCENT, _BASELINE = "#59636e", "#17707a", "#b0763a"
@@ -36,24 +36,21 @@ class Maps(NamedTuple):
 
 def maps(contents: Contents, classes: pd.DataFrame) -> Maps:
     """The dominant class, and the largest crops in `classes` with their uncertainty."""
-    canvas, area = Canvas.of(contents, 1200), contents.units["area_ha"]
-
-    def picture(theme: Theme, inches: float, title: str = "") -> Picture:
-        proportion = np.clip(canvas.proportion, 0.25, 1.5)
-        figure = Figure(figsize=np.array([1, proportion]) * inches / max(1, proportion))
-        canvas.draw(theme, figure.add_axes((0, 0, 1, 1)))
-        return Picture(title or theme.title, _embed(figure), theme.stops())
-
+    large, small = Canvas.of(contents, 1200), Canvas.of(contents, 600)
     main = classes.loc[classes["crop"], "label"].iloc[:_MOST_MAPS]
+    shares = [(f"share_{name}", label) for name, label in main.items()]
+    sds = [(f"sd_{name}", label) for name, label in main.iloc[:_MOST_SD_MAPS].items()]
 
-    def panels(prefix: str, count: int) -> list[Picture]:
-        columns = [(label, contents.units[f"{prefix}_{name}"]) for name, label in main.items()]
-        return [picture(fractions(*pair, area), 4) for pair in columns[:count]]
+    def picture(column: str, title: str, canvas: Canvas = small, inches: float = 3.6) -> Picture:
+        theme, proportion = column_theme(contents, column), np.clip(canvas.proportion, 0.25, 1.5)
+        figure = Figure(figsize=(inches / max(1, proportion), inches * min(1, proportion)))
+        canvas.draw(theme, figure.add_axes((0, 0, 1, 1)))
+        return Picture(title, _embed(figure), theme.stops())
 
     return Maps(
-        picture(find_theme(contents), 7.5),
-        panels("share", _MOST_MAPS),
-        panels("sd", _MOST_MAPS // 2),
+        picture("dominant", "Dominant class", large, 7.2),
+        [picture(*panel) for panel in shares],
+        [picture(*panel) for panel in sds],
     )
 
 
@@ -92,12 +89,12 @@ def curves(contents: Contents) -> list[Picture]:
         crops = curve_bands(curve, contents.classes)[:-1]
         if len(curve) < 2 or not crops:
             continue
-        figure = Figure(figsize=(3.6, 2.6))
-        ax = figure.add_axes((0.14, 0.11, 0.8, 0.85))
+        figure = Figure(figsize=(2.9, 2.4))
+        ax = figure.add_axes((0.17, 0.11, 0.76, 0.85))
         stack_bands(crops, ax)
         ax.set_ylim(0, min(1, 1.05 * np.sum([band.shares for band in crops], axis=0).max()) or 1)
         _quieten(ax)
-        legend = [(band.label, band.colour) for band in crops]
+        legend = [(band.label if band.named else "Minor crops", band.colour) for band in crops]
         found.append(Picture(str(layer), _embed(figure), legend))
     return found
 
@@ -107,12 +104,12 @@ def _quieten(ax: Axes) -> None:
     ax.spines[["left", "bottom"]].set_color("#b9c0c7")
     ax.tick_params(color="#b9c0c7", labelcolor=_INK, labelsize=8.5)
     for axis in ax.xaxis, ax.yaxis:
-        axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
+        axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
 
 
 def _embed(figure: Figure) -> str:
     """The figure as a data URL. WebP bounds its size, however fine the grain of a map."""
     buffer = BytesIO()
-    options = {"quality": 88, "method": 2}
+    options = {"quality": 88, "method": 1}
     figure.savefig(buffer, format="webp", dpi=170, facecolor="white", pil_kwargs=options)
-    return "data:image/webp;base64," + b64encode(buffer.getvalue()).decode()
+    return data_url(buffer.getvalue(), "webp")

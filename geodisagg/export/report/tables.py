@@ -49,11 +49,11 @@ def headlines(contents: Contents, classes: pd.DataFrame) -> list[tuple[str, str]
     found = [
         (number(len(contents.units)), f"units on {number(land)} ha"),
         (f"{crops['share'].sum():.0%}", "of the land is allocated to crops"),
-        (number(used), f"survey points used, of {number(len(contents.points))}"),
+        (number(used), f"of {number(len(contents.points))} survey points used"),
     ]
     if len(balance := contents.balance):
         met = (balance["allocated_ha"] - balance["target_ha"]).abs() < _MET_HA
-        found.append((number(met.sum()), f"totals met, of {number(len(balance))}"))
+        found.append((number(met.sum()), f"of {number(len(balance))} totals met exactly"))
     if len(contents.validation):
         validation = Validation(contents.validation)
         by_area = number(validation.misplaced_by_area, ".1%")
@@ -76,6 +76,7 @@ def totals(contents: Contents) -> pd.DataFrame:
             regions, np.bincount(codes, _hectares(units, f"prior_{name}")), strict=True
         )
     }
+    table["sd_ha"] = table.get("sd_ha", 0.0)
     pairs = zip(table["zone"], table["class"], strict=True)
     table["prior_ha"] = np.array([prior.get(pair, np.nan) for pair in pairs])
     table["label"] = [labels.get(name, name) for name in table["class"]]
@@ -96,8 +97,9 @@ def scores(contents: Contents) -> pd.DataFrame:
 
 
 def effects(contents: Contents) -> pd.DataFrame:
-    """Each effect's bandwidth, its median sd over the classes, and the class it moves most."""
-    table = contents.tables.get("effects", pd.DataFrame())
+    """Each effect's bandwidth, its median sd over the crops, and the crop it moves most."""
+    table = contents.tables.get("effects", pd.DataFrame({"class": []}))
+    table = table[table["class"] != OTHER]
     if table.empty:
         return table
     groups = table.groupby(["effect", "bandwidth_m"], dropna=False, sort=False)["sd"]
