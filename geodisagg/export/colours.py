@@ -1,5 +1,6 @@
 """A colour for every class."""
 
+import re
 from itertools import product
 
 import numpy as np
@@ -11,18 +12,35 @@ from geodisagg.errors import InputError
 REST_COLOUR = "#d9d9d9"
 # The eye is most sensitive to green and least to red.
 CHANNEL_WEIGHTS = np.array([2.0, 4.0, 3.0])
+CUSTOMARY_COLOURS = {
+    "forests?|wood(land)?s?": ("#2e7d3e", "#14502a", "#5fa35a", "#3f6f5a"),
+    "grass(land)?s?|pastures?|meadows?": ("#a9d98b", "#cde8a8", "#82c46c"),
+    "(shrub|scrub|heath)(land)?s?": ("#b5b071", "#8f8c52"),
+    "water|lakes?|rivers?": ("#7db8e8", "#4a8ccc"),
+    "urban|built|artificial|settlements?": ("#c8323c", "#8c2028"),
+    "wheat": ("#f2d16b", "#d9952b"),
+    "maize|corn": ("#ffd500", "#e0b400"),
+    "rice|paddy": ("#35b6d9", "#1f86a6"),
+    "olives?": ("#5f6f1f",),
+    "vines?|vineyards?|grapes?": ("#73308f", "#a060b8"),
+    "arable|crop(land)?s?|cereals?": ("#f0e08c", "#d9b860"),
+}
+"""The shades that map readers expect of a class with one of these words in its name."""
 
 
 def complete_colours(classes: pd.DataFrame) -> pd.DataFrame:
     """A copy of ``classes`` in which every class has a ``colour``, written as ``#rrggbb``.
 
-    Given colours are kept. ``OTHER`` is light grey, and each remaining class gets the colour that
-    is farthest from all those in use.
+    Given colours are kept. ``OTHER`` is light grey, a name such as "forest" or "rice" gets its
+    customary colour, and each remaining class the one that is farthest from all those in use.
     """
     given = classes["colour"].dropna() if "colour" in classes else {}
     colours = {name: _as_hex(name, colour) for name, colour in given.items() if colour != ""}
     if "OTHER" in classes.index:
         colours.setdefault("OTHER", REST_COLOUR)
+    for name in classes.index:
+        if name not in colours and (free := _customary(name, set(colours.values()))):
+            colours[name] = free[0]
     missing = [name for name in classes.index if name not in colours]
     colours.update(zip(missing, _distinct(len(missing), list(colours.values())), strict=True))
     return classes.assign(colour=[colours[name] for name in classes.index])
@@ -37,9 +55,17 @@ def _as_hex(name: object, colour: str) -> str:
         ) from None
 
 
+def _customary(name: object, taken: set[str]) -> list[str]:
+    words = re.findall(r"[^\W\d_]+", str(name).casefold())
+    for pattern, shades in CUSTOMARY_COLOURS.items():
+        if any(re.fullmatch(pattern, word) for word in words):
+            return [shade for shade in shades if shade not in taken]
+    return []
+
+
 def _distinct(count: int, taken: list[str]) -> list[str]:
     hues = np.linspace(0, 1, max(36, count), endpoint=False)
-    palette = hsv_to_rgb(list(product(hues, (0.75, 0.55, 0.35), (0.9, 0.72, 0.55))))
+    palette = hsv_to_rgb(list(product(hues, (0.65, 0.5, 0.35), (0.9, 0.72, 0.55))))
 
     def distance(colour: str) -> np.ndarray:
         return (palette - to_rgb(colour)) ** 2 @ CHANNEL_WEIGHTS

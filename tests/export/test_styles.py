@@ -1,9 +1,11 @@
+import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.colors import to_rgb
 from matplotlib.image import imread
 
 from geodisagg.errors import InputError
-from geodisagg.export.colours import complete_colours
+from geodisagg.export.colours import CUSTOMARY_COLOURS, complete_colours
 from tests.export.results import AWKWARD_CLASSES, AWKWARD_LAYERS, make_result
 from tests.qgis_tools import render
 
@@ -51,6 +53,16 @@ def test_missing_colours_are_filled_with_distinct_ones():
     assert colours.is_unique
     assert classes["colour"].count() == 3
     assert complete_colours(classes.drop(columns="colour"))["colour"].is_unique
+
+
+def test_telling_names_get_customary_colours_while_they_last():
+    forests = [f"Forest_{n}" for n in range(6)]
+    classes = pd.DataFrame(index=[*forests, "paddy rice", "liquorice"])
+    colours = complete_colours(classes)["colour"]
+    assert colours.is_unique
+    assert [np.argmax(to_rgb(colour)) for colour in colours[forests[:4]]] == [1] * 4
+    assert np.argmax(to_rgb(colours["paddy rice"])) == 2
+    assert colours["liquorice"] not in CUSTOMARY_COLOURS["rice|paddy"]
 
 
 def test_an_unknown_colour_is_refused():

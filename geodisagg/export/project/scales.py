@@ -22,19 +22,17 @@ def fraction_ranges(values: ArrayLike, area: ArrayLike, ramp: str) -> list[Range
     """Ranges from 0 to 1, cut at quantiles of value x area.
 
     Most units hold next to none of a crop. Weighing them by its hectares spends the colours where
-    it grows, and the grey first range holds about 2% of it.
+    it grows, and the grey first range holds under 2% of it.
     """
     values = np.asarray(values, float)
     mass = values * np.asarray(area, float)
     held = mass > 0
     if not held.any():
         return [(0.0, 1.0, "0%", NEXT_TO_NOTHING)]
-    order = np.argsort(values[held])
-    ordered, running = values[held][order], np.cumsum(mass[held][order])
-    cuts = ordered[np.searchsorted(running, running[-1] * np.array(MASS_QUANTILES))]
-    # The first is rounded down, or a class with one share everywhere could be all grey.
-    first = ROUND_NUMBERS[max(np.searchsorted(ROUND_NUMBERS, cuts[0]) - 1, 0)]
-    breaks = sorted({first, *(cut for cut in map(_round, cuts[1:]) if first < cut < ordered[-1])})
+    running = np.bincount(np.searchsorted(ROUND_NUMBERS, values[held]), mass[held]).cumsum()
+    # Rounded down, so that a class with one share everywhere is not all grey.
+    below = np.searchsorted(running, running[-1] * np.array(MASS_QUANTILES)) - 1
+    breaks = ROUND_NUMBERS[np.unique(below.clip(0))].tolist()
     shades = colormaps[ramp](np.linspace(0.95, 0.15, len(breaks))[::-1])
     return _percent_ranges(breaks, [NEXT_TO_NOTHING, *map(to_hex, shades)], 1.0 + 1e-6)
 
