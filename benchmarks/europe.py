@@ -21,6 +21,8 @@ import pandas as pd
 import pyogrio
 
 from geodisagg import assembly, cli, inputs, pipeline
+from geodisagg.export import project
+from geodisagg.result import Result
 from geodisagg.study import Study
 
 EUROPE = Path(__file__).parents[2] / "shared" / "data" / "europe" / "study.toml"
@@ -35,6 +37,11 @@ STAGES = {
     "polygons": (pipeline, "traced"),
     "table of units": (assembly, "unit_table"),
     BEFORE_EXPORT: (pipeline, "disaggregate"),
+}
+WRITERS = {
+    "result.gpkg": (Result, "to_geopackage"),
+    "result.qgz": (project, "write_project"),
+    "report.html": (Result, "to_report"),
 }
 
 
@@ -51,7 +58,7 @@ def timed(function, stage, spans):
 def measure(study, output, options):
     """Run the command itself, with a clock on each stage. Needs a process of its own."""
     spans = {}
-    for stage, (module, name) in STAGES.items():
+    for stage, (module, name) in (STAGES | WRITERS).items():
         setattr(module, name, timed(getattr(module, name), stage, spans))
     start = time.perf_counter()
     if cli.app(["run", str(study), "-o", str(output), *options], standalone_mode=False):
@@ -59,9 +66,11 @@ def measure(study, output, options):
     end, computed = time.perf_counter(), spans.pop(BEFORE_EXPORT)[1]
 
     seconds = {stage: stop - begin for stage, (begin, stop) in spans.items()}
+    writing = {name: seconds.pop(name) for name in WRITERS}
     seconds["other inputs and checks"] -= seconds["units"]
     seconds["digests and the rest"] = computed - start - sum(seconds.values())
-    seconds |= {BEFORE_EXPORT: computed - start, "export": end - computed, "in all": end - start}
+    seconds |= {BEFORE_EXPORT: computed - start} | writing
+    seconds |= {"export": end - computed, "in all": end - start}
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     balance = pyogrio.read_dataframe(output / "result.gpkg", layer="balance")
     return {f"{stage} (s)": value for stage, value in seconds.items()} | {

@@ -10,10 +10,13 @@ import typer
 
 from geodisagg import __version__
 from geodisagg.errors import GeodisaggError, InputError, OutputError
+from geodisagg.io.atomic import make_folder
 from geodisagg.notes import Notes
 
 if TYPE_CHECKING:
     from rich.progress import Progress
+
+    from geodisagg.result import Result
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -22,7 +25,14 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 
+WRITTEN = {
+    "result.gpkg": "the units and their shares",
+    "result.qgz": "the maps, for QGIS",
+    "report.html": "the report, for a browser",
+}
+
 StudyFile = Annotated[Path, typer.Argument(metavar="STUDY", help="The study file (TOML).")]
+ResultFile = Annotated[Path, typer.Argument(metavar="RESULT", help="The result.gpkg of a run.")]
 Workers = Annotated[
     int | None,
     typer.Option(metavar="N", help="How many of this machine's cores to use. By default, all."),
@@ -58,7 +68,7 @@ def run(
         bool, typer.Option(help="Reuse the units and the prior while their inputs are the same.")
     ] = True,
 ) -> None:
-    """Disaggregate a study, and write result.gpkg."""
+    """Disaggregate a study, and write result.gpkg, its QGIS project and report.html."""
     started = time.perf_counter()
     from geodisagg.cache.stages import Cache
     from geodisagg.pipeline import disaggregate
@@ -67,13 +77,15 @@ def run(
 
     with _plain_errors(), _progress() as progress:
         settings = Study.from_file(study)
-        _make_folder(output)
+        make_folder(output)
         with open_runner(workers, scheduler, progress) as runner:
             result = disaggregate(settings, runner, Cache.open(settings, cache))
-        result.to_geopackage(output / "result.gpkg")
+        result.save(output)
     _print_notes(result.notes)
     typer.echo(result.summary())
-    typer.echo(f"Wrote {output / 'result.gpkg'} in {time.perf_counter() - started:.0f} s.")
+    typer.echo(f"Finished in {time.perf_counter() - started:.0f} s. Wrote:")
+    for name, use in WRITTEN.items():
+        typer.echo(f"  {output / name}: {use}")
 
 
 @app.command()
@@ -109,9 +121,86 @@ def sample(
     from geodisagg.sample import write_sample
 
     with _plain_errors():
-        _make_folder(folder)
+        make_folder(folder)
         study = write_sample(folder)
     typer.echo(f"Wrote a synthetic study. Next: geodisagg run {study} -o out")
+
+
+@app.command()
+def init(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The folder of inputs.")],
+) -> None:
+    """Recognise the files in a folder, and write a study.toml to start from."""
+    from geodisagg.discovery import write_study
+
+    with _plain_errors():
+        draft = write_study(folder)
+    lists = {"Recognised": draft.recognised, "Also": draft.remarks, "Still needed": draft.needed}
+    for title, lines in lists.items():
+        if lines:
+            typer.echo("\n  ".join([f"{title}:", *lines]))
+    study, first = folder / "study.toml", "Complete it" if draft.needed else "Read it"
+    typer.echo(f"Wrote {study}. {first}, then: geodisagg check {study}")
+
+
+@app.command()
+def aggregate(
+    result: ResultFile,
+    zones: Annotated[Path, typer.Argument(metavar="ZONES", help="Polygons, in any CRS.")],
+    id: Annotated[str, typer.Option("--id", metavar="FIELD", help="The field that names them.")],
+    output: Annotated[
+        Path,
+        typer.Option("--output", "-o", metavar="TABLE", help="A .csv, .xlsx or .parquet file."),
+    ],
+    long: Annotated[bool, typer.Option("--long", help="A row for each zone and class.")] = False,
+    layer: Annotated[str | None, typer.Option(help="The layer of ZONES.")] = None,
+    where: Annotated[str | None, typer.Option(help="OGR SQL that selects zones.")] = None,
+) -> None:
+    """Sum the hectares of each class in any polygons."""
+    from geodisagg.export.tables import TABLE_SUFFIXES, checked_suffix, write_zone_table
+
+    with _plain_errors():
+        checked_suffix(output, TABLE_SUFFIXES)
+        hectares = _load_for(output, result, zones).aggregate(zones, id, layer=layer, where=where)
+        write_zone_table(hectares, output, long)
+    _print_notes(hectares.attrs["notes"])
+    typer.echo(f"Wrote {output}: {len(hectares):,} zones, {hectares.sum().sum():,.0f} ha.")
+
+
+@app.command()
+def rasterize(
+    result: ResultFile,
+    output: Annotated[Path, typer.Option("--output", "-o", metavar="TIFF", help="A .tif file.")],
+    resolution: Annotated[
+        float | None, typer.Option(metavar="METRES", help="A cell's side. By default, the units'.")
+    ] = None,
+    shares: Annotated[bool, typer.Option("--shares", help="Shares, not hectares.")] = False,
+) -> None:
+    """Write a cloud-optimised GeoTIFF of hectares per cell, with a band for each class."""
+    from geodisagg.export.tables import checked_suffix
+
+    with _plain_errors():
+        loaded = _load_for(output, result)
+        checked_suffix(output, (".tif", ".tiff"))
+        loaded.rasterize(output, resolution=resolution, shares=shares)
+    typer.echo(f"Wrote {output}: {len(loaded.classes)} bands.")
+
+
+@app.command()
+def export(
+    result: ResultFile,
+    output: Annotated[
+        Path, typer.Option("--output", "-o", metavar="FILE", help="A .parquet or .csv file.")
+    ],
+) -> None:
+    """Write the units as GeoParquet, or as CSV with a row for each unit and class."""
+    from geodisagg.export.tables import checked_suffix
+
+    with _plain_errors():
+        loaded = _load_for(output, result)
+        is_csv = checked_suffix(output, (".parquet", ".csv")) == ".csv"
+        (loaded.to_csv if is_csv else loaded.to_parquet)(output)
+    typer.echo(f"Wrote {output}: {len(loaded.units):,} units, {len(loaded.classes)} classes.")
 
 
 @contextmanager
@@ -131,11 +220,15 @@ def _progress() -> "Progress":
     return Progress(console=Console(stderr=True))
 
 
-def _make_folder(folder: Path) -> None:
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise OutputError(f"The folder {folder} cannot be made: {error.strerror}.") from error
+def _load_for(output: Path, result: Path, *inputs: Path) -> "Result":
+    """The result, once it is certain that writing the output destroys no input."""
+    from geodisagg.result import load
+
+    target = output.resolve()
+    for given in (result, *inputs):
+        if target.exists() and given.exists() and target.samefile(given):
+            raise InputError(f"The output {output} is the input {given}. Give another with -o.")
+    return load(result)
 
 
 def _print_notes(notes: Notes) -> None:
