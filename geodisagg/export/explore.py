@@ -18,6 +18,7 @@ from geodisagg.export.maps import OUTLINE, PIXELS, Canvas
 from geodisagg.export.plots import data_url
 from geodisagg.export.themes import Theme, class_labels, find_theme
 from geodisagg.units import ground
+from geodisagg.units.grid import Bounds
 
 if TYPE_CHECKING:
     from folium import Map
@@ -102,7 +103,7 @@ def _in_degrees(shapes: gpd.GeoSeries) -> gpd.GeoSeries:
     return shapes.to_crs(_DEGREES).transform(lambda xy: xy.round(6))
 
 
-def _in_web_mercator(canvas: Canvas, theme: Theme, degrees: tuple[float, ...]) -> str:
+def _in_web_mercator(canvas: Canvas, theme: Theme, degrees: Bounds) -> str:
     """A data URL. The browser only stretches an image, so it must be in the browser's CRS."""
     to_web = ground.transformer(_DEGREES, _WEB_MERCATOR)
     west, south, east, north = to_web.transform_bounds(*degrees)

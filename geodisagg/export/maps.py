@@ -20,6 +20,7 @@ from geodisagg.units.grid import Grid
 
 PIXELS = 1600
 OUTLINE = "#33383d"
+_LEGEND_ROW_INCHES = 0.22
 
 
 @dataclass(frozen=True)
@@ -86,7 +87,8 @@ def _centres(cells: int, step: float) -> np.ndarray:
 def plot_map(contents: Contents, name: str | None = None, ax: Axes | None = None) -> Axes:
     """Map a class's share, a column of the units, or by default the dominant class."""
     theme, canvas = find_theme(contents, name), Canvas.of(contents)
-    ax = ax or new_axes(8, float(np.clip(6 * canvas.proportion, 3, 8)))
+    least_height = max(3, 1 + _LEGEND_ROW_INCHES * len(theme.legend))
+    ax = ax or new_axes(8, float(np.clip(6 * canvas.proportion, least_height, 8)))
     canvas.draw(theme, ax)
     ax.set_title(theme.title, loc="left", parse_math=False)
     if theme.scale is None:

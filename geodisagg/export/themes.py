@@ -34,7 +34,7 @@ class Theme:
     percent: bool = False
     gradient: tuple[str, ...] = AMOUNT
     colours: dict[object, str] = field(default_factory=dict)
-    labels: dict[str, str] = field(default_factory=dict)
+    labels: dict[Any, str] = field(default_factory=dict)
     legend: list[tuple[str, str]] = field(default_factory=list)
 
     @property
@@ -104,6 +104,9 @@ def column_theme(contents: Contents, column: str) -> Theme:
     if column == "dominant":
         colours = complete_colours(contents.classes)["colour"]
         return _categories("Dominant class", values, area, labels, colours)
+    if column == "cover" and "covers" in contents.tables:
+        covers = contents.tables["covers"].set_index("cover")
+        return _categories("Cover", values, area, dict(covers["label"].dropna()), covers["colour"])
     if kind in _KINDS and own in labels:
         title, scale = f"{labels[own]}: {_KINDS[kind]}", _from_zero(values, area)
         return Theme(title, values, scale, percent=True, gradient=DOUBT if kind == "sd" else AMOUNT)
@@ -128,7 +131,7 @@ def _from_zero(values: pd.Series, area: pd.Series) -> Normalize:
 
 
 def _categories(
-    title: str, values: pd.Series, area: pd.Series, labels: dict[str, str], given: pd.Series
+    title: str, values: pd.Series, area: pd.Series, labels: dict[Any, str], given: pd.Series
 ) -> Theme:
     """Every category has its colour, and the legend names those with the most land."""
     values = values.astype(object)

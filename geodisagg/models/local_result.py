@@ -3,6 +3,7 @@
 from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
+from html import escape
 from typing import Any
 
 import numpy as np
@@ -128,15 +129,31 @@ class LocalLogitResult:
 
     def summary(self) -> str:
         """The bandwidths, how the fits ended, and each class's median coefficients."""
-        outcomes = self.fits.groupby(["level", "reason"]).size().rename("fits").reset_index()
-        medians = self.params.groupby("class", sort=False).median()
-        heading = (
-            f"Local {self._overall.link}: {self.terms.formula}\n"
-            f"{self._overall.points:,} points, {len(self._classes)} classes, "
-            f"{len(self.fits):,} fits, log-likelihood {self.loglik:,.2f}"
-        )
-        tables = [table.to_string(index=False) for table in (self.bandwidths, outcomes)]
+        bandwidths, outcomes, medians = self._summary_tables()
+        tables = [table.to_string(index=False) for table in (bandwidths, outcomes)]
+        heading = "\n".join(self._heading())
         return "\n\n".join([heading, *tables, f"Median coefficients\n{medians.to_string()}"])
+
+    def __repr__(self) -> str:
+        return f"<{'; '.join(self._heading())}>"
+
+    def _repr_html_(self) -> str:
+        title, facts = map(escape, self._heading())
+        bandwidths, outcomes, medians = self._summary_tables()
+        tables = "".join(table.to_html(index=False) for table in (bandwidths, outcomes))
+        coefficients = medians.to_html(float_format="{:.5g}".format, max_rows=40)
+        return f"<p><b>{title}</b><br>{facts}</p>{tables}<p>Median coefficients</p>{coefficients}"
+
+    def _heading(self) -> tuple[str, str]:
+        return (
+            f"Local {self._overall.link}: {self.terms.formula}",
+            f"{self._overall.points:,} points, {len(self._classes)} classes, "
+            f"{len(self.fits):,} fits, log-likelihood {self.loglik:,.2f}",
+        )
+
+    def _summary_tables(self) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
+        outcomes = self.fits.groupby(["level", "reason"]).size().rename("fits").reset_index()
+        return self.bandwidths, outcomes, self.params.groupby("class", sort=False).median()
 
     @property
     def _fits(self) -> list[StratumFit]:

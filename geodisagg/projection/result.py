@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
+from html import escape
 from os import PathLike
 from pathlib import Path
 
@@ -95,3 +96,12 @@ class Projection:
     def __repr__(self) -> str:
         units, uses = self.start.shape
         return f"<Projection: {units:,} units, {uses} uses, {len(self.areas)} periods>"
+
+    def _repr_html_(self) -> str:
+        maps = [self.start, *self.areas.values()]
+        hectares = pd.DataFrame([areas.sum() for areas in maps], ["start", *map(str, self.areas)])
+        lines = [f"{repr(self)[1:-1]}. Hectares by use:", *(note.text for note in self.notes[:5])]
+        if len(self.notes) > 5:
+            lines.append(f"{len(self.notes) - 5:,} more notes are in `notes`.")
+        table = hectares.T.astype(float).to_html(float_format="{:,.0f}".format, max_rows=40)
+        return f"<p>{escape(lines[0])}</p>{table}<p>{'<br>'.join(map(escape, lines[1:]))}</p>"

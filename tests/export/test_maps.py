@@ -21,6 +21,7 @@ from geodisagg.errors import GeodisaggError
 from geodisagg.export.colours import complete_colours
 from geodisagg.export.maps import Canvas
 from geodisagg.export.themes import AMOUNT, NO_VALUE, find_theme
+from geodisagg.units.grid import Grid
 from tests.export.results import make_result
 
 MARKUP = ["<b>{{ 7 * 7 }}</script>", r"_$\vines$ `${x}`", "OTHER"]
@@ -81,6 +82,19 @@ def test_a_name_finds_its_column(name, column, graded):
     assert list(find_theme(result, name).values) == list(result.units[column])
     ax = result.plot(name)
     assert (len(ax.figure.axes), ax.get_legend() is None) == (1 + graded, graded)
+
+
+def test_covers_take_their_own_labels_and_colours():
+    result = make_result()
+    result.tables["covers"] = pd.DataFrame({"cover": [211], "label": "Arable", "colour": "#ffffa8"})
+    assert find_theme(result, "cover").legend == [("Arable", "#ffffa8")]
+
+
+def test_a_grid_in_degrees_keeps_the_shape_of_the_ground():
+    result = make_result()
+    grid = Grid("EPSG:4326", 10, 60.2, 0.1, 0.1, 4, 4)
+    result.footprints = replace(result.footprints, grid=grid)
+    assert result.plot().get_aspect() == pytest.approx(1 / np.cos(np.radians(60)), rel=0.01)
 
 
 def test_one_extreme_unit_does_not_stretch_the_scale():

@@ -188,3 +188,12 @@ def test_a_failed_write_keeps_the_earlier_report(tmp_path, monkeypatch):
 )
 def test_numbers(value, form, text):
     assert tables.number(value, form) == text
+
+
+def test_each_of_several_files_stands_beside_its_checksum():
+    result = replace(
+        make_result(),
+        settings={"points": {"path": ["a.csv", "b.csv"]}},
+        checksums={"points.path.1": "aa", "points.path.2": "bb"},
+    )
+    assert [row[1:] for row in tables.inputs(result)] == [("a.csv", "aa"), ("b.csv", "bb")]

@@ -32,7 +32,7 @@ def write_report(contents: Contents, summary: str, path: str | PathLike[str]) ->
         effects=tables.effects(contents),
         fits=tables.fits(contents),
         dropped=tables.dropped_points(contents),
-        settings=tables.flatten(contents.settings),
+        settings=tables.flatten(contents.settings, contents.checksums),
         inputs=tables.inputs(contents),
     )
     with replacing(path) as draft:

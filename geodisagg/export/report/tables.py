@@ -1,5 +1,6 @@
 """The figures and tables of the report."""
 
+from collections.abc import Container
 from typing import Any
 
 import numpy as np
@@ -125,19 +126,21 @@ def dropped_points(contents: Contents) -> pd.DataFrame:
 
 def inputs(contents: Contents) -> list[tuple[str, str, str]]:
     """The key, the file and the checksum of each input."""
-    settings = flatten(contents.settings)
+    settings = flatten(contents.settings, contents.checksums)
     return [(key, settings.get(key, ""), digest) for key, digest in contents.checksums.items()]
 
 
-def flatten(settings: Any, key: str = "") -> dict[str, str]:
-    """Nested settings as text, by dotted keys like those of the checksums."""
-    if isinstance(settings, list) and any(isinstance(item, dict) for item in settings):
+def flatten(settings: Any, files: Container[str], key: str = "") -> dict[str, str]:
+    """Nested settings as text, by dotted keys like those of the input `files`."""
+    if isinstance(settings, list) and (
+        f"{key}.1" in files or any(isinstance(item, dict) for item in settings)
+    ):
         settings = dict(enumerate(settings, start=1))
     if isinstance(settings, dict):
         return {
             name: text
             for step, value in settings.items()
-            for name, text in flatten(value, f"{key}.{step}".lstrip(".")).items()
+            for name, text in flatten(value, files, f"{key}.{step}".lstrip(".")).items()
         }
     items = settings if isinstance(settings, list) else [settings]
     texts = [str(item).lower() if isinstance(item, bool) else str(item) for item in items]
