@@ -18,10 +18,13 @@ _ENOUGH_COVERED = 0.5
 
 def add_layers(draft: Draft, rasters: list[RasterFile], regions: gpd.GeoSeries | None) -> None:
     """Measurements become covariates. Whatever needs the user's decision is commented out."""
+    if regions is not None:
+        rasters = [raster.around(regions) for raster in rasters]
     obstacles = {raster: _obstacle(raster, regions) for raster in rasters}
     usable = [raster for raster in rasters if not obstacles[raster][0]]
     named = [raster for raster in usable if raster.is_called_elevation]
-    heights = named or [raster for raster in usable if raster.looks_like_elevation]
+    alike = [raster for raster in usable if raster.looks_like_elevation]
+    heights = named or sorted(alike, key=lambda raster: -raster.roughness)
     taken = set()
     if heights:
         _add_terrain(draft, heights[0], is_guess=not named)
@@ -30,16 +33,19 @@ def add_layers(draft: Draft, rasters: list[RasterFile], regions: gpd.GeoSeries |
         if raster in heights[:1]:
             continue
         obstacle, keys = obstacles[raster]
-        low, high = np.percentile(raster.values, [1, 99])
-        comment = (
-            f"A covariate, mostly {low:.4g} to {high:.4g}. With `breaks` it also splits units."
-        )
         table = f"layers.{_layer_name(raster.path.stem, taken)}"
-        draft.add(table, obstacle or comment, {"path": raster.path} | keys, live=not obstacle)
+        draft.add(
+            table, obstacle or _describe(raster), {"path": raster.path} | keys, live=not obstacle
+        )
         if obstacle:
             draft.remarks.append(f"{draft.name(raster.path)} is commented out. {obstacle}")
         else:
             draft.recognised.append(f"{draft.name(raster.path)}: a layer")
+
+
+def _describe(raster: RasterFile) -> str:
+    low, high = np.percentile(raster.values, [1, 99])
+    return f"A covariate, mostly {low:.4g} to {high:.4g}. With `breaks` it also splits units."
 
 
 def _obstacle(raster: RasterFile, regions: gpd.GeoSeries | None) -> tuple[str, dict[str, object]]:
@@ -48,6 +54,8 @@ def _obstacle(raster: RasterFile, regions: gpd.GeoSeries | None) -> tuple[str, d
         return "It has no CRS, so state it.", {"crs": "EPSG:..."}
     if raster.bands > 1:
         return f"It has {raster.bands} bands, so choose one.", {"band": 1}
+    if not len(raster.values):
+        return "It seems to have no data in the regions.", {}
     if raster.holds_classes:
         return "It seems to hold classes, which would split the units.", {"categorical": True}
     if regions is not None:

@@ -2,14 +2,16 @@
 
 import re
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from pathlib import Path
 
+import geopandas as gpd
 import numpy as np
 import rasterio
 import shapely
 from rasterio.errors import NotGeoreferencedWarning
+from rasterio.transform import rowcol
 from rasterio.windows import Window
 
 from geodisagg.discovery.vectors import Extent
@@ -21,6 +23,7 @@ _SAMPLE_SIDE = 512
 _READ_WHOLE = 100_000_000
 _PATCHES = 16
 _MOST_CLASSES = 100
+_COARSE_METRES, _COARSE_DEGREES = 2500, 0.025
 _BLANKS = (0, -1, -128)
 _COMMON_COVERS = (112, 211, 221, 223, 231, 242, 243, 311, 312, 313, 321, 322, 323, 324, 412, 523)
 _ELEVATION_WORDS = re.compile(r"(?i)elev|altitud|srtm|gmted|(?<![a-z])(dem|dtm|dsm|dgm)(?![a-z])")
@@ -33,6 +36,7 @@ class RasterFile:
 
     path: Path
     extent: Extent | None
+    is_coarse: bool
     bands: int
     title: str
     sample: np.ndarray
@@ -56,6 +60,27 @@ class RasterFile:
         steps = steps[np.isfinite(np.diff(self.sample)) & (steps > 0)]
         return len(distinct) < 3 or (len(steps) > 0 and steps.mean() > len(distinct) / 8 + 0.75)
 
+    @property
+    def roughness(self) -> float:
+        """How much neighbouring cells differ, for the spread of all. Terrain outdoes climate."""
+        return np.nansum(np.abs(np.diff(self.sample))) / len(self.values) / self.values.std()
+
+    def around(self, regions: gpd.GeoSeries) -> "RasterFile":
+        """With a sample from the regions' bounding box, since the file may span the world."""
+        if self.extent is None:
+            return self
+        west, south, east, north = regions.to_crs(self.extent.crs).total_bounds
+        if not np.isfinite([west, south, east, north]).all():
+            return self
+        with rasterio.open(self.path) as file:
+            rows, columns = rowcol(file.transform, [west, east], [north, south])
+            top, bottom = np.clip([min(rows), max(rows) + 1], 0, file.height).tolist()
+            left, right = np.clip([min(columns), max(columns) + 1], 0, file.width).tolist()
+        if top == bottom or left == right:
+            return replace(self, sample=np.empty((0, 0)))
+        window = Window(left, top, right - left, bottom - top)
+        return replace(self, sample=_sample(self.path, window))
+
     def corine_coding(self) -> str | None:
         """In which of its two codings this is CORINE, if it is."""
         preset = cover_preset("corine")
@@ -78,10 +103,10 @@ class RasterFile:
 
     @property
     def looks_like_elevation(self) -> bool:
-        """Much low land and a long tail of hills, in metres. Rainfall does not start near zero."""
+        """Much low land and a long tail of hills, in metres, on a grid finer than climate's."""
         low, middle, high = np.percentile(self.values, [1, 50, 99])
         plausible = -50 < low < high / 8 and middle < high / 2 and 200 < high < 6000
-        return bool(plausible) and not _OTHER_WORDS.search(self.title)
+        return bool(plausible) and not self.is_coarse and not _OTHER_WORDS.search(self.title)
 
 
 def look_at_raster(path: Path) -> RasterFile:
@@ -92,25 +117,31 @@ def look_at_raster(path: Path) -> RasterFile:
             raise InputError("it is not one georeferenced raster")
         if file.descriptions[0] == "unit_id":
             raise InputError("it belongs to a result")
-        sample = np.ma.filled(_sample(file).astype(float), np.nan)
-        sample[np.isin(sample, SENTINELS) | (np.abs(sample) > 1e30)] = np.nan
+        sample = _sample(path, Window(0, 0, file.width, file.height))
         if np.isnan(sample).all():
             raise InputError("it seems to hold no data")
         extent = Extent(shapely.box(*file.bounds), file.crs.to_wkt()) if file.crs else None
         title = f"{path.stem} {file.descriptions[0] or ''}"
-        return RasterFile(
-            path, extent, file.count, title, sample * file.scales[0] + file.offsets[0]
-        )
+        limit = _COARSE_DEGREES if file.crs and file.crs.is_geographic else _COARSE_METRES
+        return RasterFile(path, extent, min(file.res) > limit, file.count, title, sample)
 
 
-def _sample(file: rasterio.DatasetReader) -> np.ma.MaskedArray:
-    """Every so many cells, or scattered patches of a file that would take long to read."""
-    if file.height * file.width <= _READ_WHOLE or min(file.shape) < _SAMPLE_SIDE:
-        shape = tuple(min(side, _SAMPLE_SIDE) for side in file.shape)
-        # Overviews may hold averages of codes, and GDAL would prefer them.
-        with rasterio.open(file.name, overview_level=-1) as full:
-            return full.read(1, out_shape=shape, masked=True)
-    side = _SAMPLE_SIDE // _PATCHES
-    corners = (np.linspace(0, size - side, _PATCHES, dtype=int) for size in file.shape)
-    windows = (Window(left, top, side, side) for top, left in product(*corners))
-    return np.ma.vstack([file.read(1, window=window, masked=True) for window in windows])
+def _sample(path: Path, window: Window) -> np.ndarray:
+    """Every so many cells, or scattered patches of a window that would take long to read."""
+    shape = window.height, window.width
+    # Overviews may hold averages of codes, and GDAL would prefer them.
+    with rasterio.open(path, overview_level=-1) as file:
+        if window.height * window.width <= _READ_WHOLE or min(shape) < _SAMPLE_SIDE:
+            sampled = tuple(min(side, _SAMPLE_SIDE) for side in shape)
+            stored = file.read(1, window=window, out_shape=sampled, masked=True)
+        else:
+            side = _SAMPLE_SIDE // _PATCHES
+            corners = (np.linspace(0, size - side, _PATCHES, dtype=int) for size in shape)
+            patches = (
+                Window(window.col_off + left, window.row_off + top, side, side)
+                for top, left in product(*corners)
+            )
+            stored = np.ma.vstack([file.read(1, window=patch, masked=True) for patch in patches])
+        values = np.ma.filled(stored.astype(float), np.nan)
+        values[np.isin(values, SENTINELS) | (np.abs(values) > 1e30)] = np.nan
+        return values * file.scales[0] + file.offsets[0]

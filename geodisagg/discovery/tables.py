@@ -54,6 +54,8 @@ class OtherTable:
 
 def look_at_table(path: Path) -> LucasFile | EurostatFile | OtherTable:
     table = read_table(path)
+    if not len(table) or len(table.columns) < 2:
+        raise InputError("it holds no table")
     return _as_eurostat(path, table) or _as_lucas(path, table) or _as_other(path, table)
 
 
@@ -74,7 +76,7 @@ def _as_eurostat(path: Path, table: Table) -> EurostatFile | None:
     if rows is None:
         return None
     preset = read_preset("eurostat", EurostatPreset)
-    rows = rows.dropna()
+    rows = rows.dropna().astype(str)
     zone, measure = (
         rows[key].str.replace(r"\s*:.*", "", regex=True) for key in ("geo", "strucpro")
     )

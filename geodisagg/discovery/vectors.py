@@ -53,8 +53,11 @@ class PolygonFile:
 
     def corine_field(self) -> str | None:
         preset = cover_preset("corine")
-        codes = [str(code) for code in (*preset.covers.index, *preset.nodata)]
-        return next((name for name, cells in self.sample.items() if cells.isin(codes).all()), None)
+        codes, nodata = list(map(str, preset.covers.index)), list(map(str, preset.nodata))
+        for name, cells in self.sample.items():
+            if cells.isin(codes).any() and cells.dropna().isin(codes + nodata).all():
+                return str(name)
+        return None
 
     def nuts_field(self) -> str | None:
         named_first = sorted(self.id_fields(), key=lambda name: "nuts" not in name.lower())

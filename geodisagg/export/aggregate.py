@@ -5,6 +5,7 @@ from pathlib import Path
 import geopandas as gpd
 import numpy as np
 import pandas as pd
+import shapely
 
 from geodisagg.errors import InputError, listing
 from geodisagg.export.contents import Contents
@@ -16,7 +17,7 @@ from geodisagg.units.apportion import apportion
 
 _STAGE = "aggregate"
 _MOSTLY_INSIDE = 0.99
-_NOISE = 1e-9
+_NOISE = 1e-8
 _SLIVERS = 1e-4
 
 
@@ -37,8 +38,9 @@ def aggregate(
     fractions = apportion(contents.footprints, unit_region, regions, zones)
 
     table = pd.DataFrame(fractions @ hectares.to_numpy(), zones.index, hectares.columns)
-    zone_area = zones.area / (grid.cell_width * grid.cell_height) * grid.cell_metres**2 / 1e4
-    table = table[table.sum(axis="columns") > _NOISE * zone_area.clip(upper=1e3)]
+    cells = shapely.area(zones.to_numpy()) / (grid.cell_width * grid.cell_height)
+    noise = _NOISE * np.minimum(cells, 1) * grid.cell_metres**2 / ground.SQUARE_METRES_PER_HECTARE
+    table = table[table.sum(axis="columns") > noise]
     if table.empty:
         raise InputError(
             f"{describe(source)} does not meet the result: it lies "

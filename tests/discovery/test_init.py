@@ -133,7 +133,7 @@ def test_the_study_file_runs_as_it_stands(folder, tmp_path, form):
     study, said = init(folder)
     assert "Still needed" not in said
     assert study["layers"] == {
-        "elevation": {"path": "sub/3.tif", "breaks": [200, 500]},
+        "elevation": {"path": "sub/3.tif", "breaks": [200, 500, 1000]},
         "slope": {"slope_of": "elevation", "breaks": [3, 8, 15]},
         "layer_cover": {"path": "cover.tif"},
     }
@@ -178,11 +178,21 @@ def test_files_of_no_use_are_named_and_stop_nothing(tmp_path):
         (tmp_path / f"empty.{suffix}").touch()
     with zipfile.ZipFile(tmp_path / "packed.zip", "w") as archive:
         archive.write(SAMPLE / "cover.tif", "a/b.tif")
+    (tmp_path / "bare.tsv").write_text("freq,crops,strucpro,geo\\TIME_PERIOD\t2019\n")
     names = [path.name for path in tmp_path.iterdir()]
     study, said = init(tmp_path)
     assert list(study) == ["name"]
     assert [name for name in names if f"{name} is unused" not in said] == []
     assert "Unpack it" in said
+
+
+def test_a_raster_that_lies_elsewhere_is_commented_out(folder):
+    nuts().to_file(folder / "b.gpkg")
+    shutil.copy(SAMPLE / "cover.tif", folder / "a.tif")
+    write_raster(folder / "dem.tif", np.random.default_rng(0).exponential(300, (9, 9)))
+    study, said = init(folder)
+    assert study["layers"]["elevation"]["path"] == "sub/3.tif"
+    assert "dem.tif is commented out. It seems to have no data in the regions" in said
 
 
 def test_an_earlier_result_is_no_input(sample_result, tmp_path):
