@@ -16,7 +16,8 @@ from geodisagg.errors import GeodisaggError
 from geodisagg.export.contents import Contents
 from geodisagg.export.maps import OUTLINE, PIXELS, Canvas
 from geodisagg.export.plots import data_url
-from geodisagg.export.themes import Theme, class_labels, find_theme
+from geodisagg.export.styles import class_labels
+from geodisagg.export.themes import Theme, find_theme
 from geodisagg.units import ground
 from geodisagg.units.grid import Bounds
 
@@ -84,7 +85,7 @@ def _fill(feature: dict[str, Any]) -> dict[str, object]:
 
 def _features(contents: Contents, theme: Theme) -> gpd.GeoDataFrame:
     units, shares = contents.units, contents.shares.to_numpy()
-    labels = list(class_labels(contents).values())
+    labels = list(class_labels(contents.classes).values())
     tooltips = []
     rows = units[["region", "cover", "area_ha"]].itertuples()
     for (unit, region, cover, area), value, own in zip(rows, theme.values, shares, strict=True):

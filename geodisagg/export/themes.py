@@ -11,6 +11,7 @@ from pandas.api.types import is_bool_dtype, is_numeric_dtype
 from geodisagg.errors import InputError, suggestion
 from geodisagg.export.colours import complete_colours
 from geodisagg.export.contents import Contents
+from geodisagg.export.styles import class_labels
 
 NO_VALUE = "#b8b8b8"
 AMOUNT = ("#f4f1e4", "#cfe0a0", "#6dba8c", "#268a8d", "#23537f", "#221d4b")
@@ -77,16 +78,10 @@ class Theme:
         return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
 
 
-def class_labels(contents: Contents) -> dict[str, str]:
-    """What to call each class. One with no label goes by its name."""
-    given = contents.classes["label"].dropna()
-    return {name: str(given.get(name) or name) for name in contents.classes.index}
-
-
 def find_theme(contents: Contents, name: str | None = None) -> Theme:
     """The theme of a class (by name or label) or of a column. By default, the dominant class."""
-    units, labels = contents.units, class_labels(contents)
-    columns = {label: f"share_{own}" for own, label in labels.items()}
+    units, labels = contents.units, class_labels(contents.classes)
+    columns: dict[object, str] = {label: f"share_{own}" for own, label in labels.items()}
     columns |= {column: column for column in units.columns if column != "geometry"}
     columns |= {own: f"share_{own}" for own in labels}
     if name is not None and name not in columns:
@@ -98,7 +93,7 @@ def find_theme(contents: Contents, name: str | None = None) -> Theme:
 
 
 def column_theme(contents: Contents, column: str) -> Theme:
-    units, labels = contents.units, class_labels(contents)
+    units, labels = contents.units, class_labels(contents.classes)
     values, area = units[column], units["area_ha"]
     kind, _, own = str(column).partition("_")
     if column == "dominant":

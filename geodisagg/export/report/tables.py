@@ -8,7 +8,7 @@ import pandas as pd
 
 from geodisagg.export.colours import complete_colours
 from geodisagg.export.contents import Contents
-from geodisagg.export.themes import class_labels
+from geodisagg.export.styles import class_labels
 from geodisagg.settings import OTHER
 from geodisagg.validation.scores import Validation
 
@@ -26,7 +26,7 @@ def number(value: float, form: str = ",.0f") -> str:
 
 def class_areas(contents: Contents) -> pd.DataFrame:
     """Each class's hectares before and after reconciliation. Largest first, ``OTHER`` last."""
-    labels, units = class_labels(contents), contents.units
+    labels, units = class_labels(contents.classes), contents.units
     table = pd.DataFrame({"name": list(labels), "label": list(labels.values())}, list(labels))
     table["colour"] = complete_colours(contents.classes)["colour"]
     for column, prefix in ("allocated_ha", "share"), ("prior_ha", "prior"):
@@ -68,7 +68,7 @@ def totals(contents: Contents) -> pd.DataFrame:
     ``prior_ha`` is known for one class in one region, and missing for other zones and for groups.
     """
     table, units = contents.balance.copy(), contents.units
-    labels = class_labels(contents)
+    labels = class_labels(contents.classes)
     codes, regions = pd.factorize(units["region"])
     prior = {
         (region, name): hectares
@@ -91,7 +91,7 @@ def scores(contents: Contents) -> pd.DataFrame:
     """The validation scores of each class or group, largest first and ``OTHER`` last."""
     if contents.validation.empty:
         return pd.DataFrame()
-    table, labels = Validation(contents.validation).scores, class_labels(contents)
+    table, labels = Validation(contents.validation).scores, class_labels(contents.classes)
     table["label"] = [labels.get(name, name) for name in table.index]
     table["crop"] = table.index != OTHER
     return table.sort_values(["crop", "observed_ha"], ascending=False)
@@ -106,7 +106,8 @@ def effects(contents: Contents) -> pd.DataFrame:
     groups = table.groupby(["effect", "bandwidth_m"], dropna=False, sort=False)["sd"]
     strongest = table.loc[groups.idxmax()]
     return strongest.assign(
-        median=groups.median().to_numpy(), label=strongest["class"].map(class_labels(contents))
+        median=groups.median().to_numpy(),
+        label=strongest["class"].map(class_labels(contents.classes)),
     )
 
 
