@@ -105,5 +105,5 @@ def compare_adjustments(study: StudyLike) -> pd.DataFrame:
 
 
 def _with_notes(table: pd.DataFrame, notes: Notes) -> pd.DataFrame:
-    table.attrs["notes"] = [note.text for note in notes]
+    table.attrs["notes"] = notes
     return table

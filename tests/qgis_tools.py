@@ -68,27 +68,29 @@ def render(path, picture, layer="units", width=800):
 
 def _in_qgis(script, *arguments):
     """What a script prints. Skips without QGIS, but fails in CI."""
-    require(_installed("qgis"), "QGIS is not installed (Debian: python3-qgis)")
-    done = _system_python(Path(__file__).with_name(script), *arguments)
+    require(installed_in_system("qgis"), "QGIS is not installed (Debian: python3-qgis)")
+    done = system_python(Path(__file__).with_name(script), *arguments)
     assert done.returncode == 0, done.stderr
     return json.loads(done.stdout.splitlines()[-1])
 
 
 def assert_valid_geopackage(path):
     """Run GDAL's validator, also on the values. Skips without GDAL, but fails in CI."""
-    require(_installed("osgeo_utils"), "GDAL's tools are not installed (Debian: python3-gdal)")
+    require(
+        installed_in_system("osgeo_utils"), "GDAL's tools are not installed (Debian: python3-gdal)"
+    )
     validator = "osgeo_utils.samples.validate_gpkg"
-    done = _system_python("-m", validator, "-k", "--extra", "--warning-as-error", path)
+    done = system_python("-m", validator, "-k", "--extra", "--warning-as-error", path)
     assert done.returncode == 0, done.stdout + done.stderr
 
 
 @cache
-def _installed(package):
+def installed_in_system(package):
     probe = f"import importlib.util as u; raise SystemExit(not u.find_spec({package!r}))"
-    return SYSTEM_PYTHON.exists() and _system_python("-c", probe).returncode == 0
+    return SYSTEM_PYTHON.exists() and system_python("-c", probe).returncode == 0
 
 
-def _system_python(*arguments):
+def system_python(*arguments):
     # The wheels' data folders and Python paths do not suit the system's libraries.
     foreign = ("GDAL_", "PROJ_", "PYTHON")
     environment = {key: value for key, value in os.environ.items() if not key.startswith(foreign)}

@@ -9,7 +9,7 @@ from geodisagg.export import geotiff
 from tests.conftest import require
 from tests.export.islands import DEGREES, FEET, METRES, island_result
 from tests.export.results import AWKWARD_CLASSES, make_result
-from tests.qgis_tools import _installed, _system_python
+from tests.qgis_tools import installed_in_system, system_python
 
 
 def rasterized(result, folder, **options):
@@ -63,9 +63,9 @@ def test_is_a_valid_cog_with_named_bands(tmp_path):
         assert file.crs.to_epsg() == 3035
         assert set(file.units) == {"ha"}
         assert file.overviews(1)
-    require(_installed("osgeo_utils"), "GDAL's Python tools are not installed")
+    require(installed_in_system("osgeo_utils"), "GDAL's Python tools are not installed")
     validator = "osgeo_utils.samples.validate_cloud_optimized_geotiff"
-    checked = _system_python("-m", validator, "--full-check=yes", tmp_path / "out.tif")
+    checked = system_python("-m", validator, "--full-check=yes", tmp_path / "out.tif")
     assert "is a valid cloud optimized GeoTIFF" in checked.stdout, checked
 
 

@@ -87,4 +87,4 @@ def study(folder, cover, regions=None, crs=CRS, **tables):
 
 
 def notes(table):
-    return "\n".join(table.attrs["notes"])
+    return "\n".join(note.text for note in table.attrs["notes"])

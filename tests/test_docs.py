@@ -1,0 +1,84 @@
+"""The manual's code runs, its settings exist, and its links lead somewhere."""
+
+import re
+import shlex
+import shutil
+import tomllib
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+from typer.testing import CliRunner
+
+import geodisagg as gd
+from geodisagg.cli import app
+from geodisagg.settings import Settings
+from tests.conftest import SAMPLE
+
+CHECKOUT = Path(__file__).parents[1]
+PAGES = [CHECKOUT / "README.md", *sorted((CHECKOUT / "docs").glob("*.md"))]
+
+
+def blocks(page, *languages):
+    found = re.findall(r"(?ms)^```(\w+)\n(.*?)^```", page.read_text(encoding="utf-8"))
+    return [(language, code) for language, code in found if language in languages]
+
+
+def steps(page):
+    """Its Python, and the commands that need nothing but the sample."""
+    found = []
+    for language, code in blocks(page, "python", "sh"):
+        if language == "python":
+            found.append(code)
+        elif "sample_data" in code:
+            lines = [line for line in code.splitlines() if line.startswith("geodisagg ")]
+            found += [shlex.split(line, comments=True)[1:] for line in lines]
+    return found
+
+
+@pytest.mark.parametrize("page", filter(steps, PAGES), ids=lambda page: page.name)
+def test_code_runs(page, tmp_path, monkeypatch):
+    shutil.copytree(SAMPLE, tmp_path / "sample_data")
+    monkeypatch.chdir(tmp_path)
+    # Most pages run the same study, which the cache then fits once.
+    monkeypatch.setenv("GEODISAGG_CACHE", str(tmp_path.parent / "cache"))
+    names = {}
+    for step in steps(page):
+        if isinstance(step, str):
+            exec(compile(step, str(page), "exec"), names)
+        else:
+            done = CliRunner().invoke(app, step)
+            assert done.exit_code == 0, done.output
+    plt.close("all")
+
+
+def test_study_snippets_are_valid():
+    sample = tomllib.loads((SAMPLE / "study.toml").read_text())
+    snippets = [code for page in PAGES for _, code in blocks(page, "toml")]
+    assert len(snippets) > 10
+    for snippet in snippets:
+        gd.Study(**sample | tomllib.loads(snippet))
+
+
+def test_every_key_of_a_study_is_documented():
+    text = "".join(page.read_text(encoding="utf-8") for page in PAGES)
+    in_study = [kind for kind in descendants(Settings) if "Preset" not in kind.__name__]
+    keys = {f.alias or name for kind in in_study for name, f in kind.model_fields.items()}
+    assert len(keys) > 50
+    assert [key for key in keys if not re.search(rf'[`\["]{key}\b', text)] == []
+
+
+def descendants(kind):
+    return [kind, *(each for child in kind.__subclasses__() for each in descendants(child))]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    assert page.name == "README.md" or f"docs/{page.name}" in PAGES[0].read_text(encoding="utf-8")
+    prose = re.sub(r"(?ms)^```.*?^```|`.*?`(?!\])", "", page.read_text(encoding="utf-8"))
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", prose):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            headings = re.findall(r"(?m)^#+ (.*)", target.read_text(encoding="utf-8"))
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
