@@ -236,7 +236,7 @@ def _report_gap(name: str, gap: np.ndarray, area: np.ndarray, rule: str, notes: 
         raise InputError(f"{name} has no data inside the regions. Check its CRS and its `nodata`.")
     if share > 1e-12:
         text = f"{name} has no data on {gap.sum():,.0f} ha ({share:.2%}). Those cells {rule}."
-        (notes.warn if share > _WARN_ABOVE else notes.info)("units", text)
+        (notes.warn if share > _WARN_ABOVE else notes.info)("units", text[0].upper() + text[1:])
 
 
 def _report_land(
