@@ -60,7 +60,7 @@ def test_no_data_that_the_file_does_not_declare(tmp_path, mark, settings):
     path = write_raster(tmp_path / "z.tif", np.where(gap, mark, HEIGHT).astype("float32"))
     units = with_layer(tmp_path, path, **settings)
     np.testing.assert_allclose(units["z"], means(np.where(gap, np.nan, HEIGHT)))
-    assert f"layer 'z' (z.tif) has no data on {gap.sum()} ha" in notes(units)
+    assert f"Layer 'z' (z.tif) has no data on {gap.sum()} ha" in notes(units)
 
 
 def test_a_band_is_chosen_and_never_guessed(tmp_path):
@@ -76,7 +76,7 @@ def test_land_without_cover_is_kept_and_reported(tmp_path):
     gap = (COVER == 3).sum() + 24
     assert units["area_ha"].sum() == 14 * 12
     assert units.set_index("cover")["area_ha"][-1] == gap
-    assert f"the cover (c.tif) has no data on {gap} ha" in notes(units)
+    assert f"The cover (c.tif) has no data on {gap} ha" in notes(units)
 
 
 @pytest.mark.parametrize("settings", [{}, {"breaks": [15]}, {"categorical": True}])
