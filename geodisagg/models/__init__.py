@@ -3,7 +3,7 @@
 from geodisagg.models.choice import DiscreteChoice, TransitionModel
 from geodisagg.models.local_logit import LocalLogit
 from geodisagg.models.location import LocationChoice
-from geodisagg.models.spatial_logit.model import SpatialMultinomialLogit
+from geodisagg.models.spatial_logit import SpatialMultinomialLogit
 from geodisagg.models.tobit import PanelTobit
 from geodisagg.models.weights import spatial_weights
 

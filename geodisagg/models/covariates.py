@@ -1,28 +1,14 @@
 """From the right side of a formula and a table to a design matrix."""
 
 import warnings
-from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
 from formulaic import Formula, ModelSpec
 from formulaic.errors import DataMismatchWarning, FormulaicError
 
-from geodisagg.errors import InputError, listing, suggestion
-
-
-def require_columns(table: pd.DataFrame, columns: Iterable[str], what: str) -> None:
-    """Refuse a table in which one of the columns is absent or has a missing value."""
-    for column in columns:
-        if column not in table:
-            raise InputError(
-                f"The {what} have no column '{column}'. {suggestion(column, table.columns)}"
-            )
-        if (missing := table[column].isna().to_numpy()).any():
-            raise InputError(
-                f"Column '{column}' of the {what} is missing in rows "
-                f"{listing(table.index[missing])}. Fill or drop those rows."
-            )
+from geodisagg.errors import InputError, listing
+from geodisagg.models.arguments import require_columns
 
 
 def split_formula(formula: str) -> tuple[list[str], str]:
@@ -35,6 +21,14 @@ def split_formula(formula: str) -> tuple[list[str], str]:
     except FormulaicError as error:
         raise InputError(f"The formula '{formula}' cannot be read: {error}") from error
     return [str(term.factors[0].expr) for term in terms], right
+
+
+def one_response(formula: str) -> tuple[str, str]:
+    """The column left of the tilde, and the right side."""
+    left, right = split_formula(formula)
+    if len(left) != 1:
+        raise InputError(f"The formula '{formula}' needs exactly one column left of the '~'.")
+    return left[0], right
 
 
 class Covariates:

@@ -50,9 +50,7 @@ class Estimates:
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Normal intervals that miss with probability `alpha`: ``lower`` and ``upper``."""
-        if not 0 < alpha < 1:
-            raise InputError(f"alpha is {alpha}. Give a value between 0 and 1, such as 0.05.")
-        margin = ndtri(1 - alpha / 2) * self.std_errors
+        margin = critical_value(alpha) * self.std_errors
         return pd.DataFrame({"lower": self.params - margin, "upper": self.params + margin})
 
     @property
@@ -83,6 +81,13 @@ class Estimates:
         head = "<br>".join(map(escape, self._facts()))
         table = self._table().to_html(float_format=_figure)
         return f"<p><b>{escape(self._title)}</b><br>{head}</p>{table}"
+
+
+def critical_value(alpha: float) -> float:
+    """The half-width, in standard errors, of an interval that misses with probability `alpha`."""
+    if not 0 < alpha < 1:
+        raise InputError(f"alpha is {alpha}. Give a value between 0 and 1, such as 0.05.")
+    return float(ndtri(1 - alpha / 2))
 
 
 def _figure(value: float) -> str:

@@ -6,7 +6,9 @@ import pandas as pd
 import shapely
 
 from geodisagg.errors import InputError, listing
-from geodisagg.models.covariates import require_columns
+from geodisagg.models.arguments import (
+    require_columns,
+)
 from geodisagg.models.kernels import outline
 
 

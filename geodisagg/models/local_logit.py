@@ -8,9 +8,12 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 
-from geodisagg.errors import InputError, listing, suggestion
+from geodisagg.errors import InputError, listing
+from geodisagg.models.arguments import (
+    require_option,
+    row_weights,
+)
 from geodisagg.models.bandwidth import CoverSample, Criterion, search_bandwidth
-from geodisagg.models.covariates import require_columns
 from geodisagg.models.geography import locate
 from geodisagg.models.kernels import Kernel, kernel_weights
 from geodisagg.models.links import Link, log_likelihood
@@ -217,14 +220,12 @@ def _fit_local(task: _LocalTask) -> StratumFit:
 
 
 def _check_settings(kernel: str, bandwidth: float | str, significance: float, link: str) -> None:
-    choices = [("kernel", kernel, get_args(Kernel)), ("link", link, get_args(Link))]
+    require_option("kernel", kernel, get_args(Kernel))
+    require_option("link", link, get_args(Link))
     if isinstance(bandwidth, str):
-        choices.append(("bandwidth criterion", bandwidth, get_args(Criterion)))
+        require_option("bandwidth criterion", bandwidth, get_args(Criterion))
     elif not (isinstance(bandwidth, Real) and bandwidth > 0):
         raise InputError(f"The bandwidth is {bandwidth}. Give metres above zero, or a criterion.")
-    for name, value, known in choices:
-        if value not in known:
-            raise InputError(f"Unknown {name} '{value}'. {suggestion(value, known)}")
     if not (isinstance(significance, Real) and 0 < significance <= 1):
         raise InputError(f"The significance is {significance}. Give a value above 0 and up to 1.")
 
@@ -243,13 +244,5 @@ def _classes(found: pd.Series, given: Sequence[Hashable] | None) -> pd.Index:
 def _weights(points: pd.DataFrame, column: str | None) -> np.ndarray:
     if column is None or points.empty:
         return np.ones(len(points))
-    require_columns(points, [column], "points")
-    weights = pd.to_numeric(points[column], errors="coerce").to_numpy(dtype=float)
-    if (bad := ~np.isfinite(weights) | (weights < 0)).any():
-        raise InputError(
-            f"Column '{column}' holds {listing(points[column][bad])} in rows "
-            f"{listing(points.index[bad])}. Weights must be numbers from zero up."
-        )
-    if not weights.any():
-        raise InputError(f"Column '{column}' is zero for every point. Give weights above zero.")
+    weights = row_weights(points, column, "points")
     return weights / weights[weights > 0].mean()

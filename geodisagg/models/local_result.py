@@ -10,7 +10,9 @@ import numpy as np
 import pandas as pd
 
 from geodisagg.errors import InputError, suggestion
-from geodisagg.models.covariates import require_columns
+from geodisagg.models.arguments import (
+    require_columns,
+)
 from geodisagg.models.stratum import StratumFit
 from geodisagg.models.terms import Terms
 

@@ -4,7 +4,10 @@ import numpy as np
 import pandas as pd
 
 from geodisagg.errors import InputError
-from geodisagg.models.covariates import Covariates, require_columns
+from geodisagg.models.arguments import (
+    require_columns,
+)
+from geodisagg.models.covariates import Covariates, one_response
 
 
 class Terms:
@@ -21,10 +24,8 @@ class Terms:
     """
 
     def __init__(self, formula: str, points: pd.DataFrame) -> None:
-        response, tilde, right = formula.partition("~")
-        if not tilde:
-            raise InputError(f"The formula '{formula}' has no '~'. Write it as 'crop ~ slope'.")
-        self.formula, self.response = formula, response.strip().strip("`")
+        self.formula = formula
+        self.response, right = one_response(formula)
         require_columns(points, [self.response], "points")
         self._covariates = Covariates(right, points, "points")
         self.names, raw = self._covariates.names, self._covariates.matrix(points)

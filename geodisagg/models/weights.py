@@ -11,7 +11,10 @@ import shapely
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from geodisagg.errors import InputError, listing, suggestion
+from geodisagg.errors import InputError, listing
+from geodisagg.models.arguments import (
+    require_option,
+)
 from geodisagg.units import ground
 
 # libpysal takes seconds to import, and most runs never need it.
@@ -21,6 +24,9 @@ if TYPE_CHECKING:
 
 Weights: TypeAlias = "Graph | W | str | PathLike[str]"
 Kind = Literal["queen", "rook", "nearest", "inverse_distance", "sphere_of_influence"]
+
+RHO_LIMIT = 0.99
+"""The largest |ρ| of a model. At one, ``I - ρW`` has no inverse."""
 
 
 def spatial_weights(
@@ -187,8 +193,7 @@ def _positions(known: pd.Index, ids: pd.Index) -> np.ndarray:
 
 
 def check_rule(kind: str, k: int | None, radius: float | None) -> None:
-    if kind not in get_args(Kind):
-        raise InputError(f"Unknown kind of weights '{kind}'. {suggestion(kind, get_args(Kind))}")
+    require_option("kind of weights", kind, get_args(Kind))
     for name, value, owner in ("k", k, "nearest"), ("radius", radius, "inverse_distance"):
         if (value is None) == (kind == owner):
             raise InputError(f"`{name}` goes with '{owner}' weights. Give both or neither.")

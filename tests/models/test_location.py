@@ -206,14 +206,14 @@ def test_a_term_that_rules_places_out_warns(places, graph):
 @pytest.mark.parametrize(
     ("formula", "change", "message"),
     [
-        (FORMULA, {"firms": -1}, "'firms' is -1 in p0"),
+        (FORMULA, {"firms": -1}, "'firms' of the places holds -1 in rows p0"),
         (FORMULA, {"firms": 0}, "zero everywhere"),
         (FORMULA, {"firms": np.nan}, "missing in rows p0"),
-        (FORMULA, {"firms": "many"}, "not numeric"),
+        (FORMULA, {"firms": "many"}, "holds many in rows p0"),
         (FORMULA, {"wage": 3.0}, "wage: constant"),
         ("firms ~ wages", {}, "Did you mean 'wage'"),
         ("firms ~ 1", {}, "no attribute"),
-        ("firms + land ~ wage", {}, "several responses"),
+        ("firms + land ~ wage", {}, "exactly one column"),
         ("firms ~ delta", {"delta": range(120)}, "Rename"),
     ],
 )
@@ -225,7 +225,7 @@ def test_bad_data_is_refused(places, formula, change, message):
 def test_bad_requests_are_refused(places, graph, result):
     plain = LocationChoice(FORMULA, places)
     for request, message in [
-        (lambda: plain.fit("robust"), "cov_type cannot be 'robust'"),
+        (lambda: plain.fit("robust"), "Unknown cov_type 'robust'"),
         (lambda: plain.fit().delta_test(), "no δ"),
         (lambda: plain.search_radius([1e-3, 20]), "within the radius 0.001"),
         (lambda: plain.search_radius(20), "list of distances"),

@@ -80,15 +80,15 @@ def test_known_parameters_are_recovered_from_labels(large):
 
 
 @pytest.mark.parametrize("durbin", [False, True])
-@pytest.mark.parametrize(("ours", "theirs"), [("nonrobust", "nonrobust"), ("robust", "HC0")])
-def test_with_rho_at_zero_it_is_statsmodels_mnlogit(large, durbin, ours, theirs):
+@pytest.mark.parametrize("cov_type", ["nonrobust", "HC0"])
+def test_with_rho_at_zero_it_is_statsmodels_mnlogit(large, durbin, cov_type):
     data, graph, matrix = large
     x = data[["slope", "rain"]].to_numpy()
     design = sm.add_constant(np.hstack([x, matrix @ x]) if durbin else x)
     peer = sm.MNLogit((data["use"].cat.codes.to_numpy() + 1) % 3, design)
-    peer = peer.fit(disp=False, cov_type=theirs)
+    peer = peer.fit(disp=False, cov_type=cov_type)
     model = SpatialMultinomialLogit("use ~ slope + rain", data, weights=graph, rho=0, durbin=durbin)
-    result = model.fit(ours)
+    result = model.fit(cov_type)
     np.testing.assert_allclose(result.params, peer.params.T.ravel(), atol=1e-6)
     np.testing.assert_allclose(result.std_errors, peer.bse.T.ravel(), rtol=1e-5)
     assert result.loglik == pytest.approx(peer.llf)
@@ -113,10 +113,12 @@ def test_the_fit_and_its_sandwich_match_a_dense_likelihood(small):
     np.testing.assert_allclose(result.cov_params(), bread @ scores.T @ scores @ bread, atol=1e-6)
 
     blocks = data.assign(block=(data["x"] * 10).astype(int))
-    grouped = SpatialMultinomialLogit(FORMULA, blocks, weights=graph).fit(groups="block")
+    clustered = SpatialMultinomialLogit(FORMULA, blocks, weights=graph, cluster="block")
     sums = pd.DataFrame(scores).groupby(blocks["block"].to_numpy()).sum().to_numpy()
     expected = 10 / 9 * bread @ sums.T @ sums @ bread
-    np.testing.assert_allclose(grouped.cov_params(), expected, atol=1e-6)
+    np.testing.assert_allclose(clustered.fit().cov_params(), expected, atol=1e-6)
+    with pytest.raises(InputError, match="Clustered errors need"):
+        clustered.fit("nonrobust")
 
 
 @pytest.fixture
@@ -289,8 +291,9 @@ def test_a_rho_at_its_limit_is_reported():
         ("use ~ slope", {"use": "crop"}, {}, "at least two"),
         ("crop + grass + forest + ice ~ slope", {"ice": 0}, {}, "No observed unit holds ice"),
         (FORMULA, {"crop": np.nan}, {}, "'crop' of the data is missing"),
-        (FORMULA, {"crop": "n/a"}, {}, "holds 'n/a' in row u0"),
+        (FORMULA, {"crop": "n/a"}, {}, "holds n/a in rows u0"),
         (FORMULA, {"w": -1}, {"sample_weights": "w"}, "from zero up"),
+        (FORMULA, {"block": 1}, {"cluster": "block"}, "only one cluster"),
         (FORMULA, {"rain": 2.0}, {}, "rain.*constant"),
         (FORMULA, {}, {"durbin": ["slop"]}, "Did you mean 'slope'"),
         (FORMULA, {}, {"rho": 1}, "within"),

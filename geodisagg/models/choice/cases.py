@@ -4,9 +4,12 @@ import numpy as np
 import pandas as pd
 
 from geodisagg.errors import InputError, listing
-from geodisagg.models.choice.arguments import Nests, among, checked_nests, labels, nest_numbers
+from geodisagg.models.arguments import (
+    require_columns,
+)
+from geodisagg.models.choice.alternatives import Nests, among, checked_nests, labels, nest_numbers
 from geodisagg.models.choice.design import Design
-from geodisagg.models.covariates import Covariates, require_columns
+from geodisagg.models.covariates import Covariates
 
 INTERCEPT = "Intercept"
 

@@ -6,20 +6,18 @@ import numpy as np
 import pandas as pd
 
 from geodisagg.errors import InputError, listing
-from geodisagg.models.choice.arguments import (
-    Nests,
-    among,
-    labels,
+from geodisagg.models.arguments import (
     numbers,
-    one_response,
+    require_columns,
     row_clusters,
     row_weights,
 )
+from geodisagg.models.choice.alternatives import Nests, among, labels
 from geodisagg.models.choice.cases import Cases, Utilities
 from geodisagg.models.choice.discrete_result import ChoiceResult
 from geodisagg.models.choice.estimation import estimate
 from geodisagg.models.choice.interpretation import error_notes
-from geodisagg.models.covariates import require_columns
+from geodisagg.models.covariates import one_response
 
 
 class DiscreteChoice:
@@ -82,7 +80,7 @@ class DiscreteChoice:
         weights = cases.constant(row_weights(data, sample_weights, "data"), f"'{sample_weights}'")
         self._chosen = _choices(cases, response) * weights[:, None]
         self._clusters = None if sample_weights is None else np.arange(len(weights))
-        if (clusters := row_clusters(data, cluster, False, "data")) is not None:
+        if (clusters := row_clusters(data, cluster, "data")) is not None:
             self._clusters = cases.constant(clusters, f"'{cluster}'")
         self._weight, self._notes = sample_weights, error_notes(sample_weights, cluster)
 

@@ -4,7 +4,10 @@ import numpy as np
 import pandas as pd
 
 from geodisagg.errors import InputError, listing, suggestion
-from geodisagg.models.choice.arguments import numbers, row_weights
+from geodisagg.models.arguments import (
+    numbers,
+    row_weights,
+)
 from geodisagg.models.choice.cases import Cases, Utilities
 from geodisagg.models.choice.estimation import Fit
 from geodisagg.models.choice.interpretation import (

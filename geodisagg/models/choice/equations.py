@@ -7,7 +7,10 @@ import numpy as np
 import pandas as pd
 
 from geodisagg.errors import listing
-from geodisagg.models.choice.arguments import nest_numbers, numbers
+from geodisagg.models.arguments import (
+    numbers,
+)
+from geodisagg.models.choice.alternatives import nest_numbers
 from geodisagg.models.choice.design import Design
 from geodisagg.models.choice.estimation import estimate
 from geodisagg.models.choice.interpretation import lambda_notes

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import block_diag, solve_triangular
 from scipy.optimize import minimize
-from scipy.sparse import coo_array
 
 from geodisagg.models.choice.design import Design
+from geodisagg.models.clusters import clustered_covariance
 
 _MOST_ITERATIONS = 100
 _LEAST_CURVATURE = 1e-13
@@ -53,9 +53,7 @@ def estimate(
         covariance = inverse @ stretch.T
     else:
         scores = design.scores(logit.gradient(chosen))[:, objective.estimated] @ stretch
-        influence = _cluster_sums(scores, clusters) @ inverse.T
-        count = len(influence)
-        covariance = influence.T @ influence * (count / (count - 1) if count > 1 else np.nan)
+        covariance = clustered_covariance(scores @ inverse.T, clusters)
     return Fit(params, objective.estimated, covariance, logit.loglik(chosen), converged)
 
 
@@ -135,9 +133,3 @@ def _finish(objective: _Objective, point: np.ndarray) -> tuple[np.ndarray, bool]
         if np.linalg.norm(step) < _ARRIVED:
             return point, True
     return point, False
-
-
-def _cluster_sums(scores: np.ndarray, clusters: np.ndarray) -> np.ndarray:
-    cases = np.arange(len(clusters))
-    numbers = np.unique(clusters, return_inverse=True)[1]
-    return coo_array((np.ones(len(cases)), (numbers, cases))) @ scores

@@ -6,7 +6,9 @@ import numpy as np
 import pandas as pd
 
 from geodisagg.errors import InputError, listing, suggestion
-from geodisagg.models.choice.arguments import numbers
+from geodisagg.models.arguments import (
+    numbers,
+)
 from geodisagg.models.estimates import Estimates
 
 _STEP, _NEAR_ZERO = 1e-5, 1e-2

@@ -9,10 +9,14 @@ import pandas as pd
 from scipy.linalg import block_diag
 
 from geodisagg.errors import InputError, listing, suggestion
-from geodisagg.models.choice.arguments import among, labels, numbers, row_weights
+from geodisagg.models.arguments import (
+    numbers,
+    require_columns,
+    row_weights,
+)
+from geodisagg.models.choice.alternatives import among, labels
 from geodisagg.models.choice.equations import SHARED, Equation
 from geodisagg.models.choice.interpretation import ChoiceEstimates, require_variable, utility_slope
-from geodisagg.models.covariates import require_columns
 
 Key = tuple[Hashable, ...]
 """The stratum, if there are strata, and the starting use."""

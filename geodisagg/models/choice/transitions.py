@@ -6,19 +6,16 @@ import numpy as np
 import pandas as pd
 
 from geodisagg.errors import InputError, listing
-from geodisagg.models.choice.arguments import (
-    Nests,
-    among,
-    checked_nests,
-    labels,
-    one_response,
+from geodisagg.models.arguments import (
+    require_columns,
     row_clusters,
     row_weights,
 )
+from geodisagg.models.choice.alternatives import Nests, among, checked_nests, labels
 from geodisagg.models.choice.equations import Equation, Specification
 from geodisagg.models.choice.interpretation import error_notes
 from geodisagg.models.choice.transition_result import Sample, TransitionResult
-from geodisagg.models.covariates import Covariates, refuse_collinear, require_columns
+from geodisagg.models.covariates import Covariates, one_response, refuse_collinear
 
 
 class TransitionModel:
@@ -83,7 +80,9 @@ class TransitionModel:
         fixed = among(() if irreversible is None else irreversible, uses, "irreversible")
         self._sample = Sample(plots, start, end, by, sample_weights, uses, fixed)
         self._weights = row_weights(plots, sample_weights, "plots")
-        self._clusters = row_clusters(plots, cluster, sample_weights is not None, "plots")
+        self._clusters = row_clusters(plots, cluster, "plots")
+        if cluster is None and sample_weights is not None:
+            self._clusters = np.arange(len(plots))
         self._notes = error_notes(sample_weights, cluster)
 
         free = ~plots[start].isin(fixed).to_numpy() & (self._weights > 0)

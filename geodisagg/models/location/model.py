@@ -6,8 +6,12 @@ from typing import get_args
 import numpy as np
 import pandas as pd
 
-from geodisagg.errors import InputError, listing, suggestion
-from geodisagg.models.covariates import refuse_collinear, require_columns, split_formula
+from geodisagg.errors import InputError
+from geodisagg.models.arguments import (
+    amounts,
+    require_option,
+)
+from geodisagg.models.covariates import one_response, refuse_collinear
 from geodisagg.models.location.attributes import Attributes
 from geodisagg.models.location.likelihood import CovType, Likelihood
 from geodisagg.models.location.radius import radius_profile
@@ -40,10 +44,8 @@ class LocationChoice:
     """
 
     def __init__(self, formula: str, places: pd.DataFrame, weights: "Weights | None" = None):
-        responses, right = split_formula(formula)
-        if len(responses) != 1:
-            raise InputError(f"'{formula}' has several responses. Fit one model to each.")
-        self._response, self._places, self._weights = responses[0], places.copy(), weights
+        self._response, right = one_response(formula)
+        self._places, self._weights = places.copy(), weights
         self._counts = _counts(places, self._response)
         self._attributes = Attributes(right, places)
         self._terms, names = self._attributes.matrix(places), self._attributes.names
@@ -94,8 +96,7 @@ class LocationChoice:
     def _fit(
         self, weights: "Weights | None", profile: pd.DataFrame | None, cov_type: CovType
     ) -> LocationResult:
-        if cov_type not in (known := get_args(CovType)):
-            raise InputError(f"cov_type cannot be '{cov_type}'. {suggestion(cov_type, known)}")
+        require_option("cov_type", cov_type, get_args(CovType))
         matrix = self._matrix
         if matrix is None and weights is not None:
             matrix = weight_matrix(weights, self._places.index)
@@ -113,15 +114,7 @@ class LocationChoice:
 
 
 def _counts(places: pd.DataFrame, response: str) -> np.ndarray:
-    require_columns(places, [response], "places")
-    if not pd.api.types.is_numeric_dtype(places[response]):
-        raise InputError(f"'{response}' is not numeric. Give the number that chose each place.")
-    counts = places[response].to_numpy(float, copy=True)
-    if (bad := ~(np.isfinite(counts) & (counts >= 0))).any():
-        raise InputError(
-            f"'{response}' is {counts[bad][0]:g} in {listing(places.index[bad])}. "
-            "Give finite counts of zero or more."
-        )
+    counts = amounts(places, response, "places").copy()
     if not counts.any():
         raise InputError(f"'{response}' is zero everywhere, so there is no choice to explain.")
     return counts

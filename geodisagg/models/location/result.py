@@ -9,6 +9,9 @@ from scipy import sparse
 from scipy.special import chdtrc, gammaln, ndtr, softmax
 
 from geodisagg.errors import InputError, listing, suggestion
+from geodisagg.models.arguments import (
+    require_option,
+)
 from geodisagg.models.estimates import Estimates
 from geodisagg.models.location.attributes import Attributes
 from geodisagg.models.location.effects import Form, log_response
@@ -166,8 +169,7 @@ class LocationResult(Estimates):
         return tests.assign(p=chdtrc(tests["df"], tests["chi2"]))
 
     def _log_effects(self, source: Hashable, form: Form) -> pd.DataFrame:
-        if form not in get_args(Form):
-            raise InputError(f"form cannot be '{form}'. {suggestion(form, get_args(Form))}")
+        require_option("form", form, get_args(Form))
         spillover = sparse.csr_array((self.nobs, self.nobs))
         if self._matrix is not None:
             spillover = self.params[DELTA] * self._matrix

@@ -8,8 +8,10 @@ from itertools import combinations_with_replacement
 import numpy as np
 from scipy.linalg import block_diag
 
+from geodisagg.models.clusters import clustered_covariance
 from geodisagg.models.spatial_logit.multiplier import Multiplier
-from geodisagg.models.spatial_logit.system import RHO_LIMIT, Sample, System, log_shares
+from geodisagg.models.spatial_logit.system import Sample, System, log_shares
+from geodisagg.models.weights import RHO_LIMIT
 
 _MOST_STEPS, _MOST_HALVINGS = 50, 15
 _SETTLED = 1e-13  # the gain that a step promises, per observation
@@ -115,7 +117,7 @@ def maximise(
 
 
 def covariance(
-    best: Likelihood, free: np.ndarray, robust: bool, groups: np.ndarray | None
+    best: Likelihood, free: np.ndarray, robust: bool, clusters: np.ndarray | None
 ) -> np.ndarray:
     """The inverse curvature, or a sandwich of it and the scores. Zero where nothing is free."""
     values, axes = best.axes(free)
@@ -123,9 +125,7 @@ def covariance(
     bread[np.ix_(free, free)] = axes / np.where(values > 0, values, np.nan) @ axes.T
     if not robust:
         return bread
-    scores, correction = best.scores(), 1.0
-    if groups is not None:
-        scores = np.column_stack([np.bincount(groups, column) for column in scores.T])
-        correction = len(scores) / (len(scores) - 1)
-    influence = scores @ bread
-    return correction * influence.T @ influence
+    influence = best.scores() @ bread
+    return (
+        influence.T @ influence if clusters is None else clustered_covariance(influence, clusters)
+    )

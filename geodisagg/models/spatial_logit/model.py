@@ -1,19 +1,25 @@
 """The spatial multinomial logit, from a formula and a table."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Literal
+from typing import Literal, get_args
 
 import numpy as np
 import pandas as pd
 
 from geodisagg.errors import InputError, listing, suggestion
-from geodisagg.models.covariates import Covariates, refuse_collinear, require_columns, split_formula
+from geodisagg.models.arguments import (
+    require_option,
+    row_clusters,
+)
+from geodisagg.models.covariates import Covariates, refuse_collinear, split_formula
 from geodisagg.models.spatial_logit.likelihood import covariance, maximise
 from geodisagg.models.spatial_logit.response import read_sample
 from geodisagg.models.spatial_logit.result import SpatialLogitResult, Specification
 from geodisagg.models.spatial_logit.search import Search
-from geodisagg.models.spatial_logit.system import RHO_LIMIT, System
-from geodisagg.models.weights import Weights, weight_matrix
+from geodisagg.models.spatial_logit.system import System
+from geodisagg.models.weights import RHO_LIMIT, Weights, weight_matrix
+
+CovType = Literal["HC0", "nonrobust"]
 
 _STARTS = (0.0, 0.9)  # the likelihood can have more than one peak in ρ
 
@@ -41,6 +47,8 @@ class SpatialMultinomialLogit:
     sample_weights
         A column of weights w. A unit of weight zero needs no response: it is still a neighbour,
         and is predicted.
+    cluster
+        A column of districts or blocks, within which the residuals may be correlated.
     ridge
         The precision of a normal prior on the effects of standardised terms. A value near 1
         keeps the estimates for rare classes finite.
@@ -55,6 +63,7 @@ class SpatialMultinomialLogit:
         durbin: bool | Sequence[str] = True,
         rho: float | Mapping[Hashable, float] | pd.Series | None = None,
         sample_weights: str | None = None,
+        cluster: str | None = None,
         ridge: float = 0.0,
     ) -> None:
         if not 0 <= ridge < np.inf:
@@ -66,31 +75,24 @@ class SpatialMultinomialLogit:
         system = System(weight_matrix(weights, data.index), covariates.matrix(data), lagged)
         self._spec = Specification(covariates, system, weights, data.index, classes)
         self._rho = None if rho is None else _fixed_rho(rho, classes[:-1])
-        self._observed = data.iloc[self._sample.rows]
+        self._clusters = row_clusters(data.iloc[self._sample.rows], cluster, "data")
         self._refuse_unidentified(ridge)
         spreads = np.where(np.array(covariates.names) == "Intercept", 0, system.terms.var(axis=0))
         self._penalty = ridge * np.append(spreads[lagged], spreads)
 
-    def fit(
-        self, cov_type: Literal["robust", "nonrobust"] = "robust", *, groups: str | None = None
-    ) -> SpatialLogitResult:
+    def fit(self, cov_type: CovType = "HC0") -> SpatialLogitResult:
         """Estimate the model.
 
         Parameters
         ----------
         cov_type
-            Sandwich errors, or the inverse Hessian, which suits only independent labels.
-        groups
-            A column of districts or blocks, within which the residuals may be correlated.
+            ``"HC0"`` is the sandwich. ``"nonrobust"``, the inverse Hessian, suits only
+            independent labels.
         """
-        if cov_type not in (kinds := ("robust", "nonrobust")):
-            raise InputError(f"Unknown cov_type '{cov_type}'. {suggestion(cov_type, kinds)}")
-        robust, codes = cov_type == "robust", None
-        if groups is not None:
-            require_columns(self._observed, [groups], "data")
-            codes = pd.factorize(self._observed[groups])[0]
-            if not (robust and codes.any()):
-                raise InputError(f"groups='{groups}' needs cov_type='robust' and several groups.")
+        require_option("cov_type", cov_type, get_args(CovType))
+        robust = cov_type == "HC0"
+        if self._clusters is not None and not robust:
+            raise InputError("Clustered errors need cov_type='HC0'. Use it, or drop `cluster`.")
         estimate_rho = self._rho is None
         best, converged = maximise(
             self._spec.system, self._sample, self._penalty, self._start(), estimate_rho
@@ -98,10 +100,10 @@ class SpatialMultinomialLogit:
         return SpatialLogitResult(
             self._spec,
             best.params,
-            covariance(best, best.free(estimate_rho), robust, codes),
+            covariance(best, best.free(estimate_rho), robust, self._clusters),
             estimate_rho=estimate_rho,
             loglik=best.loglik,
-            nobs=len(self._observed),
+            nobs=len(self._sample.rows),
             converged=converged,
         )
 

@@ -4,7 +4,11 @@ import numpy as np
 import pandas as pd
 
 from geodisagg.errors import InputError, listing
-from geodisagg.models.covariates import require_columns
+from geodisagg.models.arguments import (
+    amounts,
+    require_columns,
+    row_weights,
+)
 from geodisagg.models.spatial_logit.system import Sample
 
 _ROUNDING = 0.005  # what a share printed with two decimals may be off by
@@ -14,9 +18,7 @@ def read_sample(
     data: pd.DataFrame, columns: list[str], sample_weights: str | None
 ) -> tuple[Sample, pd.Index]:
     """The rows with a weight above zero, and the classes, the reference last."""
-    weight = np.ones(len(data))
-    if sample_weights is not None:
-        weight = _amounts(data, [sample_weights])[:, 0]
+    weight = row_weights(data, sample_weights, "data")
     rows = np.flatnonzero(weight)
     observed = data.iloc[rows]
     if len(columns) == 1:
@@ -46,7 +48,7 @@ def _labels(data: pd.DataFrame, column: str) -> tuple[np.ndarray, pd.Index]:
 
 
 def _shares(data: pd.DataFrame, columns: list[str]) -> np.ndarray:
-    shares = _amounts(data, columns)
+    shares = np.column_stack([amounts(data, column, "data") for column in columns])
     sums = shares.sum(axis=1)
     if (off := np.abs(sums - 1) > _ROUNDING * len(columns) + 1e-9).any():
         raise InputError(
@@ -55,15 +57,3 @@ def _shares(data: pd.DataFrame, columns: list[str]) -> np.ndarray:
             "a column for the rest of the land."
         )
     return shares / sums[:, None]
-
-
-def _amounts(data: pd.DataFrame, columns: list[str]) -> np.ndarray:
-    require_columns(data, columns, "data")
-    values = pd.DataFrame(data[columns]).apply(pd.to_numeric, errors="coerce").to_numpy(float)
-    if (bad := ~(np.isfinite(values) & (values >= 0))).any():
-        row, column = np.argwhere(bad)[0]
-        raise InputError(
-            f"Column '{columns[column]}' holds '{data[columns[column]].iloc[row]}' in row "
-            f"{data.index[row]}. Give numbers from zero up."
-        )
-    return values

@@ -6,14 +6,16 @@ from typing import Literal, NamedTuple
 import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
-from scipy.special import ndtri
 
-from geodisagg.errors import ConvergenceWarning, InputError, listing, suggestion
+from geodisagg.errors import ConvergenceWarning, listing
+from geodisagg.models.arguments import (
+    require_option,
+)
 from geodisagg.models.covariates import Covariates
-from geodisagg.models.estimates import Estimates
+from geodisagg.models.estimates import Estimates, critical_value
 from geodisagg.models.spatial_logit.impacts import impacts
-from geodisagg.models.spatial_logit.system import RHO_LIMIT, System, log_shares
-from geodisagg.models.weights import Weights, weight_matrix
+from geodisagg.models.spatial_logit.system import System, log_shares
+from geodisagg.models.weights import RHO_LIMIT, Weights, weight_matrix
 
 
 class Specification(NamedTuple):
@@ -126,13 +128,10 @@ class SpatialLogitResult(Estimates):
         DataFrame
             ``estimate``, ``std_error``, ``lower`` and ``upper``, by term, class and impact.
         """
-        if at not in (choices := ("observed", "means")):
-            raise InputError(f"Impacts cannot be taken at '{at}'. {suggestion(at, choices)}")
-        if not 0 < alpha < 1:
-            raise InputError(f"alpha is {alpha}. Give a value between 0 and 1, such as 0.05.")
-        spec = self._spec
+        require_option("value of `at`", at, ("observed", "means"))
+        spec, width = self._spec, critical_value(alpha)
         estimate, error = impacts(spec.system, self._coefficients, self._joint, at == "means")
-        margin = ndtri(1 - alpha / 2) * error
+        margin = width * error
         index = pd.MultiIndex.from_product(
             [spec.covariates.names, spec.classes, ["direct", "indirect", "total"]],
             names=["term", "class", "impact"],

@@ -11,7 +11,8 @@ from numpy.polynomial import chebyshev
 from scipy.optimize import Bounds, minimize
 
 from geodisagg.models.spatial_logit.multiplier import Multiplier
-from geodisagg.models.spatial_logit.system import RHO_LIMIT, Sample, System, log_shares
+from geodisagg.models.spatial_logit.system import Sample, System, log_shares
+from geodisagg.models.weights import RHO_LIMIT
 
 _NODES_PER_UNIT = 2.2  # of artanh ρ: interpolates to about a thousandth
 _ROUNDS, _STEPS_PER_ROUND = 20, 25

@@ -14,8 +14,6 @@ from scipy.special import log_softmax
 
 from geodisagg.models.spatial_logit.multiplier import Multiplier
 
-RHO_LIMIT = 0.99
-
 
 class System:
     """The terms of all units, of which those marked in `lagged` also enter as ``WX``.

@@ -6,8 +6,9 @@ from numpy.polynomial import chebyshev
 from scipy import sparse
 from scipy.sparse.linalg import SuperLU, splu
 
-LARGEST_RHO = 0.99
-_REACH = np.arctanh(LARGEST_RHO)
+from geodisagg.models.weights import RHO_LIMIT
+
+_REACH = np.arctanh(RHO_LIMIT)
 _NODES = chebyshev.chebpts1(28)
 _NEIGHBOURS_PAIRED = 8
 

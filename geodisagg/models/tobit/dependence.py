@@ -5,11 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from geodisagg.models.tobit.autoregression import LARGEST_RHO, Autoregression
+from geodisagg.models.tobit.autoregression import Autoregression
 from geodisagg.models.tobit.censored import pair_terms
 from geodisagg.models.tobit.system import Equation, by_unit
+from geodisagg.models.weights import RHO_LIMIT
 
-LARGEST_PERMANENCE = 0.9999
+PERMANENCE_LIMIT = 0.9999
 _LAGS_PAIRED = 10
 _TOLERANCE = 1e-6
 
@@ -37,7 +38,7 @@ class Margin:
         """From pairs of neighbours in the same period."""
         rows = self._rows()
         pairs = rows[:, process.first], rows[:, process.second]
-        return self._maximise(*pairs, process.correlations, start, (-LARGEST_RHO, LARGEST_RHO))
+        return self._maximise(*pairs, process.correlations, start, (-RHO_LIMIT, RHO_LIMIT))
 
     def permanence(self) -> Estimate:
         """The random effect's part of the variance, from pairs of periods in the same unit."""
@@ -46,7 +47,7 @@ class Margin:
         earlier = np.vstack([rows[:-lag] for lag in lags])
         later = np.vstack([rows[lag:] for lag in lags])
         return self._maximise(
-            earlier, later, lambda r: (np.array(r), np.array(1.0)), 0.5, (0.0, LARGEST_PERMANENCE)
+            earlier, later, lambda r: (np.array(r), np.array(1.0)), 0.5, (0.0, PERMANENCE_LIMIT)
         )
 
     def _rows(self) -> np.ndarray:

@@ -1,15 +1,16 @@
-"""The two estimators of the system: pairwise likelihoods, and the steps of Wongsart et al."""
+"""The two estimators of the system: pairwise likelihoods, and that of Wongsart et al. (2021)."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
-from geodisagg.models.tobit.autoregression import LARGEST_RHO, Autoregression
+from geodisagg.models.tobit.autoregression import Autoregression
 from geodisagg.models.tobit.censored import generalised_residuals
-from geodisagg.models.tobit.dependence import LARGEST_PERMANENCE, Estimate, Margin
+from geodisagg.models.tobit.dependence import PERMANENCE_LIMIT, Estimate, Margin
 from geodisagg.models.tobit.moments import fit_moments
 from geodisagg.models.tobit.system import Equation, SystemFit, fit_system
+from geodisagg.models.weights import RHO_LIMIT
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ class EquationFit:
 
     @property
     def at_edge(self) -> bool:
-        room = LARGEST_RHO - abs(self.rho.value), LARGEST_PERMANENCE - self.permanence.value
+        room = RHO_LIMIT - abs(self.rho.value), PERMANENCE_LIMIT - self.permanence.value
         return min(room) < 1e-5
 
 

@@ -6,13 +6,15 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from geodisagg.errors import InputError, listing, suggestion
+from geodisagg.errors import InputError, listing
+from geodisagg.models.arguments import require_option
 from geodisagg.models.covariates import split_formula
 from geodisagg.models.tobit.estimators import fit_pairwise, fit_wongsart
 from geodisagg.models.tobit.panel import Terms, panel_order, response, with_levels
 from geodisagg.models.tobit.result import PanelTobitResult, Specification
 from geodisagg.models.tobit.system import Equation
 from geodisagg.models.weights import Weights, weight_matrix
+from geodisagg.settings import OTHER
 
 _ESTIMATORS = {"pairwise": fit_pairwise, "wongsart": fit_wongsart}
 
@@ -60,7 +62,7 @@ class PanelTobit:
         scale: str = "1",
         knots: Mapping[str, Sequence[float]] | None = None,
         limits: tuple[float, float] = (0.0, 1.0),
-        residual: str | None = "OTHER",
+        residual: str | None = OTHER,
     ) -> None:
         names, right = split_formula(formula)
         if np.shape(limits) != (2,) or None in limits or not limits[0] < limits[1]:
@@ -110,7 +112,6 @@ class PanelTobit:
             ``"wongsart"`` is the paper's four steps, in which censoring pulls ρ toward zero and
             biases the coefficients.
         """
-        if method not in _ESTIMATORS:
-            raise InputError(f"Unknown method '{method}'. {suggestion(method, _ESTIMATORS)}")
+        require_option("method", method, _ESTIMATORS)
         fits, system = _ESTIMATORS[method](self._equations, self._specification.weights)
         return PanelTobitResult(self._specification, method, fits, system)

@@ -4,8 +4,8 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import least_squares
 
-from geodisagg.models.tobit.autoregression import LARGEST_RHO
 from geodisagg.models.tobit.dependence import Estimate
+from geodisagg.models.weights import RHO_LIMIT
 
 
 def fit_moments(
@@ -32,7 +32,7 @@ def fit_moments(
         of_rest = ((left * right).sum(axis=1) - of_means) / (periods - 1)
         return np.vstack([of_rest - within * expected, of_means - between * expected])
 
-    bounds = ([-LARGEST_RHO, 0, 0], [LARGEST_RHO, np.inf, np.inf])
+    bounds = ([-RHO_LIMIT, 0, 0], [RHO_LIMIT, np.inf, np.inf])
     start = np.array([0.0, 0.5, 0.0])
     first = least_squares(lambda point: moments(point)[:3].mean(axis=1), start, bounds=bounds).x
     first[2] = moments(first * [1, 1, 0])[3].mean()

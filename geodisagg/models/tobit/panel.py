@@ -6,7 +6,11 @@ import numpy as np
 import pandas as pd
 
 from geodisagg.errors import InputError, listing
-from geodisagg.models.covariates import Covariates, refuse_collinear, require_columns
+from geodisagg.models.arguments import (
+    numbers,
+    require_columns,
+)
+from geodisagg.models.covariates import Covariates, refuse_collinear
 
 # Shares that were computed or rounded miss their limit by about this much.
 _ROUNDING = 1e-9
@@ -24,7 +28,7 @@ class Terms:
             raise InputError(f"scale is '{scale}', which has no intercept. Remove the 0 or -1.")
         self._knots = [(name, float(knot)) for name in knots for knot in np.ravel(knots[name])]
         for name, knot in self._knots:
-            values = numbers(table, name)
+            values = numbers(table, name, "data")
             if not values.min() < knot < values.max():
                 raise InputError(
                     f"The knot {knot:g} is not inside the range of '{name}', {values.min():g} to "
@@ -56,17 +60,6 @@ def with_levels(table: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(table).assign(**{n: table.index.get_level_values(n) for n in absent})
 
 
-def numbers(table: pd.DataFrame, column: str, what: str = "data") -> np.ndarray:
-    require_columns(table, [column], what)
-    values = pd.to_numeric(table[column], errors="coerce").to_numpy(float, na_value=np.nan)
-    if (bad := ~np.isfinite(values)).any():
-        raise InputError(
-            f"Column '{column}' of the {what} holds {listing(table[column][bad].unique(), 3)}. "
-            "Give finite numbers."
-        )
-    return values
-
-
 def panel_order(table: pd.DataFrame, unit: str, time: str) -> tuple[np.ndarray, pd.Index]:
     """The order of rows that runs through all units period by period, and the units."""
     require_columns(table, [unit, time], "data")
@@ -94,7 +87,7 @@ def response(
     table: pd.DataFrame, column: str, limits: tuple[float, float], coefficients: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The values, and the side on which each is censored."""
-    values, (lower, upper) = numbers(table, column), limits
+    values, (lower, upper) = numbers(table, column, "data"), limits
     if (outside := (values < lower - _ROUNDING) | (values > upper + _ROUNDING)).any():
         raise InputError(
             f"'{column}' is outside the limits {lower:g} and {upper:g} in rows "

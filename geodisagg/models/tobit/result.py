@@ -10,8 +10,11 @@ import pandas as pd
 from scipy import sparse
 from scipy.special import chdtrc
 
-from geodisagg.errors import InputError, listing, suggestion
-from geodisagg.models.covariates import require_columns
+from geodisagg.errors import InputError, listing
+from geodisagg.models.arguments import (
+    require_columns,
+    require_option,
+)
 from geodisagg.models.estimates import Estimates
 from geodisagg.models.tobit.censored import generalised_residuals
 from geodisagg.models.tobit.effects import average_effects
@@ -116,9 +119,8 @@ class PanelTobitResult(Estimates):
             With the index of `data`, and a column for each equation and the residual category.
             A row whose shares exceed the upper limit together is scaled down to it.
         """
-        for name, value, known in ("predictor", predictor, Predictor), ("kind", kind, Kind):
-            if value not in get_args(known):
-                raise InputError(f"Unknown {name} '{value}'. {suggestion(value, get_args(known))}")
+        require_option("predictor", predictor, get_args(Predictor))
+        require_option("kind", kind, get_args(Kind))
         spec = self._specification
         table = spec.table if data is None else with_levels(data)
         X, Z = spec.terms.matrices(table, "new data")

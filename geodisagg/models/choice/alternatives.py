@@ -1,70 +1,14 @@
-"""Checks of the arguments that both choice models take."""
+"""The labels of alternatives, and the nests that group them."""
 
 from collections.abc import Hashable, Iterable, Mapping
 
 import numpy as np
 import pandas as pd
-from pandas.api.types import is_list_like, is_numeric_dtype
+from pandas.api.types import is_list_like
 
 from geodisagg.errors import InputError, listing, suggestion
-from geodisagg.models.covariates import require_columns, split_formula
 
 Nests = Mapping[str, Iterable[Hashable]]
-
-
-def one_response(formula: str) -> tuple[str, str]:
-    """The column left of the tilde, and the right side."""
-    left, right = split_formula(formula)
-    if len(left) != 1:
-        raise InputError(f"The formula '{formula}' needs exactly one column left of the '~'.")
-    return left[0], right
-
-
-def numbers(table: pd.DataFrame, column: str, what: str) -> np.ndarray:
-    """A column that must hold finite numbers."""
-    require_columns(table, [column], what)
-    if not is_numeric_dtype(table[column]):
-        raise InputError(
-            f"Column '{column}' of the {what} holds {listing(table[column].unique(), 3)}, "
-            "where numbers are needed. Convert it, or name another column."
-        )
-    values = table[column].to_numpy(dtype=float)
-    if (bad := ~np.isfinite(values)).any():
-        raise InputError(
-            f"Column '{column}' of the {what} is infinite in rows {listing(table.index[bad])}. "
-            "Correct or drop those rows."
-        )
-    return values
-
-
-def row_weights(table: pd.DataFrame, column: str | None, what: str) -> np.ndarray:
-    """The sample weight of each row: one, if there is no column."""
-    if column is None:
-        return np.ones(len(table))
-    if not isinstance(column, str):
-        raise InputError(f"sample_weights is a {type(column).__name__}. Give a column's name.")
-    weights = numbers(table, column, what)
-    if (negative := weights < 0).any():
-        raise InputError(
-            f"The weight '{column}' is negative in rows {listing(table.index[negative])}. "
-            "Correct or drop those rows."
-        )
-    if not weights.any():
-        raise InputError(f"The weight '{column}' is zero in every row. Name another column.")
-    return weights
-
-
-def row_clusters(
-    table: pd.DataFrame, column: str | None, weighted: bool, what: str
-) -> np.ndarray | None:
-    """The cluster of each row, or None if the errors need not be robust."""
-    if column is None:
-        return np.arange(len(table)) if weighted else None
-    require_columns(table, [column], what)
-    clusters, names = pd.factorize(table[column])
-    if len(names) < 2:
-        raise InputError(f"'{column}' makes only one cluster. Name a column that makes many.")
-    return clusters
 
 
 def labels(values: pd.Series, name: str) -> pd.Index:
