@@ -8,6 +8,9 @@ import pandas as pd
 from scipy.special import ndtr, ndtri
 
 from geodisagg.errors import ConvergenceWarning, InputError
+from geodisagg.notes import Notes
+
+STAGE = "fit"
 
 
 class Estimates:
@@ -20,6 +23,8 @@ class Estimates:
     loglik : float
     nobs : int
     converged : bool
+    notes : Notes
+        What was left out of the model or needs a look. They stand in the summary too.
     """
 
     def __init__(
@@ -36,7 +41,9 @@ class Estimates:
         self.params, self.loglik, self.nobs, self.converged = params, loglik, nobs, converged
         variances = pd.Series(covariance.diagonal(), params.index)
         self.std_errors = variances.where(variances >= 0) ** 0.5
+        self.notes = Notes()
         if not converged:
+            self.notes.warn(STAGE, "The fit did NOT converge.")
             warnings.warn(
                 f"{title} did not converge, so its estimates and errors are unreliable. "
                 "Look for terms that predict an outcome perfectly, or simplify the formula.",
@@ -61,12 +68,14 @@ class Estimates:
     def summary(self) -> str:
         """The fit and its estimates, as text."""
         table = self._table().to_string(float_format=_figure)
-        return "\n".join([self._title, *self._facts(), "", table])
+        return "\n".join([self._title, *self._head(), "", table])
 
     def _facts(self) -> list[str]:
         """Lines for the head of the summary. Models add their own."""
-        fit = f"{self.nobs:,} observations, log-likelihood {self.loglik:,.4f}"
-        return [fit] if self.converged else [fit, "The fit did NOT converge."]
+        return [f"{self.nobs:,} observations, log-likelihood {self.loglik:,.4f}"]
+
+    def _head(self) -> list[str]:
+        return [*self._facts(), *(note.text for note in self.notes)]
 
     def _table(self) -> pd.DataFrame:
         z = self.params / self.std_errors
@@ -78,7 +87,7 @@ class Estimates:
         return f"<{self._title}: {len(self.params)} parameters, {self.nobs:,} observations>"
 
     def _repr_html_(self) -> str:
-        head = "<br>".join(map(escape, self._facts()))
+        head = "<br>".join(map(escape, self._head()))
         table = self._table().to_html(float_format=_figure)
         return f"<p><b>{escape(self._title)}</b><br>{head}</p>{table}"
 

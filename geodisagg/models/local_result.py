@@ -46,8 +46,10 @@ class LocalLogitResult:
         ``cover``, ``bandwidth_m``, ``criterion`` and ``score``.
     loglik
         The sum over classes and points, each point under its own region's model.
-    terms
-        Turns a table into the standardised terms that `stratum`'s arrays apply to.
+
+    Notes
+    -----
+    `terms` and `stratum` serve the reconciliation of coefficients, and may change.
     """
 
     def __init__(

@@ -1,4 +1,4 @@
-"""The figures that Artal-Tur et al. published for the 44 municipalities of Murcia."""
+"""The figures for Murcia's 44 municipalities in the manuscript of Alamá-Sabater et al. (2011)."""
 
 import numpy as np
 import pandas as pd

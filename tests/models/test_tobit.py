@@ -86,7 +86,7 @@ def test_paper_estimator_is_filtered_least_squares_without_censoring():
 
     innovations = residuals - rho * residuals @ weights.T
     ratio = np.sum(innovations.sum(axis=0) ** 2) / np.sum(innovations**2)
-    assert fit.breusch_pagan().statistic["arable"] == pytest.approx(1600 / 6 * (ratio - 1) ** 2)
+    assert fit.breusch_pagan().chi2["arable"] == pytest.approx(1600 / 6 * (ratio - 1) ** 2)
 
 
 def test_predictor_a_is_the_pooled_heteroskedastic_tobit():
@@ -165,7 +165,7 @@ def test_marginal_effects_match_differences_of_predictions(small):
     panel = small[0].assign(soil=np.where(small[0].cell % 2, "clay", "sand"))
     formula = "arable + grass ~ rain * east + soil + C(year)"
     fit = model(panel, small[1], formula, scale="rain", knots={"east": [0.1]}).fit()
-    effects = fit.marginal_effects().effect.unstack("equation")
+    effects = fit.marginal_effects().estimate.unstack("equation")
     for name, column, low, high, step in [
         ("rain", "rain", panel.rain, panel.rain + 1e-6, 1e-6),
         ("east", "east", panel.east, panel.east + 1e-6, 1e-6),
@@ -182,7 +182,7 @@ def test_marginal_effects_match_differences_of_predictions(small):
 def test_uncensored_marginal_effects_and_errors_are_the_coefficients(small):
     fit = model(*small, limits=(-np.inf, np.inf)).fit()
     effects = fit.marginal_effects()
-    np.testing.assert_allclose(effects.effect, fit.params[effects.index], rtol=1e-6)
+    np.testing.assert_allclose(effects.estimate, fit.params[effects.index], rtol=1e-6)
     np.testing.assert_allclose(effects.std_error, fit.std_errors[effects.index], rtol=1e-6)
 
 
@@ -207,7 +207,9 @@ def test_a_term_that_predicts_censoring_perfectly_warns(small, method):
 def test_shares_that_never_change_warn(small, method):
     panel = small[0].assign(arable=small[0].groupby("cell").arable.transform("first"))
     with pytest.warns(ConvergenceWarning):
-        assert "edge of its range" in model(panel, small[1], "arable ~ east").fit(method).summary()
+        fit = model(panel, small[1], "arable ~ east").fit(method)
+    assert [note.level for note in fit.notes] == ["warning", "warning"]
+    assert "edge of its range" in fit.summary()
 
 
 @pytest.mark.parametrize(

@@ -174,7 +174,8 @@ def test_what_one_start_cannot_support_is_left_out_and_reported(plots):
     result = fit(plots, irreversible=[], attributes={"rent": {"urban": "urban_returns"}})
     assert set(result.params["crop"].index.get_level_values("term")) == {"Intercept"}
     assert_allclose(result.transition_matrix(), result.transition_matrix(observed=True), atol=1e-9)
-    assert result.notes == [
+    assert [note.level for note in result.notes] == ["warning", "info", "info"]
+    assert [note.text for note in result.notes] == [
         "From crop: Left out as constant or collinear here: rent, slope.",
         "From grass: No plot stays, so the base is crop.",
         "From urban: every plot ends as urban.",

@@ -18,6 +18,7 @@ from geodisagg.models.choice.discrete_result import ChoiceResult
 from geodisagg.models.choice.estimation import estimate
 from geodisagg.models.choice.interpretation import error_notes
 from geodisagg.models.covariates import one_response
+from geodisagg.models.estimates import STAGE
 
 
 class DiscreteChoice:
@@ -82,7 +83,7 @@ class DiscreteChoice:
         self._clusters = None if sample_weights is None else np.arange(len(weights))
         if (clusters := row_clusters(data, cluster, "data")) is not None:
             self._clusters = cases.constant(clusters, f"'{cluster}'")
-        self._weight, self._notes = sample_weights, error_notes(sample_weights, cluster)
+        self._sample_weights, self._notes = sample_weights, error_notes(sample_weights, cluster)
 
         place = 0 if base is None else known.get_loc(among([base], known, "base")[0])
         self._utilities = utilities = Utilities(right, data, known, place, nests)
@@ -98,7 +99,7 @@ class DiscreteChoice:
                 "put a variable that describes the case right of a '|', as in 'cost | income'."
             )
         if not self._identified.all():
-            self._notes.append(f"Implied by other terms: {listing(names[~self._identified])}.")
+            self._notes.info(STAGE, f"Implied by other terms: {listing(names[~self._identified])}.")
 
     def fit(self) -> ChoiceResult:
         """Maximise the likelihood."""
@@ -107,7 +108,7 @@ class DiscreteChoice:
             self._utilities,
             self._cases,
             self._alternatives,
-            weight=self._weight,
+            sample_weights=self._sample_weights,
             nobs=int(self._chosen.any(axis=1).sum()),
             notes=self._notes,
         )

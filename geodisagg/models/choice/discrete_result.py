@@ -17,6 +17,7 @@ from geodisagg.models.choice.interpretation import (
     utility_slope,
 )
 from geodisagg.models.choice.logit import NestedLogit
+from geodisagg.notes import Notes
 
 
 class ChoiceResult(ChoiceEstimates):
@@ -38,13 +39,12 @@ class ChoiceResult(ChoiceEstimates):
         cases: Cases,
         alternatives: pd.Index,
         *,
-        weight: str | None,
+        sample_weights: str | None,
         nobs: int,
-        notes: list[str],
+        notes: Notes,
     ) -> None:
         self._params, self._utilities, self._own = fit.params, utilities, cases
-        self._alternatives, self._weight = alternatives, weight
-        self.notes = notes + lambda_notes(utilities.lambdas, fit.params)
+        self._alternatives, self._sample_weights = alternatives, sample_weights
         super().__init__(
             "Nested logit" if utilities.lambdas else "Multinomial logit",
             pd.Series(fit.params, utilities.names + utilities.lambdas)[fit.estimated],
@@ -53,6 +53,7 @@ class ChoiceResult(ChoiceEstimates):
             nobs=nobs,
             converged=fit.converged,
         )
+        self.notes += notes + lambda_notes(utilities.lambdas, fit.params)
 
     def predict(self, data: pd.DataFrame | None = None) -> pd.Series:
         """The probability of each row. Those of a case add to one."""
@@ -139,7 +140,7 @@ class ChoiceResult(ChoiceEstimates):
         return self._utilities.design(cases).logit(self._params)
 
     def _weights(self, cases: Cases) -> np.ndarray:
-        column = self._weight if self._weight in cases.table else None
+        column = self._sample_weights if self._sample_weights in cases.table else None
         return cases.constant(row_weights(cases.table, column, "data"), f"'{column}'")
 
     def _log_slopes(

@@ -16,6 +16,8 @@ from geodisagg.models.choice.estimation import estimate
 from geodisagg.models.choice.interpretation import lambda_notes
 from geodisagg.models.choice.logit import NestedLogit
 from geodisagg.models.covariates import Covariates
+from geodisagg.models.estimates import STAGE
+from geodisagg.notes import Notes
 
 SHARED = ""
 """Stands for the end use in the label of a parameter that belongs to no single one."""
@@ -55,14 +57,14 @@ class Equation:
         weights: np.ndarray,
         clusters: np.ndarray | None,
     ) -> None:
-        self.specification, self.notes = specification, []
+        self.specification, self.notes = specification, Notes()
         self.ends = reached.unique().sort_values()
         chosen = np.eye(len(self.ends))[self.ends.get_indexer(reached)] * weights[:, None]
         if specification.start in self.ends:
             self._base = self.ends.get_loc(specification.start)
         else:
             self._base = chosen.sum(axis=0).argmax()
-            self.notes.append(f"No plot stays, so the base is {self.ends[self._base]}.")
+            self.notes.info(STAGE, f"No plot stays, so the base is {self.ends[self._base]}.")
         self._nest, self._lambdas = nest_numbers(specification.nests, self.ends)
 
         design, terms = self._design(plots), specification.covariates.names
@@ -73,7 +75,7 @@ class Equation:
         identified = design.identified(weights, order)
         if not identified.all():
             idle = dict.fromkeys(labels[place][1] for place in np.flatnonzero(~identified))
-            self.notes.append(f"Left out as constant or collinear here: {listing(idle)}.")
+            self.notes.warn(STAGE, f"Left out as constant or collinear here: {listing(idle)}.")
 
         self.fit = estimate(design, chosen, identified, clusters)
         labels += [(SHARED, name) for name in self._lambdas]

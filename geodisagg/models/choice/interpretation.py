@@ -9,22 +9,15 @@ from geodisagg.errors import InputError, listing, suggestion
 from geodisagg.models.arguments import (
     numbers,
 )
-from geodisagg.models.estimates import Estimates
+from geodisagg.models.estimates import STAGE, Estimates
+from geodisagg.notes import Notes
 
 _STEP, _NEAR_ZERO = 1e-5, 1e-2
 _SIGNS = {"+": 1, "-": -1}
 
 
 class ChoiceEstimates(Estimates):
-    """Estimates of a choice model.
-
-    Attributes
-    ----------
-    notes : list of str
-        What was left out of the model or needs a look. They head the summary.
-    """
-
-    notes: list[str]
+    """Estimates of a choice model."""
 
     def check_signs(self, expected: Mapping[Hashable, str]) -> pd.DataFrame:
         """Set the estimates beside the signs that theory expects.
@@ -55,21 +48,24 @@ class ChoiceEstimates(Estimates):
         table = table[signs != ""]
         return table.assign(agrees=np.sign(table.estimate) == table.expected.map(_SIGNS))
 
-    def _facts(self) -> list[str]:
-        return [*super()._facts(), *self.notes]
 
-
-def error_notes(sample_weights: str | None, cluster: str | None) -> list[str]:
+def error_notes(sample_weights: str | None, cluster: str | None) -> Notes:
     """How the standard errors were made, if not in the usual way."""
-    notes = [f"Weighted by '{sample_weights}', with robust errors."] if sample_weights else []
-    return notes + ([f"Errors are clustered by '{cluster}'."] if cluster else [])
+    notes = Notes()
+    if sample_weights:
+        notes.info(STAGE, f"Weighted by '{sample_weights}', with robust errors.")
+    if cluster:
+        notes.info(STAGE, f"Errors are clustered by '{cluster}'.")
+    return notes
 
 
-def lambda_notes(names: list[str], params: np.ndarray) -> list[str]:
+def lambda_notes(names: list[str], params: np.ndarray) -> Notes:
     """A note if one of the λ that end `params` is at odds with the theory."""
     lambdas = params[len(params) - len(names) :]
-    high = [name for name, value in zip(names, lambdas, strict=True) if value > 1]
-    return [f"{listing(high)} is above one: the data does not support the nest."] if high else []
+    notes = Notes()
+    if high := [name for name, value in zip(names, lambdas, strict=True) if value > 1]:
+        notes.warn(STAGE, f"{listing(high)} is above one: the data does not support the nest.")
+    return notes
 
 
 def utility_slope(

@@ -17,6 +17,8 @@ from geodisagg.models.arguments import (
 from geodisagg.models.choice.alternatives import among, labels
 from geodisagg.models.choice.equations import SHARED, Equation
 from geodisagg.models.choice.interpretation import ChoiceEstimates, require_variable, utility_slope
+from geodisagg.models.estimates import STAGE
+from geodisagg.notes import Notes
 
 Key = tuple[Hashable, ...]
 """The stratum, if there are strata, and the starting use."""
@@ -30,7 +32,7 @@ class Sample:
     start: str
     end: str
     by: str | None
-    weight: str | None
+    sample_weights: str | None
     uses: pd.Index
     irreversible: list[Hashable]
 
@@ -57,8 +59,8 @@ class Sample:
 class TransitionResult(ChoiceEstimates):
     """What `TransitionModel.fit` returns.
 
-    Every method takes other `plots`, and defaults to those of the fit. Means are weighted if the
-    plots have the column of sample weights.
+    Every method takes other plots as `data`, and defaults to those of the fit. Means are weighted
+    if the plots have the column of sample weights.
 
     Attributes
     ----------
@@ -75,13 +77,12 @@ class TransitionResult(ChoiceEstimates):
         equations: dict[Key, Equation],
         certain: dict[Key, Hashable],
         nobs: int,
-        notes: list[str],
+        notes: Notes,
     ) -> None:
         self._sample, self._equations, self._certain = sample, equations, certain
         self.start, self.irreversible = sample.start, list(sample.irreversible)
         fits = {key: equation.fit for key, equation in equations.items()}
         failed = [sample.name(key) for key in fits if not fits[key].converged]
-        self.notes = notes
         estimates = np.concatenate([equation.estimates for equation in equations.values()])
         super().__init__(
             f"Transition logit ({listing(failed)})" if failed else "Transition logit",
@@ -92,19 +93,21 @@ class TransitionResult(ChoiceEstimates):
             converged=not failed,
         )
         self._title = "Transition logit"
-        self.notes += [f"{name}: no convergence." for name in failed]
+        for name in failed:
+            self.notes.warn(STAGE, f"{name}: no convergence.")
+        self.notes += notes
 
-    def predict(self, plots: pd.DataFrame | None = None) -> pd.DataFrame:
+    def predict(self, data: pd.DataFrame | None = None) -> pd.DataFrame:
         """The probability of each end use, plots x uses. The end column is not needed.
 
         Plots stay as they are, with a warning, if the fit saw none start in their use and stratum.
         """
-        plots, uses = self._or_own(plots), self._sample.uses
-        probability, unseen = np.zeros((len(plots), len(uses))), []
-        for key, rows in self._groups(plots).items():
+        data, uses = self._or_own(data), self._sample.uses
+        probability, unseen = np.zeros((len(data), len(uses))), []
+        for key, rows in self._groups(data).items():
             if equation := self._equations.get(key):
                 cells = np.ix_(rows, uses.get_indexer(equation.ends))
-                probability[cells] = equation.logit(plots.iloc[rows]).probability
+                probability[cells] = equation.logit(data.iloc[rows]).probability
                 continue
             probability[rows, uses.get_loc(self._certain.get(key, key[-1]))] = 1
             if key not in self._certain and key[-1] not in self.irreversible:
@@ -114,33 +117,33 @@ class TransitionResult(ChoiceEstimates):
                 f"{listing(unseen)}: the fit had no such plots, so they are predicted to stay.",
                 stacklevel=2,
             )
-        return pd.DataFrame(probability, plots.index, uses)
+        return pd.DataFrame(probability, data.index, uses)
 
     def transition_matrix(
-        self, plots: pd.DataFrame | None = None, *, observed: bool = False
+        self, data: pd.DataFrame | None = None, *, observed: bool = False
     ) -> pd.DataFrame:
         """The share of each starting use (rows) that is predicted, or `observed`, in each end."""
-        plots, uses, end = self._or_own(plots), self._sample.uses, self._sample.end
+        data, uses, end = self._or_own(data), self._sample.uses, self._sample.end
         if not observed:
-            return self._means(self.predict(plots), plots)
-        require_columns(plots, [self.start, end], "plots")
-        among(plots[end].unique().tolist(), uses, f"Column '{end}'")
-        reached = np.eye(len(uses))[uses.get_indexer(plots[end])]
-        return self._means(pd.DataFrame(reached, plots.index, uses), plots)
+            return self._means(self.predict(data), data)
+        require_columns(data, [self.start, end], "plots")
+        among(data[end].unique().tolist(), uses, f"Column '{end}'")
+        reached = np.eye(len(uses))[uses.get_indexer(data[end])]
+        return self._means(pd.DataFrame(reached, data.index, uses), data)
 
     def marginal_effects(
-        self, variable: str, plots: pd.DataFrame | None = None, *, average: bool = True
+        self, variable: str, data: pd.DataFrame | None = None, *, average: bool = True
     ) -> pd.DataFrame:
         """The change in each end use's probability per unit of a column.
 
         Averaged by starting use, or else for each plot.
         """
-        plots = self._or_own(plots)
-        effects = self.predict(plots) * self._log_slopes(variable, plots)
-        return self._means(effects, plots) if average else effects
+        data = self._or_own(data)
+        effects = self.predict(data) * self._log_slopes(variable, data)
+        return self._means(effects, data) if average else effects
 
     def elasticities(
-        self, variable: str, plots: pd.DataFrame | None = None, *, average: bool = True
+        self, variable: str, data: pd.DataFrame | None = None, *, average: bool = True
     ) -> pd.DataFrame:
         """The per cent change in each end use's probability for one per cent more of a column.
 
@@ -148,21 +151,21 @@ class TransitionResult(ChoiceEstimates):
         elasticities. The average is the elasticity of `transition_matrix`; otherwise there is a
         row for each plot. An impossible transition has none (NaN).
         """
-        plots = self._or_own(plots)
-        probability, each = self.predict(plots), self._log_slopes(variable, plots)
+        data = self._or_own(data)
+        probability, each = self.predict(data), self._log_slopes(variable, data)
         moved = each.any(axis=1)
-        each[moved] *= numbers(plots[moved], variable, "plots")[:, None]
+        each[moved] *= numbers(data[moved], variable, "plots")[:, None]
         if average:
-            return self._means(probability * each, plots) / self._means(probability, plots)
+            return self._means(probability * each, data) / self._means(probability, data)
         return (probability * 0 + each).where(probability.to_numpy() > 0)
 
-    def logsum(self, plots: pd.DataFrame | None = None) -> pd.Series:
+    def logsum(self, data: pd.DataFrame | None = None) -> pd.Series:
         """Each plot's expected greatest utility, up to a constant. NaN if it has no choice."""
-        plots = self._or_own(plots)
-        values = np.full(len(plots), np.nan)
-        for _, equation, rows in self._modelled(plots):
-            values[rows] = equation.logit(plots.iloc[rows]).logsum
-        return pd.Series(values, plots.index, name="logsum")
+        data = self._or_own(data)
+        values = np.full(len(data), np.nan)
+        for _, equation, rows in self._modelled(data):
+            values[rows] = equation.logit(data.iloc[rows]).logsum
+        return pd.Series(values, data.index, name="logsum")
 
     def welfare(
         self, after: pd.DataFrame, before: pd.DataFrame | None = None, *, returns: str
@@ -246,7 +249,7 @@ class TransitionResult(ChoiceEstimates):
 
     def _means(self, values: pd.DataFrame, plots: pd.DataFrame) -> pd.DataFrame:
         """By starting use."""
-        column = self._sample.weight
+        column = self._sample.sample_weights
         weights = row_weights(plots, column if column in plots else None, "plots")
         starts = pd.Index(plots[self.start].tolist(), name=self.start)
         sums = values.mul(weights, axis=0).groupby(starts).sum()

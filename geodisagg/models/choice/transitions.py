@@ -16,6 +16,8 @@ from geodisagg.models.choice.equations import Equation, Specification
 from geodisagg.models.choice.interpretation import error_notes
 from geodisagg.models.choice.transition_result import Sample, TransitionResult
 from geodisagg.models.covariates import Covariates, one_response, refuse_collinear
+from geodisagg.models.estimates import STAGE
+from geodisagg.notes import Notes
 
 
 class TransitionModel:
@@ -28,7 +30,7 @@ class TransitionModel:
     ----------
     formula
         Such as ``"end ~ slope + rent"``, or one for each starting use in a dict.
-    plots
+    data
         One row for each plot. For area shares, one row for each cell, start and end, with the
         area in `sample_weights` and the cell in `cluster`.
     start
@@ -59,7 +61,7 @@ class TransitionModel:
     def __init__(
         self,
         formula: str | Mapping[Hashable, str],
-        plots: pd.DataFrame,
+        data: pd.DataFrame,
         *,
         start: str = "start",
         irreversible: Iterable[Hashable] = (),
@@ -70,33 +72,33 @@ class TransitionModel:
         cluster: str | None = None,
     ) -> None:
         end = _end_column(formula)
-        if not len(plots):
+        if not len(data):
             raise InputError("There are no plots. Give a table with a row for each.")
         if isinstance(by, list | tuple):
             raise InputError(f"by is {by!r}. Name one column, made by joining these if need be.")
-        require_columns(plots, [start, end, *([by] if by else [])], "plots")
-        plots = pd.DataFrame(plots).copy()
-        uses = labels(pd.concat([plots[start].astype(object), plots[end].astype(object)]), end)
+        require_columns(data, [start, end, *([by] if by else [])], "plots")
+        data = pd.DataFrame(data).copy()
+        uses = labels(pd.concat([data[start].astype(object), data[end].astype(object)]), end)
         fixed = among(() if irreversible is None else irreversible, uses, "irreversible")
-        self._sample = Sample(plots, start, end, by, sample_weights, uses, fixed)
-        self._weights = row_weights(plots, sample_weights, "plots")
-        self._clusters = row_clusters(plots, cluster, "plots")
+        self._sample = Sample(data, start, end, by, sample_weights, uses, fixed)
+        self._weights = row_weights(data, sample_weights, "plots")
+        self._clusters = row_clusters(data, cluster, "plots")
         if cluster is None and sample_weights is not None:
-            self._clusters = np.arange(len(plots))
+            self._clusters = np.arange(len(data))
         self._notes = error_notes(sample_weights, cluster)
 
-        free = ~plots[start].isin(fixed).to_numpy() & (self._weights > 0)
+        free = ~data[start].isin(fixed).to_numpy() & (self._weights > 0)
         if not free.any():
             raise InputError(
                 f"Every plot starts in an irreversible use ({listing(fixed)}), so there is "
                 "nothing to fit. Check `start` and `irreversible`."
             )
-        formulas = _formulas(formula, labels(plots[start][free], start), uses)
-        checked = _attributes(attributes or {}, plots, uses), checked_nests(nests, uses)
+        formulas = _formulas(formula, labels(data[start][free], start), uses)
+        checked = _attributes(attributes or {}, data, uses), checked_nests(nests, uses)
         covariates = {}
         for right in dict.fromkeys(formulas.values()):
             starts = [use for use in formulas if formulas[use] == right]
-            rows = plots[free & plots[start].isin(starts).to_numpy()]
+            rows = data[free & data[start].isin(starts).to_numpy()]
             covariates[right] = terms = Covariates(right, rows, "plots")
             if not terms.names and not attributes:
                 raise InputError(f"'{right.strip()}' has no terms to estimate. Add one.")
@@ -107,7 +109,7 @@ class TransitionModel:
 
     def fit(self) -> TransitionResult:
         """Maximise the likelihood of each starting use in each stratum."""
-        sample, notes = self._sample, list(self._notes)
+        sample, notes = self._sample, Notes(self._notes)
         reached = pd.Index(sample.plots[sample.end].tolist())
         equations: dict[tuple[Hashable, ...], Equation] = {}
         certain: dict[tuple[Hashable, ...], Hashable] = {}
@@ -117,15 +119,16 @@ class TransitionModel:
             ends = reached[rows]
             if use in sample.irreversible:
                 if left := np.count_nonzero(ends != use):
-                    notes.append(
+                    notes.warn(
+                        STAGE,
                         f"{sample.name(key)}: irreversible, so the {left:,} of {len(rows):,} "
-                        "plots that leave it are ignored."
+                        "plots that leave it are ignored.",
                     )
                 continue
             nobs += len(rows)
             if ends.nunique() == 1:
                 certain[key] = ends[0]
-                notes.append(f"{sample.name(key)}: every plot ends as {ends[0]}.")
+                notes.info(STAGE, f"{sample.name(key)}: every plot ends as {ends[0]}.")
             elif len(rows):
                 equations[key] = Equation(
                     self._specifications[use],
@@ -134,7 +137,10 @@ class TransitionModel:
                     self._weights[rows],
                     None if self._clusters is None else self._clusters[rows],
                 )
-                notes += [f"{sample.name(key)}: {note}" for note in equations[key].notes]
+                notes += [
+                    note._replace(text=f"{sample.name(key)}: {note.text}")
+                    for note in equations[key].notes
+                ]
         if not equations:
             raise InputError(
                 f"'{sample.start}' alone determines '{sample.end}', so there is nothing to fit. "

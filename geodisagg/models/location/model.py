@@ -20,7 +20,7 @@ from geodisagg.models.weights import Weights, spatial_weights, weight_matrix
 
 
 class LocationChoice:
-    """The spatial conditional logit of Artal-Tur, Alamá-Sabater and Navarro-Azorín.
+    """The spatial conditional logit of Alamá-Sabater, Artal-Tur and Navarro-Azorín (2011).
 
     A chooser picks place j with a probability proportional to ``exp(X_j β + δ (W X)_j β)``.
     The fit maximises ``Σ n_j log P_j``, as does a Poisson regression of the counts n.
@@ -30,7 +30,7 @@ class LocationChoice:
     formula
         Such as ``"firms ~ wage + log(land)"``. The response is the number, or the area, that
         chose each place. An intercept is common to all places, and so drops out.
-    places
+    data
         One row for each place, with those that nobody chose. The index gives the ids.
     weights
         A libpysal Graph or W, or a .gal or .gwt file. Rows are standardised, and an island's lag
@@ -43,18 +43,18 @@ class LocationChoice:
     {'land': 0.693}
     """
 
-    def __init__(self, formula: str, places: pd.DataFrame, weights: "Weights | None" = None):
+    def __init__(self, formula: str, data: pd.DataFrame, weights: "Weights | None" = None):
         self._response, right = one_response(formula)
-        self._places, self._weights = places.copy(), weights
-        self._counts = _counts(places, self._response)
-        self._attributes = Attributes(right, places)
-        self._terms, names = self._attributes.matrix(places), self._attributes.names
+        self._places, self._weights = data.copy(), weights
+        self._counts = _counts(data, self._response)
+        self._attributes = Attributes(right, data)
+        self._terms, names = self._attributes.matrix(data), self._attributes.names
         if not names:
             raise InputError(f"'{formula}' has no attribute of the places. Add one after the '~'.")
         if DELTA in names:
             raise InputError(f"'{DELTA}' is the name of the spillover. Rename that column.")
-        refuse_collinear(np.c_[np.ones(len(places)), self._terms], ["Intercept", *names])
-        self._matrix = None if weights is None else weight_matrix(weights, places.index)
+        refuse_collinear(np.c_[np.ones(len(data)), self._terms], ["Intercept", *names])
+        self._matrix = None if weights is None else weight_matrix(weights, data.index)
         if self._matrix is not None and not self._matrix.nnz:
             raise InputError("No place has a neighbour. Widen the weights, or leave them out.")
 

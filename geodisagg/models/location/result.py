@@ -12,11 +12,12 @@ from geodisagg.errors import InputError, listing, suggestion
 from geodisagg.models.arguments import (
     require_option,
 )
-from geodisagg.models.estimates import Estimates
+from geodisagg.models.estimates import STAGE, Estimates
 from geodisagg.models.location.attributes import Attributes
 from geodisagg.models.location.effects import Form, log_response
 from geodisagg.models.location.likelihood import CovType, Likelihood, maximise
 from geodisagg.models.weights import Weights, weight_matrix
+from geodisagg.notes import Notes
 from geodisagg.settings import OTHER
 
 DELTA = "delta"
@@ -84,10 +85,11 @@ class LocationResult(Estimates):
             nobs=len(places),
             converged=True,  # or it would warn a second time
         )
-        self.poisson.converged = converged
+        self.poisson.converged, self.poisson.notes = converged, Notes(self.notes)
+        self._add_notes()
 
     def predict(
-        self, places: pd.DataFrame | None = None, *, weights: "Weights | None" = None
+        self, data: pd.DataFrame | None = None, *, weights: "Weights | None" = None
     ) -> pd.Series:
         """The probability of each place. They add up to one over the places given.
 
@@ -95,8 +97,8 @@ class LocationResult(Estimates):
         """
         if weights is not None and self._matrix is None:
             raise InputError("This model was fitted without weights. Leave `weights` out.")
-        table, matrix = self._places if places is None else places, self._matrix
-        if weights is None and places is not None:
+        table, matrix = self._places if data is None else data, self._matrix
+        if weights is None and data is not None:
             weights = self._weights
         if weights is not None:
             matrix = weight_matrix(weights, table.index)
@@ -106,7 +108,7 @@ class LocationResult(Estimates):
         return pd.Series(softmax(utility), table.index, name=self._response)
 
     def predict_shares(
-        self, area: pd.Series, total: float, places: pd.DataFrame | None = None
+        self, area: pd.Series, total: float, data: pd.DataFrame | None = None
     ) -> pd.DataFrame:
         """A prior for `geodisagg.reconcile`: the response's share of each place, and ``OTHER``.
 
@@ -117,7 +119,7 @@ class LocationResult(Estimates):
             raise InputError(f"total is {total}. Give finite hectares of zero or more.")
         if not isinstance(area, pd.Series) or area.index.has_duplicates:
             raise InputError("area must be a pandas Series with one value for each place's id.")
-        probability = self.predict(places)
+        probability = self.predict(data)
         land = pd.to_numeric(area, errors="coerce").reindex(probability.index).astype(float)
         if (bad := ~(np.isfinite(land) & (land > 0))).any():
             raise InputError(f"area lacks positive hectares for {listing(land.index[bad])}.")
@@ -199,12 +201,18 @@ class LocationResult(Estimates):
         if self._matrix is not None:
             test = self.delta_test()
             facts.append(f"Wald test of delta = 1: χ²(1) {test['chi2']:.2f}, p {test['equal']:.3g}")
-            if len(islands := self._places.index[np.diff(self._matrix.indptr) == 0]):
-                facts.append(f"Islands, whose lag is zero: {listing(islands)}")
-        if self.radius_profile is not None:
-            at_end = self.radius in self.radius_profile.index[[0, -1]]
-            edge = ", at an end of those tried" if at_end else ""
-            facts.append(f"Best radius {self.radius:,.6g}{edge}")
-        if self.dispersion > 2 and self._cov_type == "nonrobust":
-            facts.append('The counts are overdispersed: these errors are too small. Use "HC3".')
+        if self.radius is not None:
+            facts.append(f"Best radius {self.radius:,.6g}")
         return facts
+
+    def _add_notes(self) -> None:
+        if self._matrix is not None and len(
+            islands := self._places.index[np.diff(self._matrix.indptr) == 0]
+        ):
+            self.notes.info(STAGE, f"Islands, whose lag is zero: {listing(islands)}.")
+        if self.radius_profile is not None and self.radius in self.radius_profile.index[[0, -1]]:
+            self.notes.warn(STAGE, "The best radius is at an end of those tried.")
+        if self.dispersion > 2 and self._cov_type == "nonrobust":
+            self.notes.warn(
+                STAGE, 'The counts are overdispersed: these errors are too small. Use "HC3".'
+            )

@@ -12,7 +12,7 @@ from geodisagg.models.arguments import (
     require_option,
 )
 from geodisagg.models.covariates import Covariates
-from geodisagg.models.estimates import Estimates, critical_value
+from geodisagg.models.estimates import STAGE, Estimates, critical_value
 from geodisagg.models.spatial_logit.impacts import impacts
 from geodisagg.models.spatial_logit.system import System, log_shares
 from geodisagg.models.weights import RHO_LIMIT, Weights, weight_matrix
@@ -73,13 +73,15 @@ class SpatialLogitResult(Estimates):
             nobs=nobs,
             converged=converged,
         )
-        self._remarks = [] if estimate_rho else [f"rho is held at {listing(self.rho.unique())}."]
-        if estimate_rho and len(stuck := self.rho.index[self.rho.abs() >= RHO_LIMIT]):
-            self._remarks.append(
+        if not estimate_rho:
+            self.notes.info(STAGE, f"rho is held at {listing(self.rho.unique())}.")
+        elif len(stuck := self.rho.index[self.rho.abs() >= RHO_LIMIT]):
+            self.notes.warn(
+                STAGE,
                 f"rho of {listing(stuck)} is at its limit of ±{RHO_LIMIT}, and has no standard "
-                "error. The other errors take it as known."
+                "error. The other errors take it as known.",
             )
-            warnings.warn(self._remarks[0], ConvergenceWarning, stacklevel=3)
+            warnings.warn(self.notes[-1].text, ConvergenceWarning, stacklevel=3)
 
     def predict(
         self, data: pd.DataFrame | None = None, *, weights: "Weights | None" = None
@@ -144,4 +146,4 @@ class SpatialLogitResult(Estimates):
         islands = int((self._spec.system.weights.sum(axis=1) == 0).sum())
         units = f"{len(self._spec.ids):,} units, {islands:,} of them without neighbours"
         reference = f"Log-odds against {self._spec.classes[-1]}"
-        return [*super()._facts(), units, reference, *self._remarks]
+        return [*super()._facts(), units, reference]

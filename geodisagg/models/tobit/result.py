@@ -15,7 +15,7 @@ from geodisagg.models.arguments import (
     require_columns,
     require_option,
 )
-from geodisagg.models.estimates import Estimates
+from geodisagg.models.estimates import STAGE, Estimates
 from geodisagg.models.tobit.censored import generalised_residuals
 from geodisagg.models.tobit.effects import average_effects
 from geodisagg.models.tobit.estimators import EquationFit
@@ -98,6 +98,9 @@ class PanelTobitResult(Estimates):
         upper = np.eye(len(names)) / 2
         upper[np.triu_indices(len(names), 1)] = system.correlations
         self.correlation = pd.DataFrame(upper + upper.T, names, names)
+        for name, fit in zip(names, fits, strict=True):
+            if fit.at_edge:
+                self.notes.warn(STAGE, f"{name}: rho or permanence is at the edge of its range.")
 
     def predict(
         self, data: pd.DataFrame | None = None, *, predictor: Predictor = "C", kind: Kind = "mean"
@@ -145,7 +148,7 @@ class PanelTobitResult(Estimates):
         return shares
 
     def marginal_effects(self) -> pd.DataFrame:
-        """Each variable's ``effect`` on each expected share, averaged over the data.
+        """The ``estimate`` of each variable's effect on each expected share, averaged over rows.
 
         It passes through interactions, knots and the scale. A category is compared with the first.
         The residual category takes the opposite of the others' sum. ``std_error`` is by the delta
@@ -168,7 +171,7 @@ class PanelTobitResult(Estimates):
                 gradient = (gradients * mixture).T.ravel()
                 error = np.sqrt(gradient @ covariance @ gradient)
                 rows.append((name, variable, effect @ mixture, error))
-        table = pd.DataFrame(rows, columns=["equation", "variable", "effect", "std_error"])
+        table = pd.DataFrame(rows, columns=["equation", "variable", "estimate", "std_error"])
         return table.set_index(["equation", "variable"])
 
     def breusch_pagan(self) -> pd.DataFrame:
@@ -177,8 +180,8 @@ class PanelTobitResult(Estimates):
         Returns
         -------
         DataFrame
-            The Lagrange multiplier ``statistic`` of the spatially filtered residuals and its ``p``.
-            ``robust_statistic`` and ``robust_p`` allow the residuals' variance to differ among
+            The Lagrange multiplier ``chi2`` of the spatially filtered residuals and its ``p``.
+            ``robust_chi2`` and ``robust_p`` allow the residuals' variance to differ among
             units, as it does under censoring.
         """
         rows = []
@@ -191,9 +194,7 @@ class PanelTobitResult(Estimates):
             plain = z.size / (2 * (len(z) - 1)) * (products.sum() / squares.sum()) ** 2
             robust = products.sum() ** 2 / np.sum(products**2)
             rows.append((plain, chdtrc(1, plain), robust, chdtrc(1, robust)))
-        return pd.DataFrame(
-            rows, self.rho.index, ["statistic", "p", "robust_statistic", "robust_p"]
-        )
+        return pd.DataFrame(rows, self.rho.index, ["chi2", "p", "robust_chi2", "robust_p"])
 
     def _history(self, fit: EquationFit) -> tuple[np.ndarray, np.ndarray]:
         """The standardised values and their sides, periods x units."""
@@ -240,9 +241,8 @@ class PanelTobitResult(Estimates):
         ]
         for name, fit, p in zip(spec.names, self._fits, self.breusch_pagan().robust_p, strict=True):
             side = fit.margin.equation.side
-            edge = "; rho or permanence is at the edge of its range" if fit.at_edge else ""
             facts.append(
                 f"{name}: {np.mean(side < 0):.0%} at the lower limit, {np.mean(side > 0):.0%} at "
-                f"the upper; robust Breusch-Pagan p {p:.3g}{edge}"
+                f"the upper; robust Breusch-Pagan p {p:.3g}"
             )
         return facts
