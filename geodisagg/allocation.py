@@ -15,7 +15,10 @@ def allocate(
     method = settings.method
     area, totals, limits = inputs.units.table["area_ha"], inputs.totals, inputs.limits
     if method == "coefficients":
-        return solve_coefficients(prior, area, totals, **limits, runner=runner, notes=notes)
+        if prior.strata:
+            return solve_coefficients(prior, area, totals, **limits, runner=runner, notes=notes)
+        notes.warn("reconcile", "No logit was fitted, so shares are adjusted, not coefficients.")
+        method = "shares"
     return solve(
         prior.shares,
         area,

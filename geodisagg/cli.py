@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from geodisagg import __version__
-from geodisagg.errors import GeodisaggError, InputError, OutputError
+from geodisagg.errors import GeodisaggError, InputError, OutputError, counted
 from geodisagg.io.atomic import make_folder
 from geodisagg.notes import Notes
 
@@ -107,9 +107,9 @@ def check(study: StudyFile, workers: Workers = None) -> None:
         finally:
             _print_notes(notes)
     typer.echo(
-        f"{study.name} can run: {len(inputs.units.regions):,} regions, "
-        f"{len(inputs.units.table):,} units, {len(inputs.classes)} classes, "
-        f"{len(inputs.totals):,} totals."
+        f"{study.name} can run: {counted(len(inputs.units.regions), 'region')}, "
+        f"{counted(len(inputs.units.table), 'unit')}, {len(inputs.classes)} classes, "
+        f"{counted(len(inputs.totals), 'total')}."
     )
 
 
@@ -164,7 +164,8 @@ def aggregate(
         hectares = _load_for(output, result, zones).aggregate(zones, id, layer=layer, where=where)
         write_zone_table(hectares, output, long)
     _print_notes(hectares.attrs["notes"])
-    typer.echo(f"Wrote {output}: {len(hectares):,} zones, {hectares.sum().sum():,.0f} ha.")
+    zone_count = counted(len(hectares), "zone")
+    typer.echo(f"Wrote {output}: {zone_count}, {hectares.sum().sum():,.0f} ha.")
 
 
 @app.command()

@@ -11,7 +11,7 @@ import pandas as pd
 
 from geodisagg.cache.stages import NO_CACHE, Cache
 from geodisagg.errors import InputError, Problems, listing
-from geodisagg.io.figures import Figures, read_figures
+from geodisagg.io.figures import Figures, read_figures, spelt_like
 from geodisagg.io.statistics import Statistics
 from geodisagg.landscape import describe_covers, open_maps, overlay
 from geodisagg.notes import Notes
@@ -125,6 +125,7 @@ def read_inputs(study: Study, runner: Runner, notes: Notes, cache: Cache = NO_CA
     with problems:
         feasible_totals(units.table["area_ha"], classes, totals, **limits, notes=changes)
     problems.raise_any()
+    validation = [spelt_like(figures, classes, notes) for figures in validation]
     return Inputs(
         units, covers, excluded, survey, classes, totals, limits, validation, changes, earlier
     )
@@ -172,7 +173,12 @@ def _match_totals(
     read = _read_all(tables, regions, problems, notes)
     if regions is None:
         return []
-    return [match_zones(figures, table.zones, study.regions, regions) for table, figures in read]
+    matched: list[Matched] = []
+    for table, figures in read:
+        earlier = {name for match in matched for name in match.figures.classes}
+        figures = spelt_like(figures, earlier, notes)
+        matched.append(match_zones(figures, table.zones, study.regions, regions))
+    return matched
 
 
 def _report_totals(

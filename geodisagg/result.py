@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from geodisagg.errors import InputError, listing
+from geodisagg.errors import InputError, counted, listing
 from geodisagg.export.contents import Contents
 from geodisagg.export.geopackage import read_geopackage, write_geopackage
 from geodisagg.io.atomic import make_folder
 from geodisagg.priors.curves import select_curve
+from geodisagg.reconciliation.balance import describe_balance
 from geodisagg.reconciliation.uncertainty import tables as uncertainty
 from geodisagg.reconciliation.uncertainty.conditions import Conditions
 from geodisagg.validation.scores import Validation
@@ -30,18 +31,19 @@ class Result(Contents):
 
     def summary(self) -> str:
         """A few lines on the size of the result, how it meets the totals, and how it validates."""
-        used = self.points["dropped"].isna().sum()
+        units, used = self.units, self.points["dropped"].isna().sum()
         lines = [
-            f"{self.name}: {len(self.units):,} units on {self.units['area_ha'].sum():,.0f} ha, "
-            f"{len(self.regions):,} regions, {len(self.classes)} classes, {used:,} points."
+            f"{self.name}: {counted(len(units), 'unit')} on {units['area_ha'].sum():,.0f} ha, "
+            f"{counted(len(self.regions), 'region')}, {len(self.classes)} classes, "
+            f"{counted(used, 'point')}."
         ]
         if len(self.balance):
-            gap = (self.balance["allocated_ha"] - self.balance["target_ha"]).abs().max()
-            lines.append(f"{len(self.balance):,} totals, all met within {gap:,.2f} ha.")
-        if len(self.validation):
-            validation = Validation(self.validation)
+            lines.append(describe_balance(self.balance))
+        validation = Validation(self.validation)
+        if len(self.validation) and pd.notna(validation.misplaced):
+            zones = counted(self.validation["zone"].nunique(), "validation zone")
             lines.append(
-                f"Misplaced share in {self.validation['zone'].nunique():,} validation zones: "
+                f"Misplaced share in {zones}: "
                 f"{validation.misplaced:.3f} (by area alone: {validation.misplaced_by_area:.3f})."
             )
         return "\n".join(lines)
@@ -76,7 +78,8 @@ class Result(Contents):
         """Plot `response` as stacked shares, like Figures 5 to 7 of Kempen et al. (2005)."""
         from geodisagg.export.plots import plot_curve
 
-        title = ", ".join(filter(None, [region, "" if cover is None else f"cover {cover}"]))
+        place = [region, None if cover is None else f"cover {cover}"]
+        title = ", ".join(str(part) for part in place if part is not None)
         return plot_curve(self.response(layer, region, cover), self.classes, title, ax)
 
     def intervals(self, level: float = 0.9) -> tuple[pd.DataFrame, pd.DataFrame]:

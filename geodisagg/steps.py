@@ -3,13 +3,13 @@
 import geopandas as gpd
 import pandas as pd
 
-from geodisagg.errors import InputError
+from geodisagg.errors import InputError, listing
 from geodisagg.inputs import build_site, read_inputs, read_survey
 from geodisagg.landscape import describe_covers
 from geodisagg.notes import Notes
 from geodisagg.prediction import predict
 from geodisagg.priors.kempen import KempenSettings
-from geodisagg.reconciliation import solve
+from geodisagg.reconciliation import checks, solve
 from geodisagg.reconciliation.coefficients import solve_coefficients
 from geodisagg.runner import SERIAL
 from geodisagg.study import StudyLike, as_study
@@ -63,11 +63,20 @@ def validate(study: StudyLike, shares: pd.DataFrame) -> Validation:
     study, notes = as_study(study), Notes()
     if not study.validation:
         raise InputError("The study has nothing to validate on. Add the table [validation].")
+    checks.check_type("shares", shares, pd.DataFrame)
     inputs = read_inputs(study, SERIAL, notes)
     unit_ids = inputs.units.table.index
     if not shares.index.sort_values().equals(unit_ids) or shares.isna().any(axis=None):
         raise InputError(f"shares needs a full row for each of the unit ids 1 to {len(unit_ids)}.")
-    return compare_all(inputs.units, shares, inputs.validation, notes)[0]
+    left_out = Notes()
+    validation, _ = compare_all(inputs.units, shares, inputs.validation, left_out)
+    if validation.table.empty:
+        raise InputError(
+            f"No figure can be compared with the columns {listing(shares.columns)} of shares. "
+            + " ".join(note.text for note in left_out)
+        )
+    checks.check_fractions("shares", shares)
+    return validation
 
 
 def compare_adjustments(study: StudyLike) -> pd.DataFrame:
@@ -93,6 +102,8 @@ def compare_adjustments(study: StudyLike) -> pd.DataFrame:
     inputs = read_inputs(study, SERIAL, notes)
     units, area, upper = inputs.units, inputs.units.table["area_ha"], inputs.limits["upper"]
     evidence, prior = predict(study, inputs, SERIAL, notes)
+    if not prior.strata:
+        raise InputError("No point lies on a cover that may hold crops. Check [points].")
     by_shares = solve(
         prior.shares, area, [], variance=prior.variance, method="shares", upper=upper, notes=notes
     )

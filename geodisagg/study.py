@@ -119,6 +119,11 @@ StudyLike = Study | str | PathLike[str]
 
 
 def as_study(study: StudyLike) -> Study:
+    if not isinstance(study, Study | str | PathLike):
+        raise InputError(
+            f"The study is a {type(study).__name__}. Give the path of a study file, "
+            "or gd.Study(**tables)."
+        )
     return study if isinstance(study, Study) else Study.from_file(study)
 
 

@@ -1,7 +1,7 @@
 """Published hectares together with the polygons that they refer to."""
 
 from collections.abc import Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import geopandas as gpd
 import numpy as np
@@ -11,7 +11,7 @@ from geodisagg.errors import listing
 from geodisagg.io.area_units import hectares_in
 from geodisagg.io.eurostat import EurostatPreset, read_eurostat
 from geodisagg.io.presets import read_preset
-from geodisagg.io.recoding import groups_among
+from geodisagg.io.recoding import groups_among, respellings
 from geodisagg.io.statistics import Statistics, read_statistics
 from geodisagg.io.vectors import read_zones
 from geodisagg.notes import Notes
@@ -32,6 +32,12 @@ class Figures:
     zones: gpd.GeoSeries | None
     groups: dict[str, tuple[str, ...]] = field(default_factory=dict)
     step_ha: float = 0.0
+
+    @property
+    def classes(self) -> list[str]:
+        """The classes that it names, alone or in a group."""
+        names = self.table["class"].unique()
+        return sorted({member for name in names for member in self.groups.get(name, [name])})
 
 
 def read_figures(settings: Statistics, notes: Notes, regions: Collection[str] = ()) -> Figures:
@@ -61,6 +67,21 @@ def read_figures(settings: Statistics, notes: Notes, regions: Collection[str] = 
         notes.info("statistics", f"{source}: to match the map, read {pairs}.")
         table = table.replace({"zone": respelt})
     return Figures(source, table, zones, groups, _rounding_step(table["area_ha"], unit))
+
+
+def spelt_like(figures: Figures, classes: Collection[str], notes: Notes) -> Figures:
+    """The figures with each class spelt as in `classes`, if only its letter case differs."""
+    respelt = respellings(figures.classes, classes)
+    respelt = {name: new for name, new in respelt.items() if new not in figures.classes}
+    if not respelt:
+        return figures
+    pairs = listing((f"{name} as {new}" for name, new in respelt.items()), most=3)
+    notes.info("statistics", f"{figures.source}: to match the totals, read {pairs}.")
+    groups = {
+        respelt.get(name, name): tuple(respelt.get(member, member) for member in members)
+        for name, members in figures.groups.items()
+    }
+    return replace(figures, table=figures.table.replace({"class": respelt}), groups=groups)
 
 
 def _as_on_map(spellings: dict[str, list[str]], mapped: Collection[str]) -> dict[str, str]:

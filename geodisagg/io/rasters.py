@@ -75,6 +75,14 @@ class Raster:
         return values if (scale, offset) == (1, 0) else values * scale + offset
 
 
+@dataclass(frozen=True)
+class NonZero(Raster):
+    """A band read as one where it is neither zero nor missing, and as zero elsewhere."""
+
+    def _read(self, window: Window) -> np.ndarray:
+        return (np.abs(super()._read(window)) > 0).astype(float)
+
+
 def _apply(transform: Affine, x: ArrayLike, y: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     a, b, c, d, e, f = transform[:6]
     x, y = np.asarray(x), np.asarray(y)

@@ -1,6 +1,6 @@
 """Turn the names that a table publishes into classes and groups of classes."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -44,6 +44,19 @@ def recode_names(
     return sums[["zone", "class"]].assign(
         area_ha=sums["area_ha"].where(whole), sd_ha=np.sqrt(sums["variance"])
     )
+
+
+def respellings(names: Iterable[str], classes: Collection[str]) -> dict[str, str]:
+    """The class of each name that differs from one only in letter case.
+
+    ``OTHER`` takes no part, since a published "Other" tends to mean other crops.
+    """
+    spelling = {key(name): name for name in sorted(classes) if name != OTHER}
+    return {
+        name: spelling[key(name)]
+        for name in names
+        if name != OTHER and name not in classes and key(name) in spelling
+    }
 
 
 def report_absent(

@@ -6,7 +6,7 @@ from typing import Annotated, Literal, Self, get_args
 import pandas as pd
 from pydantic import Field, field_validator, model_validator
 
-from geodisagg.errors import listing
+from geodisagg.errors import InputError, counted, listing
 from geodisagg.models.bandwidth import Criterion
 from geodisagg.models.kernels import Kernel
 from geodisagg.models.links import Link
@@ -58,6 +58,11 @@ def kempen_prior(
     """
     names = _aliases(_covariates(evidence.unit_layers.iloc[:0]))
     units = _with_terms(evidence.units, evidence.unit_layers)
+    try:
+        weights = as_weights(settings.weights, evidence.regions, lambda: evidence.regions)
+    except InputError as error:
+        among = counted(len(evidence.regions), "region")
+        raise InputError(f"prior.weights, among {among}: {error}") from error
     result = LocalLogit(
         " + ".join(["class ~ 1", *(f"`{alias}`" for alias in names)]),
         _with_terms(evidence.points, evidence.point_layers),
@@ -66,7 +71,7 @@ def kempen_prior(
         cover="cover",
         classes=evidence.classes,
         sample_weights="weight",
-        weights=as_weights(settings.weights, evidence.regions, lambda: evidence.regions),
+        weights=weights,
         **settings.model_dump(exclude={"model", "weights"}),
     ).fit(units, runner)
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 import geopandas as gpd
 import numpy as np
 
+from geodisagg.errors import InputError, counted
 from geodisagg.models.weights import weight_matrix
 from geodisagg.notes import Notes
 from geodisagg.priors.neighbours import Neighbours, Rule, as_weights
@@ -24,7 +25,11 @@ def with_lags(units: Units, lags: dict[str, Lag], notes: Notes) -> Units:
     table, layers = units.table, units.layers.copy()
     for name, lag in lags.items():
         centres = gpd.GeoSeries.from_xy(table["x"], table["y"], crs=units.footprints.grid.crs)
-        matrix = weight_matrix(as_weights(lag.weights, centres, units.polygons), table.index)
+        try:
+            matrix = weight_matrix(as_weights(lag.weights, centres, units.polygons), table.index)
+        except InputError as error:
+            among = counted(len(table), "unit")
+            raise InputError(f"lags.{name}.weights, among {among}: {error}") from error
         own = layers[lag.layer].to_numpy(float)
         alone = matrix.sum(axis=1) == 0
         layers[name] = np.where(alone, own, matrix @ own)

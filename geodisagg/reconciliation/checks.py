@@ -8,6 +8,7 @@ import pandas as pd
 from geodisagg.errors import InputError, listing, suggestion
 
 ROUNDING = 1e-6  # how far bounds may miss adding up to one, as they do in single precision
+_NO_FRACTION = 2.0
 
 
 class Bounds(NamedTuple):
@@ -44,6 +45,16 @@ def check_prior(prior: pd.DataFrame) -> None:
         raise InputError("prior is empty. Give a row for each unit and a column for each class.")
     check_unique("prior", prior.index, "units")
     check_unique("prior", prior.columns, "classes")
+
+
+def check_fractions(name: str, table: pd.DataFrame) -> None:
+    """Refuse per cent and hectares. A rough estimate may still pass one here and there."""
+    largest = numbers(name, table).max(axis=1)
+    if np.median(largest) > _NO_FRACTION:
+        raise InputError(
+            f"{name} holds values such as {np.median(largest):.3g}. Give each class's fraction "
+            "of its unit, not per cent or hectares."
+        )
 
 
 def aligned_series(name: str, series: pd.Series, units: pd.Index) -> pd.Series:

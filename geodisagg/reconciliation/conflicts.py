@@ -26,6 +26,7 @@ class _Entry:
     adjusted: float
     land: float
     capacity: float  # the land that the bounds leave open to the total's classes
+    fixed: float  # the land that they must take
 
     @property
     def change(self) -> float:
@@ -37,6 +38,7 @@ def report_changes(
     adjusted: np.ndarray,
     land: np.ndarray,
     capacity: np.ndarray,
+    fixed: np.ndarray,
     conflicts: Conflicts,
     land_slack: Mapping[str, float],
     notes: Notes,
@@ -44,7 +46,7 @@ def report_changes(
     """Note every total that moves, or refuse all those that move too far."""
     crops: dict[str, list[_Entry]] = defaultdict(list)
     rests: list[_Entry] = []
-    for entry in map(_Entry, totals, adjusted, land, capacity):
+    for entry in map(_Entry, totals, adjusted, land, capacity, fixed):
         if entry.total.sd_ha == 0:
             (rests if OTHER in entry.total.classes else crops[entry.total.zone]).append(entry)
 
@@ -132,8 +134,15 @@ def _cause(entries: list[_Entry], moved: list[_Entry], every: list[_Entry]) -> s
     if open_land < (1 - 1e-9) * land and wanted > open_land:
         return (
             f"the totals ask for {_ha(wanted)} ha, but excluded covers or bounds leave them "
-            f"{_ha(open_land)} of its {_ha(land)} ha. Exclude fewer covers."
+            f"{_ha(open_land)} of its {_ha(land)} ha. "
+            "Exclude fewer covers, or loosen a restriction."
         )
+    for entry in moved:
+        if entry.fixed - entry.total.area_ha > entry.change / 2:
+            return (
+                f"{entry.total.name} is {_ha(entry.total.area_ha)} ha, but known land or lower "
+                f"bounds already give it {_ha(entry.fixed)} ha."
+            )
     for entry in sorted(moved, key=lambda entry: -entry.change):
         if mismatch := _parts_mismatch(entry, every):
             return mismatch

@@ -61,7 +61,7 @@ def settle(
     exact = np.array([total.sd_ha == 0 for total in totals], dtype=bool)
     rest = np.array([OTHER in total.classes for total in totals], dtype=bool)
     target = np.where(exact, 0.0, published)  # a zone with no unit holds nothing
-    land, capacity, noise = np.zeros((3, len(totals)))
+    land, capacity, fixed, noise = np.zeros((4, len(totals)))
     for whole in blocks:
         block = whole.merged().keeping(exact[whole.totals])
         own = block.totals
@@ -69,8 +69,9 @@ def settle(
             target[own] = _nearest(block, published[own], rest[own])
             land[own], noise[own] = block.land, NEGLIGIBLE * block.magnitude
             capacity[own] = block.by_total(np.minimum(block.upper, 1))
+            fixed[own] = block.by_total(block.lower)
     adjusted = np.where(np.abs(target - published) > noise, target, published)
-    report_changes(totals, adjusted, land, capacity, conflicts, land_slack or {}, notes)
+    report_changes(totals, adjusted, land, capacity, fixed, conflicts, land_slack or {}, notes)
     return adjusted, target
 
 

@@ -24,6 +24,7 @@ class Matched:
 
     ``finer`` gives the regions that zones of their own file would cut, which only `zones` may do.
     ``spare`` are the codes on the map that the table does not use.
+    ``as_regions`` are the codes that its `zones` lack, and that are read as those of regions.
     """
 
     figures: Figures
@@ -32,6 +33,7 @@ class Matched:
     outside: list[str]
     finer: dict[str, list[str]]
     spare: list[str]
+    as_regions: list[str]
 
     @property
     def regions(self) -> set[str]:
@@ -58,12 +60,14 @@ def match_zones(
         for code in finer:
             del zoning.whole[code], zoning.parts[code]
     unmapped = wanted - set(zones.index)
-    for code in unmapped & set(regions.index):
+    of_regions = sorted(unmapped & set(regions.index))
+    for code in of_regions:
         zoning.whole[code], zoning.parts[code] = [code], []
     unmapped -= set(regions.index)
     mapped = set(regions.index) | (_all_codes(where) if where and unmapped else set())
     spare = sorted(mapped - listed)
-    return Matched(figures, zoning, sorted(unmapped), sorted(outside), finer, spare)
+    as_regions = of_regions if where else []
+    return Matched(figures, zoning, sorted(unmapped), sorted(outside), finer, spare, as_regions)
 
 
 def report_matches(table: Matched, regions: list[str], bare: list[str], notes: Notes) -> None:
@@ -105,6 +109,13 @@ def report_matches(table: Matched, regions: list[str], bare: list[str], notes: N
     if partial:
         text = f"{source}: the regions cover only a part of {partial}, so those totals are unused."
         (notes.warn if bare or table.figures.zones is not None else notes.info)(STAGE, text)
+    if table.as_regions:
+        # Two maps that merely number their polygons share codes by chance.
+        (notes.warn if all(map(str.isdigit, table.as_regions)) else notes.info)(
+            STAGE,
+            f"{source}: {listing(table.as_regions)} are not among its `zones`, and are read as "
+            "the regions with those codes.",
+        )
     if outside:
         notes.info(STAGE, f"{source}: zones outside the study are unused: {listing(outside, 3)}.")
     if table.figures.zones is None and (coarser := sorted(set(zoning.whole) - set(regions))):

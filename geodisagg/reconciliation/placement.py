@@ -39,11 +39,13 @@ def place_totals(
     distinct: dict[tuple[str, bytes], np.ndarray] = {}
     homeless: dict[str, float] = defaultdict(float)
     rounding: dict[str, float] = defaultdict(float)
-    for number, table in enumerate(tables):
-        figures, members, land = table.figures, _members(number, table, units), _land(table, units)
+    all_members = [_members(number, table, units) for number, table in enumerate(tables)]
+    all_labels = _labels(tables, all_members, notes)
+    for table, members, label in zip(tables, all_members, all_labels, strict=True):
+        figures, land = table.figures, _land(table, units)
         for zone, own in members.items():
             members[zone] = distinct.setdefault((zone, own.tobytes()), own)
-            slack[zone] = max(land[zone] - area[own].sum(), 0.0)
+            slack[label[zone]] = max(land[zone] - area[own].sum(), 0.0)
         if tiny := [zone for zone, own in members.items() if not len(own)]:
             notes.warn(
                 STAGE,
@@ -56,18 +58,38 @@ def place_totals(
                 homeless[region] += land[zone]
         known = figures.table[figures.table["zone"].isin(members)].dropna(subset="area_ha")
         for zone, count in known["zone"].value_counts().items():
-            rounding[zone] += count * min(figures.step_ha, _COARSEST_STEP) / 2
-        totals += [
-            Total(
-                zone, name, figures.groups.get(name, (name,)), members[zone], ha, sd, figures.source
-            )
-            for zone, name, ha, sd in known[["zone", "class", "area_ha", "sd_ha"]].to_numpy()
-        ]
+            rounding[label[zone]] += count * min(figures.step_ha, _COARSEST_STEP) / 2
+        for zone, name, ha, sd in known[["zone", "class", "area_ha", "sd_ha"]].to_numpy():
+            classes = figures.groups.get(name, (name,))
+            totals.append(Total(label[zone], name, classes, members[zone], ha, sd, figures.source))
     # A parent still counts the crops of a child without a cell, and its other children take them.
-    for table in tables:
+    for table, label in zip(tables, all_labels, strict=True):
         for zone, whole in table.zoning.whole.items():
-            slack[zone] += sum(homeless[region] for region in whole + table.zoning.parts[zone])
+            regions = whole + table.zoning.parts[zone]
+            slack[label[zone]] += sum(homeless[region] for region in regions)
     return totals, {zone: missed + rounding[zone] for zone, missed in slack.items()}
+
+
+def _labels(
+    tables: Sequence[Matched], all_members: list[dict[str, np.ndarray]], notes: Notes
+) -> list[dict[str, str]]:
+    """What each table's zones are called. One map's district 1 is not another's region 1."""
+    labels = [{zone: zone for zone in members} for members in all_members]
+    first: dict[str, np.ndarray] = {}
+    for number in sorted(range(len(tables)), key=lambda k: tables[k].figures.zones is not None):
+        clashes = {
+            zone: f"{zone} (table {number + 1})"
+            for zone, own in all_members[number].items()
+            if not np.array_equal(first.setdefault(zone, own), own)
+        }
+        if clashes:
+            labels[number] |= clashes
+            notes.info(
+                STAGE,
+                f"{tables[number].figures.source}: zones whose codes stand for other land in "
+                f"another table are called {listing(clashes.values(), most=3)}.",
+            )
+    return labels
 
 
 def _members(number: int, table: Matched, units: Units) -> dict[str, np.ndarray]:

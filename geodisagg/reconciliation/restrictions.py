@@ -9,14 +9,15 @@ import pandas as pd
 from pydantic import ConfigDict, Field, model_validator
 
 from geodisagg.errors import InputError, Problems, listing, suggestion
+from geodisagg.io.rasters import NonZero, open_raster
 from geodisagg.io.vectors import as_text, read_polygons, read_vectors
 from geodisagg.notes import Notes
 from geodisagg.settings import OTHER, Crs, Settings, Source, describe
 from geodisagg.units.build import Units
-from geodisagg.units.maps import PolygonMap
-from geodisagg.units.settings import Layer, MapSettings
+from geodisagg.units.maps import PolygonMap, RasterMap
+from geodisagg.units.settings import Layer
 from geodisagg.units.site import Site
-from geodisagg.units.sources import NamedMap, open_map
+from geodisagg.units.sources import NamedMap
 
 _VECTOR_SUFFIXES = (".gpkg", ".shp", ".zip", ".geojson", ".json", ".parquet", ".geoparquet", ".fgb")
 
@@ -134,7 +135,8 @@ def _check_layer(key: str, restriction: Restriction, layers: dict[str, Layer]) -
 
 def _open_mask(mask: Mask, role: str) -> NamedMap:
     if isinstance(mask.path, Path) and mask.path.suffix.lower() not in _VECTOR_SUFFIXES:
-        return open_map(mask.path, MapSettings(crs=mask.crs), role, categorical=True)
+        marked = NonZero(**vars(open_raster(mask.path, crs=mask.crs)))
+        return NamedMap(f"{role} ({describe(mask.path)})", RasterMap(marked, categorical=True))
     features = read_vectors(mask.path, layer=mask.layer, where=mask.where, crs=mask.crs)
     polygons = read_polygons(features[["geometry"]].assign(inside=1), "inside").geometry
     return NamedMap(f"{role} ({describe(mask.path)})", PolygonMap(polygons, np.ones(len(polygons))))

@@ -29,7 +29,7 @@ def reconcile(
     Parameters
     ----------
     prior : pandas.DataFrame
-        Units x classes. Rows need not add up to one.
+        Units x classes, as fractions. Rows need not add up to one.
     area : pandas.Series
         Hectares, by unit.
     totals : pandas.DataFrame or pandas.Series, optional
@@ -63,6 +63,8 @@ def reconcile(
     1    0.9    0.1
     """
     checks.check_prior(prior)
+    if method == "shares" or (method == "auto" and variance is not None):
+        checks.check_fractions("prior", prior)  # to entropy, the scale is all one
     return solve(
         prior,
         area,

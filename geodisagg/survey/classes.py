@@ -1,10 +1,13 @@
 """Decide which classes a run allocates, and bring the points' classes in line."""
 
+from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import replace
 
 from geodisagg.errors import InputError, listing
+from geodisagg.io.layout import key
 from geodisagg.io.presets import crop_classes
+from geodisagg.io.recoding import respellings
 from geodisagg.limits import refuse_beyond_limit
 from geodisagg.notes import Notes
 from geodisagg.settings import OTHER
@@ -14,13 +17,7 @@ from geodisagg.survey.join import Survey
 def choose_classes(survey: Survey, with_total: set[str], notes: Notes) -> tuple[list[str], Survey]:
     """The classes with a total, or all surveyed ones if there are no totals; ``OTHER`` last."""
     points = survey.points
-    spelling = {name.casefold(): name for name in with_total}
-    respelt = {
-        name: spelling[name.casefold()]
-        for name in points["class"].dropna().unique()
-        if name not in with_total and name.casefold() in spelling
-    }
-    if respelt:
+    if respelt := respellings(points["class"].dropna().unique(), with_total):
         notes.info("classes", f"Matched to the totals despite letter case: {listing(respelt)}.")
     point_class = points["class"].replace(respelt)
     surveyed = set(point_class[points["dropped"].isna()]) - {OTHER}
@@ -28,6 +25,7 @@ def choose_classes(survey: Survey, with_total: set[str], notes: Notes) -> tuple[
     if not crops:
         raise InputError("The study has no class to allocate. Give it [points] or [totals].")
     refuse_beyond_limit("classes", len(crops) + 1, "Check the column named by `class`.")
+    _warn_of_twins(crops, notes)
     if joining := sorted(surveyed - crops):
         text = f"Surveyed classes with no total join {OTHER}: {listing(joining, most=30)}."
         if surveyed & crops:
@@ -39,6 +37,19 @@ def choose_classes(survey: Survey, with_total: set[str], notes: Notes) -> tuple[
     return [*_ordered(crops), OTHER], replace(
         survey, points=points.assign(**{"class": point_class})
     )
+
+
+def _warn_of_twins(crops: set[str], notes: Notes) -> None:
+    by_key: dict[str, list[str]] = defaultdict(list)
+    for name in [*sorted(crops), OTHER]:
+        by_key[key(name)].append(name)
+    for twins in by_key.values():
+        if len(twins) > 1:
+            notes.warn(
+                "classes",
+                f"{' and '.join(twins)} are separate classes, though only letter case tells them "
+                f"apart. If they are the same land, `recode` {twins[0]} to {twins[-1]}.",
+            )
 
 
 def _ordered(classes: Iterable[str]) -> list[str]:

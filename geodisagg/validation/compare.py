@@ -21,13 +21,32 @@ def compare_all(
     hectares = dict.fromkeys(["observed_ha", *ESTIMATES], np.empty(0))
     compared = [pd.DataFrame({"zone": [], "class": []}, dtype=str).assign(**hectares)]
     polygons = [units.regions.iloc[:0]]
-    for figures in tables:
+    for number, figures in enumerate(tables, start=1):
         observed, zones = comparable(figures, units, list(shares.columns), notes)
         if len(observed):
+            labels = {zone: f"{zone} (table {number})" for zone in _clashes(zones, polygons)}
+            if labels:
+                notes.info(
+                    "validation",
+                    f"{figures.source}: zones whose codes stand for other land in another table "
+                    f"are called {listing(labels.values(), most=3)}.",
+                )
+                observed, zones = observed.replace({"zone": labels}), zones.rename(index=labels)
             compared.append(_compare(units, shares, observed, figures.groups, zones))
             polygons.append(zones)
     zones = pd.concat(polygons)
     return Validation(pd.concat(compared, ignore_index=True)), zones[~zones.index.duplicated()]
+
+
+def _clashes(zones: gpd.GeoSeries, earlier: list[gpd.GeoSeries]) -> list[str]:
+    """The codes that an earlier table gives to other land."""
+    return [
+        code
+        for others in earlier
+        for code in zones.index.intersection(others.index)
+        if zones[code].intersection(others[code]).area
+        < _COVERED * max(zones[code].area, others[code].area)
+    ]
 
 
 def _compare(
