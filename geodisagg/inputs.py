@@ -79,7 +79,7 @@ def read_inputs(study: Study, runner: Runner, notes: Notes, cache: Cache = NO_CA
     tables = _match_totals(study, study.totals, regions, problems, notes)
     if regions is not None:
         _report_totals(tables, list(regions.index), problems, notes)
-    validation = [figures for _, figures in _read_all(study.validation, regions, problems, notes)]
+    observed = _read_all(study, study.validation, regions, problems, notes)
     earlier, mapped_classes = None, None
     with problems:
         earlier = _earlier_result(study)
@@ -125,7 +125,7 @@ def read_inputs(study: Study, runner: Runner, notes: Notes, cache: Cache = NO_CA
     with problems:
         feasible_totals(units.table["area_ha"], classes, totals, **limits, notes=changes)
     problems.raise_any()
-    validation = [spelt_like(figures, classes, notes) for figures in validation]
+    validation = [spelt_like(figures, classes, notes) for _, figures in observed]
     return Inputs(
         units, covers, excluded, survey, classes, totals, limits, validation, changes, earlier
     )
@@ -154,12 +154,16 @@ def _no_points(site: Site | None) -> gpd.GeoDataFrame:
 
 
 def _read_all(
-    tables: tuple[Statistics, ...], regions: gpd.GeoSeries | None, problems: Problems, notes: Notes
+    study: Study,
+    tables: tuple[Statistics, ...],
+    regions: gpd.GeoSeries | None,
+    problems: Problems,
+    notes: Notes,
 ) -> list[tuple[Statistics, Figures]]:
     read, names = [], () if regions is None else regions.index
     for settings in tables:
         with problems:
-            read.append((settings, read_figures(settings, notes, names)))
+            read.append((settings, read_figures(settings, notes, names, study.totals)))
     return read
 
 
@@ -170,7 +174,7 @@ def _match_totals(
     problems: Problems,
     notes: Notes,
 ) -> list[Matched]:
-    read = _read_all(tables, regions, problems, notes)
+    read = _read_all(study, tables, regions, problems, notes)
     if regions is None:
         return []
     matched: list[Matched] = []

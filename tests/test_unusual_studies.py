@@ -122,3 +122,11 @@ def test_weights_among_too_few_places_name_their_key(make, tmp_path):
     layers = {"rain": {"path": write_raster(tmp_path / "rain.tif", np.ones((20, 40)))}}
     with pytest.raises(gd.InputError, match=r"lags\.near\.weights, among 6 units"):
         gd.run(make(layers=layers, lags={"near": {"layer": "rain"}}))
+
+
+def test_a_group_of_one_table_is_no_further_class_in_another(make):
+    grouped = table(wheat=WHEAT) | {"groups": {"wheat": ["soft", "durum"]}}
+    totals = [table(DISTRICTS, Wheat={3: 150}), grouped]
+    result = gd.run(make(totals=totals, validation=table(DISTRICTS, wheat={1: 50})))
+    assert set(result.shares) == {"soft", "durum", "OTHER"}
+    assert result.validation["allocated_ha"].item() == pytest.approx(50)

@@ -1,6 +1,6 @@
 """Published hectares together with the polygons that they refer to."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 
 import geopandas as gpd
@@ -10,6 +10,7 @@ import pandas as pd
 from geodisagg.errors import listing
 from geodisagg.io.area_units import hectares_in
 from geodisagg.io.eurostat import EurostatPreset, read_eurostat
+from geodisagg.io.layout import key
 from geodisagg.io.presets import read_preset
 from geodisagg.io.recoding import groups_among, respellings
 from geodisagg.io.statistics import Statistics, read_statistics
@@ -40,8 +41,16 @@ class Figures:
         return sorted({member for name in names for member in self.groups.get(name, [name])})
 
 
-def read_figures(settings: Statistics, notes: Notes, regions: Collection[str] = ()) -> Figures:
-    """Read a table and its zones. A preset spells countries as they or the `regions` do."""
+def read_figures(
+    settings: Statistics,
+    notes: Notes,
+    regions: Collection[str] = (),
+    totals: Sequence[Statistics] = (),
+) -> Figures:
+    """Read a table and its zones. A preset spells countries as they or the `regions` do.
+
+    A group that one of the study's `totals` declares holds here too, unless this table has its own.
+    """
     source = describe(settings.path)
     if settings.preset:
         preset = read_preset(settings.preset, EurostatPreset)
@@ -51,7 +60,9 @@ def read_figures(settings: Statistics, notes: Notes, regions: Collection[str] = 
         table, parents, unit = read_statistics(settings, notes), {}, settings.unit
         spellings = {zone: [zone] for zone in table["zone"].unique()}
     names = sorted(set(table["class"]) - set(parents))
-    groups = parents | groups_among(names, settings.groups, source, notes)
+    undeclared = set(map(key, names)) - set(map(key, settings.groups))
+    declared = _groups_elsewhere(undeclared, totals) | dict(settings.groups)
+    groups = parents | groups_among(names, declared, source, notes)
     zones = None
     if where := settings.zones:
         zones = read_zones(
@@ -82,6 +93,15 @@ def spelt_like(figures: Figures, classes: Collection[str], notes: Notes) -> Figu
         for name, members in figures.groups.items()
     }
     return replace(figures, table=figures.table.replace({"class": respelt}), groups=groups)
+
+
+def _groups_elsewhere(keys: set[str], tables: Sequence[Statistics]) -> dict[str, tuple[str, ...]]:
+    return {
+        name: members
+        for table in tables
+        for name, members in table.groups.items()
+        if key(name) in keys
+    }
 
 
 def _as_on_map(spellings: dict[str, list[str]], mapped: Collection[str]) -> dict[str, str]:
