@@ -8,6 +8,7 @@ import pandas as pd
 from matplotlib.colors import hsv_to_rgb, to_hex, to_rgb
 
 from geodisagg.errors import InputError
+from geodisagg.settings import OTHER
 
 REST_COLOUR = "#d9d9d9"
 # The eye is most sensitive to green and least to red.
@@ -36,8 +37,8 @@ def complete_colours(classes: pd.DataFrame) -> pd.DataFrame:
     """
     given = classes["colour"].dropna() if "colour" in classes else {}
     colours = {name: _as_hex(name, colour) for name, colour in given.items() if colour != ""}
-    if "OTHER" in classes.index:
-        colours.setdefault("OTHER", REST_COLOUR)
+    if OTHER in classes.index:
+        colours.setdefault(OTHER, REST_COLOUR)
     for name in classes.index:
         if name not in colours and (free := _customary(name, set(colours.values()))):
             colours[name] = free[0]

@@ -18,12 +18,12 @@ from geodisagg.export.aggregate import hectares_by_id
 from geodisagg.export.contents import Contents
 from geodisagg.export.regridding import Regridding
 from geodisagg.io.atomic import replacing
+from geodisagg.limits import LIMITS
 from geodisagg.units import ground
 from geodisagg.units.footprints import Footprints
 from geodisagg.units.grid import Grid
 
 MOST_GIGABYTES = 100
-MOST_CELLS = 2e10
 _BLOCK = 256
 _CACHE_BYTES = 256 * 2**20
 
@@ -65,7 +65,7 @@ def _refuse_huge(footprints: Footprints, bands: int, resolution: float) -> None:
     finer = grid.cell_metres / resolution
     cells = grid.rows * grid.columns * finer * finer
     gigabytes = int((runs[:, 2] - runs[:, 1]).sum()) * finer * finer * bands * 4 / 1e9
-    if (excess := max(cells / MOST_CELLS, gigabytes / MOST_GIGABYTES)) > 1:
+    if (excess := max(cells / LIMITS["grid cells"], gigabytes / MOST_GIGABYTES)) > 1:
         raise InputError(
             f"At a resolution of {resolution:g} m, the raster would have {cells:.2g} cells in "
             f"{bands} bands, and about {gigabytes:,.0f} GB of values before compression. Give a "

@@ -85,6 +85,16 @@ def test_the_report_refers_to_nothing_outside_itself(page):
     assert len(page.source.encode()) < 3e6
 
 
+def test_minor_crops_have_one_entry_however_many_each_curve_has(sample_result, tmp_path):
+    curves = sample_result.tables["curves"].copy()
+    crops = curves.filter(like="share_").columns.drop("share_OTHER")
+    curves[crops] = 0.05
+    for count, layer in enumerate(curves["layer"].unique(), 2):
+        curves.loc[curves["layer"] == layer, crops[:count]] = 0.001
+    result = replace(sample_result, tables=sample_result.tables | {"curves": curves})
+    assert report_of(result, tmp_path).text.casefold().count("minor crops") == 1
+
+
 def test_the_report_gives_the_results_figures(page, sample_result):
     olives = (sample_result.shares["OLIV"] * sample_result.units["area_ha"]).sum()
     assert f"Olives OLIV {olives:,.0f}" in page.text
