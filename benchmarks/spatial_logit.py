@@ -43,7 +43,7 @@ def argentina(folder):
     formula = f"{' + '.join(USES)} ~ {' + '.join(DRIVERS)}"
 
     start = time.process_time()
-    result = SpatialMultinomialLogit(formula, cells, weights=graph).fit(groups="block")
+    result = SpatialMultinomialLogit(formula, cells, weights=graph, cluster="block").fit()
     print(f"Argentina: fitted in {time.process_time() - start:.1f} s, converged {result.converged}")
     print(result.rho.round(2).to_dict())
     print(result.impacts().xs("Cropland", level="class").round(3))

@@ -176,6 +176,8 @@ class Result(Contents):
         """
         from geodisagg.export.aggregate import aggregate
 
+        if isinstance(zones, pd.Series):
+            raise InputError("zones needs a field of ids. Give a GeoDataFrame, not a GeoSeries.")
         source = zones if isinstance(zones, pd.DataFrame) else Path(zones)
         return aggregate(self, source, id, layer, where)
 

@@ -10,9 +10,9 @@ import matplotlib.pyplot as plt
 import pytest
 from typer.testing import CliRunner
 
-import geodisagg as gd
 from geodisagg.cli import app
 from geodisagg.settings import Settings
+from geodisagg.study import Study
 from tests.conftest import SAMPLE
 
 CHECKOUT = Path(__file__).parents[1]
@@ -36,7 +36,9 @@ def steps(page):
     return found
 
 
-@pytest.mark.parametrize("page", filter(steps, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if steps(page)], ids=lambda page: page.name
+)
 def test_code_runs(page, tmp_path, monkeypatch):
     shutil.copytree(SAMPLE, tmp_path / "sample_data")
     monkeypatch.chdir(tmp_path)
@@ -57,7 +59,7 @@ def test_study_snippets_are_valid():
     snippets = [code for page in PAGES for _, code in blocks(page, "toml")]
     assert len(snippets) > 10
     for snippet in snippets:
-        gd.Study(**sample | tomllib.loads(snippet))
+        Study(**sample | tomllib.loads(snippet))
 
 
 def test_every_key_of_a_study_is_documented():

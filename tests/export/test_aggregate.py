@@ -91,3 +91,8 @@ def test_units_may_be_selected_and_reordered(sample_result):
     everything = zones(all=shapely.box(*sample_result.regions.total_bounds))
     expected = part.shares.T @ part.units["area_ha"]
     np.testing.assert_allclose(part.aggregate(everything, "name").loc["all"], expected)
+
+
+def test_polygons_without_ids_are_refused(sample_result):
+    with pytest.raises(InputError, match="not a GeoSeries"):
+        sample_result.aggregate(sample_result.regions.geometry, "region")
