@@ -5,6 +5,7 @@ import shlex
 import shutil
 import tomllib
 from pathlib import Path
+from typing import get_args
 
 import matplotlib.pyplot as plt
 import pytest
@@ -64,14 +65,17 @@ def test_study_snippets_are_valid():
 
 def test_every_key_of_a_study_is_documented():
     text = "".join(page.read_text(encoding="utf-8") for page in PAGES)
-    in_study = [kind for kind in descendants(Settings) if "Preset" not in kind.__name__]
-    keys = {f.alias or name for kind in in_study for name, f in kind.model_fields.items()}
+    keys = keys_within(Study)
     assert len(keys) > 50
     assert [key for key in keys if not re.search(rf'[`\["]{key}\b', text)] == []
 
 
-def descendants(kind):
-    return [kind, *(each for child in kind.__subclasses__() for each in descendants(child))]
+def keys_within(kind):
+    if isinstance(kind, type) and issubclass(kind, Settings):
+        fields = kind.model_fields
+        own = {field.alias or name for name, field in fields.items()}
+        return own.union(*(keys_within(field.annotation) for field in fields.values()))
+    return set().union(*map(keys_within, get_args(kind)))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
