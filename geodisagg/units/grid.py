@@ -36,6 +36,18 @@ class Grid:
         return Affine(self.cell_width, 0, self.west, 0, -self.cell_height, self.north)
 
     @property
+    def profile(self) -> dict[str, object]:
+        """The arguments with which rasterio writes a tiled GeoTIFF on this grid."""
+        size = {"width": self.columns, "height": self.rows}
+        return {
+            "driver": "GTiff",
+            "tiled": True,
+            "crs": self.crs,
+            "transform": self.transform,
+            **size,
+        }
+
+    @property
     def shape(self) -> tuple[int, int]:
         return self.rows, self.columns
 
