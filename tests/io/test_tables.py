@@ -228,7 +228,7 @@ def test_other_numbers_settle_an_ambiguous_one(read, content, expected):
         ("", "is empty"),
         ("zone,crop,areas\n", "no column 'area'. Did you mean 'areas'"),
         ("zone,crop,area,area\n", "several columns called 'area'"),
-        (gzip.compress(CLEAN.encode())[:-9], "cannot be read"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "cannot be read"),
         (b"PK\x03\x04 cut short", "not a readable Excel"),
         (b"PAR1 cut short", "damaged Parquet"),
         (b"\xd0\xcf\x11\xe0", "Save it as .xlsx"),
