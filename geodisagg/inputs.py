@@ -113,13 +113,15 @@ def read_inputs(study: Study, runner: Runner, notes: Notes, cache: Cache = NO_CA
         with problems:
             match_classes(mapped_classes, classes, "The prior", Notes())
 
-    lower, upper = None, upper_bounds((), units, covers, classes, notes)
+    lower = upper = None
     if maps.whole:
         with problems:
             upper = upper_bounds(study.restrictions, units, covers, classes, notes)
+    if upper is None:
+        upper = upper_bounds((), units, covers, classes, notes)
+    if maps.known:
         with problems:
-            if maps.known:
-                lower, upper = maps.known.bounds(units, upper, notes)
+            lower, upper = maps.known.bounds(units, upper, notes)
     limits = Limits(lower=lower, upper=upper, conflicts=study.reconcile.conflicts, land_slack=slack)
     changes = Notes()
     with problems:

@@ -30,7 +30,7 @@ _Texts = Annotated[tuple[str, ...], BeforeValidator(_as_texts)]
 
 
 class Zones(Settings):
-    """The polygons that a table's figures refer to, when they are not the regions."""
+    """Polygons named by an ``id``, such as those that a table's figures refer to."""
 
     path: Source
     id: str

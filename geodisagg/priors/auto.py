@@ -10,7 +10,7 @@ from geodisagg.errors import listing
 from geodisagg.models.multilevel.design import Effect, Features
 from geodisagg.models.multilevel.model import MultilevelLogit, fit_multilevel
 from geodisagg.notes import Notes
-from geodisagg.priors.evidence import Evidence, Prior
+from geodisagg.priors.evidence import Evidence, Prior, note_unseen
 from geodisagg.priors.features import Describer
 from geodisagg.runner import Runner
 from geodisagg.units.tiles import default_tile
@@ -146,9 +146,7 @@ def _note_fit(evidence: Evidence, model: MultilevelLogit, notes: Notes) -> None:
         notes.warn(_STAGE, "The model's fit stopped before it had converged.")
     if len(flat := evidence.point_layers.columns[evidence.point_layers.nunique() == 1]):
         notes.info(_STAGE, f"Layers that are constant at the points are not used: {listing(flat)}.")
-    surveyed = set(points["class"])
-    if unseen := [name for name in evidence.classes if name not in surveyed]:
-        notes.warn(_STAGE, f"No point holds {listing(unseen)}: the survey cannot place them.")
+    note_unseen(evidence.classes, points, notes)
     bare = evidence.units[~evidence.units["cover"].isin(points["cover"])]
     if len(bare):
         notes.info(

@@ -10,9 +10,9 @@ from pydantic import PlainValidator
 
 from geodisagg.errors import InputError, listing
 from geodisagg.notes import Notes
-from geodisagg.priors.cover import cover_prior, note_unseen
+from geodisagg.priors.cover import cover_prior
 from geodisagg.priors.error import ASSUMED_ERROR, FEWEST_POINTS, measured_error, variance_of
-from geodisagg.priors.evidence import Evidence, Prior
+from geodisagg.priors.evidence import Evidence, Prior, note_unseen
 from geodisagg.settings import Settings
 
 _BY_COVER = 1e-3
@@ -47,7 +47,7 @@ def classifier_prior(evidence: Evidence, settings: ClassifierSettings, notes: No
     if points["class"].nunique() < 2:
         notes.warn("prior", "A classifier needs points of two classes, so the cover is used.")
         return cover_prior(evidence, None, notes)
-    note_unseen(evidence, notes)
+    note_unseen(evidence.crops, evidence.points, notes)
     classifier = settings.classifier
     keyword = _weight_keyword(classifier) if points["weight"].nunique() > 1 else None
     if points["weight"].nunique() > 1 and keyword is None:

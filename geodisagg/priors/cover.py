@@ -5,11 +5,10 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from geodisagg.errors import listing
 from geodisagg.io.presets import CoverPreset
 from geodisagg.notes import Notes
 from geodisagg.priors.error import ASSUMED_ERROR, measured_error, variance_of
-from geodisagg.priors.evidence import Evidence, Prior
+from geodisagg.priors.evidence import Evidence, Prior, note_unseen
 from geodisagg.settings import OTHER, Settings
 
 _STRENGTHS = np.geomspace(0.5, 2048, 25)
@@ -35,16 +34,10 @@ def cover_prior(evidence: Evidence, preset: CoverPreset | None, notes: Notes) ->
         by_cover, evidence_size = _frequencies(points, covers, evidence.classes)
         within_cover = measured_error(points, by_cover.loc[points["cover"]])
         error = within_cover + (1 - within_cover) / (cover.map(evidence_size) + 1)
-        note_unseen(evidence, notes)
+        note_unseen(evidence.crops, evidence.points, notes)
     shares = by_cover.loc[cover].set_axis(cover.index)
     table = by_cover.reset_index().melt("cover", var_name="class", value_name="share")
     return Prior(shares, variance_of(shares, error), {"cover_shares": table})
-
-
-def note_unseen(evidence: Evidence, notes: Notes) -> None:
-    surveyed = {*evidence.points["class"], OTHER}
-    if unseen := [name for name in evidence.classes if name not in surveyed]:
-        notes.warn("prior", f"No point holds {listing(unseen)}: the survey cannot place them.")
 
 
 def _frequencies(

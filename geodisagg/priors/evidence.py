@@ -8,7 +8,10 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 
+from geodisagg.errors import listing
 from geodisagg.models.stratum import StratumFit
+from geodisagg.notes import Notes
+from geodisagg.settings import OTHER
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,10 @@ class Evidence:
     regions: gpd.GeoSeries
     classes: list[str]
 
+    @property
+    def crops(self) -> list[str]:
+        return [name for name in self.classes if name != OTHER]
+
 
 class Stratum(NamedTuple):
     """The units of one region and cover, their standardised terms, and the fit that they share."""
@@ -61,3 +68,9 @@ class Prior:
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
     predict: Callable[[pd.DataFrame, pd.DataFrame], pd.DataFrame] | None = None
     strata: tuple[Stratum, ...] = ()
+
+
+def note_unseen(classes: list[str], points: pd.DataFrame, notes: Notes) -> None:
+    surveyed = set(points["class"])
+    if unseen := [name for name in classes if name not in surveyed]:
+        notes.warn("prior", f"No point holds {listing(unseen)}: the survey cannot place them.")

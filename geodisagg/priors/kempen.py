@@ -14,7 +14,7 @@ from geodisagg.models.local_logit import LocalLogit
 from geodisagg.models.local_result import LocalLogitResult
 from geodisagg.models.stratum import FEWEST_OCCURRENCES
 from geodisagg.notes import Notes
-from geodisagg.priors.evidence import Evidence, Prior, Stratum
+from geodisagg.priors.evidence import Evidence, Prior, Stratum, note_unseen
 from geodisagg.priors.neighbours import Neighbours, as_weights
 from geodisagg.runner import Runner
 from geodisagg.settings import Settings
@@ -138,9 +138,7 @@ def _note_gaps(evidence: Evidence, notes: Notes) -> None:
     if points.empty:
         notes.warn(_STAGE, "There are no survey points, so all units get the same prior.")
         return
-    surveyed = set(points["class"])
-    if unseen := [name for name in evidence.classes if name not in surveyed]:
-        notes.warn(_STAGE, f"No point holds {listing(unseen)}: the survey cannot place them.")
+    note_unseen(evidence.classes, points, notes)
     bare = units[~units["cover"].isin(points["cover"])]
     if len(bare):
         notes.info(

@@ -14,9 +14,9 @@ from geodisagg.models.spatial_logit.search import Found, Search
 from geodisagg.models.spatial_logit.system import Sample, System, log_shares
 from geodisagg.models.weights import weight_matrix
 from geodisagg.notes import Notes
-from geodisagg.priors.cover import cover_prior, note_unseen
+from geodisagg.priors.cover import cover_prior
 from geodisagg.priors.error import ASSUMED_ERROR, FEWEST_POINTS, measured_error, variance_of
-from geodisagg.priors.evidence import Evidence, Prior
+from geodisagg.priors.evidence import Evidence, Prior, note_unseen
 from geodisagg.priors.neighbours import Neighbours, Rule, as_weights
 from geodisagg.settings import Settings
 
@@ -48,7 +48,7 @@ def spatial_logit_prior(
     if len(seen) < 2 or len(units) < 2:
         notes.warn("prior", "A spatial logit needs two units and classes, so the cover is used.")
         return cover_prior(evidence, None, notes)
-    note_unseen(evidence, notes)
+    note_unseen(evidence.crops, evidence.points, notes)
     rows, place = np.unique(units.index.get_indexer(points["unit_id"]), return_inverse=True)
     terms = _Terms(units, evidence.unit_layers, rows)
     matrix = terms.of(units, evidence.unit_layers)

@@ -4,17 +4,12 @@ from typing import Annotated, Self
 
 from pydantic import Field, field_validator, model_validator
 
+from geodisagg.io.statistics import Zones
 from geodisagg.settings import Crs, Metres, PresetName, Settings, Source
 
 
-class Regions(Settings):
+class Regions(Zones):
     """``[regions]``: the areas that units never cross."""
-
-    path: Source
-    id: str
-    layer: str | None = None
-    where: str | None = None
-    crs: Crs | None = None
 
 
 class MapSettings(Settings):
