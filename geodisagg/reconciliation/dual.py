@@ -10,7 +10,7 @@ from geodisagg.reconciliation.hessian import step_solver
 from geodisagg.reconciliation.interior import near_optimum
 
 TOLERANCE = 1e-12  # of a zone's land
-ROUNDING = 10  # tolerances: totals that fill the land can be infeasible by so much
+ROUNDING = 50  # tolerances: totals that fill the land can miss it by so much
 MOST_ITERATIONS = 500
 PATIENCE = 50  # iterations, before the interior point method takes over
 MOST_TRIALS = 80
@@ -49,9 +49,13 @@ def _ascend(dual: "_Dual", iterations: int) -> None:
             break
         before = dual.error
         length = _line_search(dual, dual.direction(damping))
-        dual.accept()
-        if before / 2 < dual.error <= ROUNDING:
+        if before <= ROUNDING and dual.error > before / 2:
+            # Totals that fill the land leave the dual flat along one direction. Following a
+            # rounding error along it gains nothing, and throws the other totals off.
+            dual.attempt(np.zeros_like(dual.aim))
+            dual.accept()
             break
+        dual.accept()
         if length >= 1:
             damping *= min(max(dual.error / before, 1e-3), 0.1) / length
         else:

@@ -13,6 +13,7 @@ from geodisagg.reconciliation.constraints import Block
 from geodisagg.reconciliation.hessian import step_solver
 
 MOST_ITERATIONS = 200
+PATIENCE = 8  # iterations in which the duality gap must halve
 MARGIN = 1e-13  # widens the bounds, so that totals that fill the land still leave an interior
 SETTLED = 1e-12  # of a share
 TO_BOUNDARY = 0.99
@@ -31,10 +32,12 @@ def near_optimum(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The state of the units, and the aim of the totals, from which the ascent can finish."""
     path = _Path(block, prior, gain, target, spread)
-    for _ in range(MOST_ITERATIONS):
-        if path.settled():
-            break
+    gaps = [np.inf] * PATIENCE
+    while len(gaps) < MOST_ITERATIONS and not path.settled():
         path.advance()
+        gaps.append((path.slack * path.price).mean())
+        if gaps[-1] > gaps[-PATIENCE] / 2:  # rounding has stopped the path
+            break
     return path.shares - gain * (SIDES * path.price).sum(axis=0), path.aim
 
 

@@ -65,9 +65,10 @@ def test_a_nearly_piecewise_linear_dual(seed):
     problem.assert_met_by(problem.solve("shares").shares)
 
 
-def test_totals_that_fill_the_land_to_within_rounding():
+@pytest.mark.parametrize(("seed", "least"), [(1788, -10), (1276, -10), (1393, -6), (95, -6)])
+def test_totals_that_fill_the_land_to_within_rounding(seed, least):
     features = ["zero totals", "full", "zero priors", "bounds"]
-    problem = random_problem(1788, 150, 12, features, variances=(-10, -1))
+    problem = random_problem(seed, 150, 12, features, variances=(least, -1))
     problem.assert_met_by(problem.solve("shares").shares)
 
 
