@@ -19,7 +19,7 @@ from threadpoolctl import threadpool_limits
 
 import geodisagg as gd
 from benchmarks import accuracy_peers as peers
-from geodisagg.validation.scores import Validation
+from geodisagg.validation.compare import Validation
 
 CHECKOUT = Path(__file__).parents[1]
 

@@ -9,15 +9,14 @@ import pandas as pd
 from sklearn.ensemble import RandomForestClassifier
 from tobler.dasymetric import masked_area_interpolate
 
-from geodisagg.inputs import read_inputs
-from geodisagg.notes import Notes
+from geodisagg.core.notes import Notes
+from geodisagg.core.runner import SERIAL
+from geodisagg.core.settings import OTHER
+from geodisagg.pipeline.inputs import read_inputs
 from geodisagg.priors.classifier import features
 from geodisagg.priors.predict import gather_evidence
 from geodisagg.reconciliation import solve
-from geodisagg.runner import SERIAL
-from geodisagg.settings import OTHER
-from geodisagg.validation.compare import compare_all
-from geodisagg.validation.scores import Validation
+from geodisagg.validation.compare import Validation, compare_all
 
 LEAF_SIZES = (2, 5, 10, 20, 40)
 FEATURE_SHARES = ("sqrt", 0.5, 1.0)

@@ -12,7 +12,7 @@ import pandas as pd
 import rasterio
 
 import geodisagg as gd
-from geodisagg.settings import OTHER
+from geodisagg.core.settings import OTHER
 from geodisagg.units.footprints import NO_UNIT
 
 SAMPLE = Path(__file__).parents[1] / "sample_data"

@@ -20,8 +20,10 @@ import numpy as np
 import pandas as pd
 import pyogrio
 
-from geodisagg import assembly, cli, inputs, pipeline
+from geodisagg import cli
 from geodisagg.export import project
+from geodisagg.pipeline import assembly, inputs
+from geodisagg.pipeline import method as pipeline
 from geodisagg.result import Result
 from geodisagg.study import Study
 

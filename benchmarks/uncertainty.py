@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.result_file import measured
-from geodisagg.reconciliation import Total
-from geodisagg.reconciliation.uncertainty import tables
-from geodisagg.reconciliation.uncertainty.conditions import Conditions
-from geodisagg.reconciliation.uncertainty.settings import Uncertainty
+from geodisagg.totals.placement import Total
+from geodisagg.uncertainty import tables
+from geodisagg.uncertainty.conditions import Conditions
+from geodisagg.uncertainty.spread import Uncertainty
 
 UNITS, CLASSES, REGIONS = 440_000, 31, 293
 

@@ -13,11 +13,11 @@ from geodisagg.errors import (
 
 if TYPE_CHECKING:
     from geodisagg.models import LocalLogit
-    from geodisagg.pipeline import run
+    from geodisagg.pipeline.method import run
+    from geodisagg.pipeline.steps import build_units, compare_adjustments, join_points, validate
     from geodisagg.projection import project
     from geodisagg.reconciliation import reconcile
     from geodisagg.result import Result, load
-    from geodisagg.steps import build_units, compare_adjustments, join_points, validate
     from geodisagg.study import Study
     from geodisagg.survey.plots import sample_plots
 
@@ -48,15 +48,15 @@ _MODULES = {
     "LocalLogit": "models",
     "Result": "result",
     "Study": "study",
-    "build_units": "steps",
-    "compare_adjustments": "steps",
-    "join_points": "steps",
+    "build_units": "pipeline.steps",
+    "compare_adjustments": "pipeline.steps",
+    "join_points": "pipeline.steps",
     "load": "result",
     "project": "projection",
     "reconcile": "reconciliation",
-    "run": "pipeline",
+    "run": "pipeline.method",
     "sample_plots": "survey.plots",
-    "validate": "steps",
+    "validate": "pipeline.steps",
 }
 
 

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from geodisagg import __version__
+from geodisagg.core.notes import Notes
 from geodisagg.errors import GeodisaggError, InputError, OutputError, counted
 from geodisagg.io.atomic import make_folder
-from geodisagg.notes import Notes
 
 if TYPE_CHECKING:
     from rich.progress import Progress
@@ -70,9 +70,9 @@ def run(
 ) -> None:
     """Disaggregate a study, and write result.gpkg, its QGIS project and report.html."""
     started = time.perf_counter()
-    from geodisagg.cache.stages import Cache
-    from geodisagg.pipeline import disaggregate
-    from geodisagg.runner import open_runner
+    from geodisagg.core.runner import open_runner
+    from geodisagg.pipeline.cache import Cache
+    from geodisagg.pipeline.method import disaggregate
     from geodisagg.study import Study
 
     with _plain_errors(), _progress() as progress:
@@ -91,8 +91,8 @@ def run(
 @app.command()
 def check(study: StudyFile, workers: Workers = None) -> None:
     """Read and cross-check every input of a study. Nothing is fitted or written."""
-    from geodisagg.inputs import read_inputs
-    from geodisagg.runner import open_runner
+    from geodisagg.core.runner import open_runner
+    from geodisagg.pipeline.inputs import read_inputs
     from geodisagg.study import Study
     from geodisagg.validation.compare import comparable
 

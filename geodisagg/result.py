@@ -12,10 +12,11 @@ from geodisagg.export.contents import Contents
 from geodisagg.export.geopackage import read_geopackage, write_geopackage
 from geodisagg.io.atomic import make_folder
 from geodisagg.priors.curves import select_curve
-from geodisagg.reconciliation.balance import describe_balance
-from geodisagg.reconciliation.uncertainty import tables as uncertainty
-from geodisagg.reconciliation.uncertainty.conditions import Conditions
-from geodisagg.validation.scores import Validation
+from geodisagg.reconciliation.solver import describe_balance
+from geodisagg.uncertainty.conditions import Conditions
+from geodisagg.uncertainty.draws import draws
+from geodisagg.uncertainty.intervals import intervals
+from geodisagg.validation.compare import Validation
 
 if TYPE_CHECKING:
     from folium import Map
@@ -96,7 +97,7 @@ class Result(Contents):
             Units x classes. Both ends belong to the interval, and it holds the reconciled share.
         """
         area, conditions = self.units["area_ha"], self._checked_conditions()
-        return uncertainty.intervals(self.shares, area, conditions, self.sd, level)
+        return intervals(self.shares, area, conditions, self.sd, level)
 
     def draws(self, n: int, seed: int = 0) -> Iterator[pd.DataFrame]:
         """Possible maps, scattered around `shares` by about `sd`.
@@ -115,7 +116,7 @@ class Result(Contents):
             total. A total with a standard error varies from draw to draw.
         """
         area, conditions = self.units["area_ha"], self._checked_conditions()
-        return uncertainty.draws(self.shares, area, conditions, self.sd, n, seed)
+        return draws(self.shares, area, conditions, self.sd, n, seed)
 
     def _checked_conditions(self) -> Conditions:
         if self.conditions is None:

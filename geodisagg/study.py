@@ -8,16 +8,16 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, ValidationError, field_validator, model_validator
 
+from geodisagg.bounds.known import Known
+from geodisagg.bounds.restrictions import Restriction
+from geodisagg.core.settings import Settings
 from geodisagg.errors import InputError, suggestion
-from geodisagg.io.statistics import Statistics
 from geodisagg.priors.kempen import KempenSettings
 from geodisagg.priors.lags import Lag
 from geodisagg.priors.settings import AutoSettings, PriorSettings
-from geodisagg.reconciliation.known import Known
-from geodisagg.reconciliation.restrictions import Restriction
-from geodisagg.reconciliation.uncertainty.settings import Uncertainty
-from geodisagg.settings import Settings
 from geodisagg.survey.settings import Points
+from geodisagg.totals.statistics import Statistics
+from geodisagg.uncertainty.spread import Uncertainty
 from geodisagg.units.settings import Cover, Layer, Layout, Regions
 from geodisagg.units.site import refuse_reserved
 

@@ -12,7 +12,7 @@ import pytest
 from typer.testing import CliRunner
 
 from geodisagg.cli import app
-from geodisagg.settings import Settings
+from geodisagg.core.settings import Settings
 from geodisagg.study import Study
 from tests.conftest import SAMPLE
 

@@ -16,8 +16,8 @@ from rasterio.windows import Window
 
 from geodisagg.discovery.vectors import Extent
 from geodisagg.errors import InputError
-from geodisagg.io.presets import cover_preset
 from geodisagg.io.rasters import SENTINELS
+from geodisagg.units.cover import cover_preset
 
 _SAMPLE_SIDE = 512
 _READ_WHOLE = 100_000_000

@@ -7,8 +7,8 @@ import pandas as pd
 
 from geodisagg.discovery.tables import EurostatFile, LucasFile
 from geodisagg.discovery.vectors import Extent, PolygonFile
-from geodisagg.io.eurostat import EurostatPreset
 from geodisagg.io.presets import read_preset
+from geodisagg.totals.eurostat import EurostatPreset
 from geodisagg.units import ground
 
 _LEVELS_BY_PREFERENCE = (2, 1, 3, 0)

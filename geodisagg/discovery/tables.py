@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from geodisagg.errors import InputError
-from geodisagg.io.eurostat import EurostatPreset
 from geodisagg.io.presets import read_preset
 from geodisagg.io.tables import Table, read_table
 from geodisagg.io.text import read_bytes
 from geodisagg.survey.lucas import LucasPreset, stated_position
+from geodisagg.totals.eurostat import EurostatPreset
 
 _DIMENSIONS = ("geo", "crops", "strucpro")
 _GUESSES = {

@@ -13,9 +13,9 @@ import pyogrio
 import shapely
 
 from geodisagg.errors import InputError
-from geodisagg.io.presets import cover_preset
 from geodisagg.io.vectors import as_text, read_vectors
 from geodisagg.units import ground
+from geodisagg.units.cover import cover_preset
 
 _SAMPLED_FEATURES = 500
 _NUTS_CODE = (

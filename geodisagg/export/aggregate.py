@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 import shapely
 
+from geodisagg.core.notes import Notes
+from geodisagg.core.settings import describe
 from geodisagg.errors import InputError, listing
 from geodisagg.export.contents import Contents
 from geodisagg.io.vectors import read_zones
-from geodisagg.notes import Notes
-from geodisagg.settings import describe
 from geodisagg.units import ground
 from geodisagg.units.apportion import apportion
 

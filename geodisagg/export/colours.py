@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.colors import hsv_to_rgb, to_hex, to_rgb
 
+from geodisagg.core.settings import OTHER
 from geodisagg.errors import InputError
-from geodisagg.settings import OTHER
 
 REST_COLOUR = "#d9d9d9"
 # The eye is most sensitive to green and least to red.

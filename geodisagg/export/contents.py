@@ -6,8 +6,8 @@ from typing import Any
 import geopandas as gpd
 import pandas as pd
 
-from geodisagg.notes import Notes
-from geodisagg.reconciliation.uncertainty.conditions import Conditions
+from geodisagg.core.notes import Notes
+from geodisagg.uncertainty.conditions import Conditions
 from geodisagg.units.footprints import Footprints
 
 

@@ -14,6 +14,7 @@ import pandas as pd
 import pyogrio
 from pyogrio.errors import DataLayerError, DataSourceError
 
+from geodisagg.core.notes import Note, Notes
 from geodisagg.errors import InputError, listing
 from geodisagg.export.arrays import pack_arrays, unpack_arrays
 from geodisagg.export.columns import Description
@@ -25,8 +26,7 @@ from geodisagg.export.runs import pack_runs, unpack_runs
 from geodisagg.export.styles import add_default_style, dominant_style
 from geodisagg.export.unit_raster import raster_beside, write_unit_ids
 from geodisagg.io.atomic import replacing
-from geodisagg.notes import Note, Notes
-from geodisagg.reconciliation.uncertainty.conditions import Conditions
+from geodisagg.uncertainty.conditions import Conditions
 from geodisagg.units.footprints import Footprints
 from geodisagg.units.grid import Grid
 

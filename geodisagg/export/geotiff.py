@@ -13,12 +13,12 @@ from rasterio._err import CPLE_BaseError
 from rasterio.errors import RasterioError
 from rasterio.windows import Window
 
+from geodisagg.core.limits import LIMITS
 from geodisagg.errors import InputError
 from geodisagg.export.aggregate import hectares_by_id
 from geodisagg.export.contents import Contents
 from geodisagg.export.regridding import Regridding
 from geodisagg.io.atomic import replacing
-from geodisagg.limits import LIMITS
 from geodisagg.units import ground
 from geodisagg.units.footprints import Footprints
 from geodisagg.units.grid import Grid

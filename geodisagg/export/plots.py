@@ -9,9 +9,9 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
+from geodisagg.core.settings import OTHER
 from geodisagg.errors import InputError
 from geodisagg.export.colours import complete_colours
-from geodisagg.settings import OTHER
 
 _LEAST_NAMED = 0.01
 _MOST_NAMED = 16

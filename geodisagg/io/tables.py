@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from geodisagg.core.notes import Notes
+from geodisagg.core.settings import describe
 from geodisagg.errors import InputError, listing, suggestion
 from geodisagg.io import layout, numbers
 from geodisagg.io.cells import as_codes, as_text, cell_text, lookalikes, stored_as_number
 from geodisagg.io.numbers import TEXT
 from geodisagg.io.rows import choose_sheet, find_delimiter, text_rows, workbook_rows
 from geodisagg.io.text import decode, read_bytes
-from geodisagg.notes import Notes
-from geodisagg.settings import describe
 
 
 @dataclass(frozen=True, eq=False)

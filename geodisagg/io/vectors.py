@@ -11,9 +11,9 @@ import pandas as pd
 import pyproj
 import shapely
 
+from geodisagg.core.settings import describe
 from geodisagg.errors import InputError, listing, suggestion
 from geodisagg.io import ogr
-from geodisagg.settings import describe
 
 PARQUET_SUFFIXES = (".parquet", ".geoparquet")
 

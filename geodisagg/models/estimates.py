@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
+from geodisagg.core.notes import Notes
 from geodisagg.errors import ConvergenceWarning, InputError
-from geodisagg.notes import Notes
 
 STAGE = "fit"
 

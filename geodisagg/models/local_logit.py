@@ -8,6 +8,7 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 
+from geodisagg.core.runner import SERIAL, Runner
 from geodisagg.errors import InputError, listing
 from geodisagg.models.arguments import (
     require_option,
@@ -21,7 +22,6 @@ from geodisagg.models.local_result import LocalLogitResult, Strata
 from geodisagg.models.stratum import Sample, StratumFit, fit_stratum, frequencies
 from geodisagg.models.terms import Terms
 from geodisagg.models.weights import Weights, weight_matrix
-from geodisagg.runner import SERIAL, Runner
 
 
 class LocalLogit:

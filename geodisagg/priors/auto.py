@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
+from geodisagg.core.notes import Notes
+from geodisagg.core.runner import Runner
 from geodisagg.errors import listing
 from geodisagg.models.multilevel.design import Effect, Features
 from geodisagg.models.multilevel.model import MultilevelLogit, fit_multilevel
-from geodisagg.notes import Notes
 from geodisagg.priors.evidence import Evidence, Prior, note_unseen
 from geodisagg.priors.features import Describer
-from geodisagg.runner import Runner
 from geodisagg.units.tiles import default_tile
 
 _STAGE = "prior"

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 from pydantic import PlainValidator
 
+from geodisagg.core.notes import Notes
+from geodisagg.core.settings import Settings
 from geodisagg.errors import InputError, listing
-from geodisagg.notes import Notes
 from geodisagg.priors.cover import cover_prior
 from geodisagg.priors.error import ASSUMED_ERROR, FEWEST_POINTS, measured_error, variance_of
 from geodisagg.priors.evidence import Evidence, Prior, note_unseen
-from geodisagg.settings import Settings
 
 _BY_COVER = 1e-3
 """The part of the prior that follows the cover, since a tree's zero does not mean impossible."""

@@ -5,11 +5,11 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from geodisagg.io.presets import CoverPreset
-from geodisagg.notes import Notes
+from geodisagg.core.notes import Notes
+from geodisagg.core.settings import OTHER, Settings
 from geodisagg.priors.error import ASSUMED_ERROR, measured_error, variance_of
 from geodisagg.priors.evidence import Evidence, Prior, note_unseen
-from geodisagg.settings import OTHER, Settings
+from geodisagg.units.cover import CoverPreset
 
 _STRENGTHS = np.geomspace(0.5, 2048, 25)
 _CROPS_ON_FARMLAND, _CROPS_ELSEWHERE = 0.8, 0.02

@@ -5,9 +5,9 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
+from geodisagg.core.settings import OTHER
 from geodisagg.errors import InputError, suggestion
 from geodisagg.priors.evidence import Evidence, Prior
-from geodisagg.settings import OTHER
 
 _STEPS = 9
 _AVERAGE_STEPS = 33

@@ -10,12 +10,12 @@ import pandas as pd
 from pydantic import PlainValidator, TypeAdapter, ValidationInfo
 from scipy import sparse
 
-from geodisagg.io.presets import CoverPreset
-from geodisagg.notes import Notes
+from geodisagg.core.notes import Notes
+from geodisagg.core.settings import File, Settings
 from geodisagg.priors.evidence import Evidence, Prior
 from geodisagg.priors.mapped import fill_land, mapped_prior, match_classes
-from geodisagg.settings import File, Settings
 from geodisagg.units import ground
+from geodisagg.units.cover import CoverPreset
 from geodisagg.units.footprints import NO_UNIT, Footprints
 
 _MOST_SAMPLES_ALONG_A_CELL = 10

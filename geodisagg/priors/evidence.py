@@ -8,10 +8,10 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 
+from geodisagg.core.notes import Notes
+from geodisagg.core.settings import OTHER
 from geodisagg.errors import listing
 from geodisagg.models.stratum import StratumFit
-from geodisagg.notes import Notes
-from geodisagg.settings import OTHER
 
 
 @dataclass(frozen=True)

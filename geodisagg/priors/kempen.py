@@ -6,6 +6,9 @@ from typing import Annotated, Literal, Self, get_args
 import pandas as pd
 from pydantic import Field, field_validator, model_validator
 
+from geodisagg.core.notes import Notes
+from geodisagg.core.runner import Runner
+from geodisagg.core.settings import Settings
 from geodisagg.errors import InputError, counted, listing
 from geodisagg.models.bandwidth import Criterion
 from geodisagg.models.kernels import Kernel
@@ -13,11 +16,8 @@ from geodisagg.models.links import Link
 from geodisagg.models.local_logit import LocalLogit
 from geodisagg.models.local_result import LocalLogitResult
 from geodisagg.models.stratum import FEWEST_OCCURRENCES
-from geodisagg.notes import Notes
 from geodisagg.priors.evidence import Evidence, Prior, Stratum, note_unseen
 from geodisagg.priors.neighbours import Neighbours, as_weights
-from geodisagg.runner import Runner
-from geodisagg.settings import Settings
 
 _STAGE = "prior"
 

@@ -5,11 +5,11 @@ from dataclasses import replace
 import geopandas as gpd
 import numpy as np
 
+from geodisagg.core.notes import Notes
+from geodisagg.core.settings import Settings
 from geodisagg.errors import InputError, counted
 from geodisagg.models.weights import weight_matrix
-from geodisagg.notes import Notes
 from geodisagg.priors.neighbours import Neighbours, Rule, as_weights
-from geodisagg.settings import Settings
 from geodisagg.units.build import Units
 
 

@@ -4,13 +4,13 @@ from collections.abc import Iterable
 
 import pandas as pd
 
+from geodisagg.core.notes import Notes
+from geodisagg.core.settings import OTHER
 from geodisagg.errors import InputError, listing
-from geodisagg.io.presets import CoverPreset
-from geodisagg.notes import Notes
 from geodisagg.priors.cover import cover_prior
 from geodisagg.priors.error import ASSUMED_ERROR, variance_of
 from geodisagg.priors.evidence import Evidence, Prior
-from geodisagg.settings import OTHER
+from geodisagg.units.cover import CoverPreset
 
 _BY_COVER = 1e-8
 """Too little to move a share, but enough to place a class in a region where the map has none."""

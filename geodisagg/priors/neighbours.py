@@ -9,9 +9,9 @@ import geopandas as gpd
 import pandas as pd
 from pydantic import PlainValidator, ValidationInfo, model_validator
 
+from geodisagg.core.settings import Metres, Settings, resolve_file
 from geodisagg.errors import suggestion
 from geodisagg.models.weights import Kind, Weights, check_rule, spatial_weights
-from geodisagg.settings import Metres, Settings, resolve_file
 
 
 class Rule(Settings):

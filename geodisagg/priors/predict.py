@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 import geopandas as gpd
 import pandas as pd
 
-from geodisagg.io.presets import CoverPreset
-from geodisagg.notes import Notes
+from geodisagg.core.notes import Notes
+from geodisagg.core.runner import Runner
+from geodisagg.core.settings import OTHER
 from geodisagg.priors.auto import auto_prior
 from geodisagg.priors.classifier import ClassifierSettings, classifier_prior
 from geodisagg.priors.cover import CoverSettings, cover_prior
@@ -17,11 +18,10 @@ from geodisagg.priors.kempen import KempenSettings, kempen_prior
 from geodisagg.priors.raster import RasterSettings, raster_prior
 from geodisagg.priors.settings import PriorSettings
 from geodisagg.priors.spatial_logit import SpatialLogitSettings, spatial_logit_prior
-from geodisagg.runner import Runner
-from geodisagg.settings import OTHER
 from geodisagg.survey.join import Survey
 from geodisagg.units import ground
 from geodisagg.units.build import Units
+from geodisagg.units.cover import CoverPreset
 from geodisagg.units.footprints import Footprints
 from geodisagg.units.tiles import cut_into_parts, default_tile
 

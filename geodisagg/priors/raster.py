@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 import rasterio
 
+from geodisagg.core.notes import Notes
+from geodisagg.core.settings import OTHER, Crs, File, Settings
 from geodisagg.errors import InputError, listing
-from geodisagg.io.presets import CoverPreset
 from geodisagg.io.rasters import Raster, open_raster
-from geodisagg.notes import Notes
 from geodisagg.priors.evidence import Evidence, Prior
 from geodisagg.priors.mapped import fill_land, mapped_prior, match_classes
-from geodisagg.settings import OTHER, Crs, File, Settings
 from geodisagg.units import ground
+from geodisagg.units.cover import CoverPreset
 from geodisagg.units.footprints import Footprints
 from geodisagg.units.maps import RasterMap
 

@@ -4,13 +4,13 @@ from typing import Annotated, Literal
 
 from pydantic import BeforeValidator, Field
 
+from geodisagg.core.settings import Settings
 from geodisagg.priors.classifier import ClassifierSettings
 from geodisagg.priors.cover import CoverSettings
 from geodisagg.priors.earlier import ResultSettings
 from geodisagg.priors.kempen import KempenSettings
 from geodisagg.priors.raster import RasterSettings
 from geodisagg.priors.spatial_logit import SpatialLogitSettings
-from geodisagg.settings import Settings
 
 
 class AutoSettings(Settings):

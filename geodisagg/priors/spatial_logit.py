@@ -10,15 +10,15 @@ from pydantic import Field
 from scipy import sparse
 from scipy.spatial import KDTree
 
+from geodisagg.core.notes import Notes
+from geodisagg.core.settings import Settings
 from geodisagg.models.spatial_logit.search import Found, Search
 from geodisagg.models.spatial_logit.system import Sample, System, log_shares
 from geodisagg.models.weights import weight_matrix
-from geodisagg.notes import Notes
 from geodisagg.priors.cover import cover_prior
 from geodisagg.priors.error import ASSUMED_ERROR, FEWEST_POINTS, measured_error, variance_of
 from geodisagg.priors.evidence import Evidence, Prior, note_unseen
 from geodisagg.priors.neighbours import Neighbours, Rule, as_weights
-from geodisagg.settings import Settings
 
 _NEAREST = 8
 _START = 0.8

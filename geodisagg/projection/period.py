@@ -7,13 +7,14 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from geodisagg.core.notes import Notes
 from geodisagg.errors import ConflictError, listing
-from geodisagg.notes import Notes
 from geodisagg.projection.parcels import Parcels
 from geodisagg.projection.targets import Target
-from geodisagg.reconciliation import Total, feasible_totals, solve
-from geodisagg.reconciliation.conflicts import Conflicts
+from geodisagg.reconciliation import feasible_totals, solve
 from geodisagg.reconciliation.solver import Method
+from geodisagg.totals.conflicts import Conflicts
+from geodisagg.totals.placement import Total
 
 STAGE = "project"
 

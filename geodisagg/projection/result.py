@@ -10,8 +10,8 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 
+from geodisagg.core.notes import Note, Notes
 from geodisagg.errors import InputError, suggestion
-from geodisagg.notes import Note, Notes
 from geodisagg.projection.geopackage import write_maps
 
 

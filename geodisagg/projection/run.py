@@ -7,8 +7,8 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 
+from geodisagg.core.notes import Notes
 from geodisagg.errors import InputError, listing, suggestion
-from geodisagg.notes import Notes
 from geodisagg.projection.land import in_order, regions, starting_areas
 from geodisagg.projection.parcels import Transitions, probabilities, split_into_parcels
 from geodisagg.projection.period import Period
@@ -16,7 +16,7 @@ from geodisagg.projection.restrictions import Limits, Restrictions, allowed_move
 from geodisagg.projection.result import Projection
 from geodisagg.projection.targets import ordered_periods, targets_by_period, with_all_columns
 from geodisagg.reconciliation import checks
-from geodisagg.reconciliation.conflicts import Conflicts
+from geodisagg.totals.conflicts import Conflicts
 
 Changing: TypeAlias = (
     Mapping[Hashable, pd.DataFrame] | Callable[[Hashable, pd.DataFrame], pd.DataFrame]

@@ -1,8 +1,7 @@
 """Reconcile prior shares to published totals."""
 
-from geodisagg.reconciliation.constraints import Total
 from geodisagg.reconciliation.feasibility import feasible_totals
+from geodisagg.reconciliation.frames import reconcile
 from geodisagg.reconciliation.solver import Reconciled, solve
-from geodisagg.reconciliation.tables import reconcile
 
-__all__ = ["Reconciled", "Total", "feasible_totals", "reconcile", "solve"]
+__all__ = ["Reconciled", "feasible_totals", "reconcile", "solve"]

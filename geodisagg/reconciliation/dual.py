@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from geodisagg.reconciliation import kernels
-from geodisagg.reconciliation.constraints import Block
+from geodisagg.reconciliation.blocks import Block
 from geodisagg.reconciliation.hessian import step_solver
 from geodisagg.reconciliation.interior import near_optimum
 

@@ -5,12 +5,13 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from geodisagg.notes import Notes
+from geodisagg.core.notes import Notes
+from geodisagg.core.settings import OTHER
 from geodisagg.reconciliation import checks
-from geodisagg.reconciliation.conflicts import Conflicts, report_changes
-from geodisagg.reconciliation.constraints import Block, Total, split
+from geodisagg.reconciliation.blocks import Block, split
 from geodisagg.reconciliation.dual import maximise
-from geodisagg.settings import OTHER
+from geodisagg.totals.conflicts import Conflicts, report_changes
+from geodisagg.totals.placement import Total
 
 NEGLIGIBLE = 1e-10  # of a zone's land: a smaller change to a total is arithmetic, not a conflict
 # How loosely each round holds the totals, compared with the last round's allocation.

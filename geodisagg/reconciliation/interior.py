@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from geodisagg.reconciliation import kernels
-from geodisagg.reconciliation.constraints import Block
+from geodisagg.reconciliation.blocks import Block
 from geodisagg.reconciliation.hessian import step_solver
 
 MOST_ITERATIONS = 200

@@ -10,8 +10,14 @@ so that the inner loops are long enough for vector instructions.
 
 import numpy as np
 
-from geodisagg.reconciliation.one_run import project_run, softmax_run
-from geodisagg.reconciliation.one_unit import ADDING_UP, kernel, project, softmax
+from geodisagg.reconciliation.unit_shares import (
+    ADDING_UP,
+    kernel,
+    project,
+    project_run,
+    softmax,
+    softmax_run,
+)
 
 LONGEST_RUN = 500  # units whose arrays stay in the processor's cache
 SHORTEST_RUN = 4  # with fewer, the units go one by one

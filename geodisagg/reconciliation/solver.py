@@ -7,19 +7,23 @@ from typing import Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
-from geodisagg.errors import GeodisaggError, listing
-from geodisagg.notes import Notes
+from geodisagg.core.notes import Notes
+from geodisagg.core.runner import SERIAL, Runner
+from geodisagg.errors import GeodisaggError, counted, listing
 from geodisagg.reconciliation import checks
-from geodisagg.reconciliation.conflicts import Conflicts
-from geodisagg.reconciliation.constraints import Block, Total, split
+from geodisagg.reconciliation.blocks import Block, split
 from geodisagg.reconciliation.dual import Solution, maximise
 from geodisagg.reconciliation.feasibility import NEGLIGIBLE, settle
-from geodisagg.runner import SERIAL, Runner
+from geodisagg.totals.conflicts import Conflicts
+from geodisagg.totals.placement import Total
 
 Method = Literal["auto", "shares", "entropy"]
 
 GAIN_RANGE = 1e-12  # the least variance x area, as a fraction of the largest in a block
 BINOMIAL_FLOOR = 1e-6  # of p(1 - p), so that priors of zero and one can move
+
+
+_MET_HA = 0.005  # less than the sentence shows
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,3 +167,12 @@ def _check_met(solution: Solution, block: Block, totals: Sequence[Total]) -> Non
             f"{np.abs(solution.residual).max():.3g} ha. Try the other method, or variances "
             "that span fewer orders of magnitude."
         )
+
+
+def describe_balance(balance: pd.DataFrame) -> str:
+    """A total that was relaxed, or moved within its standard error, does not count as met."""
+    gap = (balance["allocated_ha"] - balance["target_ha"]).abs()
+    totals, moved = counted(len(balance), "total"), (gap > _MET_HA).sum()
+    if not moved:
+        return f"{totals}, all met within {gap.max():,.2f} ha."
+    return f"{totals}: {len(balance) - moved:,} met, {moved:,} moved by up to {gap.max():,.2f} ha."

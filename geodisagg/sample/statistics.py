@@ -7,11 +7,11 @@ from numpy.typing import NDArray
 from pyproj import Transformer
 from scipy.cluster.vq import vq
 
+from geodisagg.core.settings import OTHER
 from geodisagg.sample import land_use
 from geodisagg.sample.crops import Crop
 from geodisagg.sample.frame import CRS, Frame, to_metres
 from geodisagg.sample.landscape import Landscape, bent_positions
-from geodisagg.settings import OTHER
 
 DISTRICTS_PER_REGION = 6
 

@@ -13,6 +13,7 @@ import pandas as pd
 import rasterio
 from numpy.typing import NDArray
 
+from geodisagg.core.settings import OTHER
 from geodisagg.errors import InputError
 from geodisagg.sample.crops import choose_crops
 from geodisagg.sample.folder import deliver
@@ -20,7 +21,6 @@ from geodisagg.sample.frame import CRS, Frame
 from geodisagg.sample.land_use import draw_cover, draw_fields, draw_truth
 from geodisagg.sample.landscape import Landscape, draw_landscape
 from geodisagg.sample.statistics import count_hectares, draw_districts, draw_survey
-from geodisagg.settings import OTHER
 
 LUCAS_KEYS = 'preset = "lucas"'
 PLAIN_KEYS = f'x = "x"\ny = "y"\ncrs = "{CRS}"\nclass = "class"'

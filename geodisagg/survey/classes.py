@@ -1,17 +1,53 @@
-"""Decide which classes a run allocates, and bring the points' classes in line."""
+"""The known crop classes, and the choice of those that a run allocates."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import replace
 
+import pandas as pd
+
+from geodisagg.core.limits import refuse_beyond_limit
+from geodisagg.core.notes import Notes
+from geodisagg.core.settings import OTHER, Settings
 from geodisagg.errors import InputError, listing
 from geodisagg.io.layout import key
-from geodisagg.io.presets import crop_classes
-from geodisagg.io.recoding import respellings
-from geodisagg.limits import refuse_beyond_limit
-from geodisagg.notes import Notes
-from geodisagg.settings import OTHER
+from geodisagg.io.presets import Colour, read_preset
 from geodisagg.survey.join import Survey
+
+
+class _Crop(Settings):
+    label: str
+    group: str
+    colour: Colour
+
+
+class _CropFile(Settings):
+    classes: dict[str, _Crop]
+    groups: dict[str, tuple[str, ...]]
+
+
+def crop_classes() -> pd.DataFrame:
+    """The ``label``, ``group`` and ``colour`` of each class of Kempen et al. (2005), Table 2."""
+    classes = read_preset("crops", _CropFile).model_dump()["classes"]
+    return pd.DataFrame.from_dict(classes, orient="index").rename_axis("class")
+
+
+def crop_groups() -> dict[str, tuple[str, ...]]:
+    """The classes that names such as ``CERE`` stand for."""
+    return read_preset("crops", _CropFile).groups
+
+
+def respellings(names: Iterable[str], classes: Collection[str]) -> dict[str, str]:
+    """The class of each name that differs from one only in letter case.
+
+    ``OTHER`` takes no part, since a published "Other" tends to mean other crops.
+    """
+    spelling = {key(name): name for name in sorted(classes) if name != OTHER}
+    return {
+        name: spelling[key(name)]
+        for name in names
+        if name != OTHER and name not in classes and key(name) in spelling
+    }
 
 
 def choose_classes(survey: Survey, with_total: set[str], notes: Notes) -> tuple[list[str], Survey]:

@@ -2,9 +2,9 @@
 
 import pandas as pd
 
+from geodisagg.core.notes import Notes
 from geodisagg.errors import InputError, listing
 from geodisagg.io.tables import Table, read_table
-from geodisagg.notes import Notes
 from geodisagg.survey.settings import Points
 
 

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from rasterio.windows import Window
 
+from geodisagg.core.notes import Notes
 from geodisagg.errors import InputError
-from geodisagg.notes import Notes
 from geodisagg.units import ground
 from geodisagg.units.build import Units
 from geodisagg.units.footprints import NO_UNIT

@@ -7,10 +7,10 @@ import pandas as pd
 from pydantic import Field, model_validator
 from pyproj import CRS, Transformer
 
+from geodisagg.core.notes import Notes
+from geodisagg.core.settings import Settings
 from geodisagg.errors import InputError, listing
 from geodisagg.io.tables import Table
-from geodisagg.notes import Notes
-from geodisagg.settings import Settings
 
 GRID_CRS = CRS("EPSG:3035")
 

@@ -12,9 +12,9 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 
+from geodisagg.core.notes import Notes
 from geodisagg.errors import InputError, listing, suggestion
 from geodisagg.io.rasters import Raster, open_raster
-from geodisagg.notes import Notes
 from geodisagg.units import ground
 from geodisagg.units.grid import Grid
 from geodisagg.units.maps import RasterMap

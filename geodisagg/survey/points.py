@@ -9,12 +9,12 @@ import pandas as pd
 import shapely
 from pyproj import CRS
 
+from geodisagg.core.notes import Notes
+from geodisagg.core.settings import describe
 from geodisagg.errors import InputError, listing
 from geodisagg.io.presets import read_preset
 from geodisagg.io.tables import Table, read_table
 from geodisagg.io.vectors import PARQUET_SUFFIXES, checked_crs, read_vectors
-from geodisagg.notes import Notes
-from geodisagg.settings import describe
 from geodisagg.survey import design, lucas
 from geodisagg.survey.lucas import LucasPreset, Position
 from geodisagg.survey.settings import Points

@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import ConfigDict, Field, field_validator, model_validator
 
-from geodisagg.settings import PresetName, Settings, Source
+from geodisagg.core.settings import PresetName, Settings, Source
 
 
 class Points(Settings):

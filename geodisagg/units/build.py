@@ -11,10 +11,10 @@ from rasterio.windows import Window
 from scipy import sparse
 from scipy.spatial import KDTree
 
+from geodisagg.core.limits import refuse_beyond_limit
+from geodisagg.core.notes import Notes
+from geodisagg.core.runner import SERIAL, Runner
 from geodisagg.errors import InputError, listing
-from geodisagg.limits import refuse_beyond_limit
-from geodisagg.notes import Notes
-from geodisagg.runner import SERIAL, Runner
 from geodisagg.units import ground
 from geodisagg.units.apportion import apportion
 from geodisagg.units.footprints import Footprints

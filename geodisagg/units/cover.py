@@ -2,16 +2,20 @@
 
 import re
 from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Self
 
 import numpy as np
 import pandas as pd
+from pydantic import Field, model_validator
 
+from geodisagg.core.notes import Notes
+from geodisagg.core.settings import Settings
 from geodisagg.errors import InputError, listing, suggestion
-from geodisagg.io.presets import CoverPreset, cover_preset
+from geodisagg.io.presets import Colour, read_preset
 from geodisagg.io.rasters import is_raster
 from geodisagg.io.tables import Table, read_table
 from geodisagg.io.vectors import read_vectors
-from geodisagg.notes import Notes
 from geodisagg.units.maps import PolygonMap, RasterMap
 from geodisagg.units.overlay import MISSING
 from geodisagg.units.settings import Cover
@@ -19,6 +23,76 @@ from geodisagg.units.sources import NamedMap, open_map
 
 NO_COVER = -1
 NO_COVER_TEXT = "(no cover)"
+
+
+@dataclass(frozen=True)
+class CoverPreset:
+    """The legend of a land-cover map.
+
+    Attributes
+    ----------
+    covers
+        By code: ``label``, ``colour``, ``agricultural``, ``aggregate`` and ``farmable``.
+    aliases
+        The code that each value of the map's second coding stands for.
+    nodata
+        Values that mean no data, whether or not the file declares them.
+    field_pattern
+        A regular expression for the name of the polygons' field that holds the code.
+    typical
+        The classes that a cover mostly holds, for the covers whose definition tells.
+    """
+
+    covers: pd.DataFrame
+    aliases: dict[int, int]
+    nodata: list[int]
+    field_pattern: str
+    typical: dict[int, list[str]]
+
+
+class _Cover(Settings):
+    label: str
+    colour: Colour = "#cccccc"
+    agricultural: bool = False
+    aggregate: str = "Other"
+    farmable: bool = True
+    alias: int | None = None
+    typical: list[str] = Field(default_factory=list)
+
+
+class _CoverFile(Settings):
+    covers: dict[int, _Cover] = Field(min_length=1)
+    nodata: list[int] = Field(default_factory=list)
+    field_pattern: re.Pattern[str] = re.compile("(?i)^code$")
+
+    @model_validator(mode="after")
+    def _refuse_values_with_two_meanings(self) -> Self:
+        aliases = [
+            cover.alias for code, cover in self.covers.items() if cover.alias not in (None, code)
+        ]
+        values = pd.Index([*self.covers, *aliases, *set(self.nodata)])
+        if values.has_duplicates:
+            raise ValueError(
+                f"{listing(values[values.duplicated()])} has two meanings. "
+                "Use each value once, as a code, as an alias or in `nodata`."
+            )
+        return self
+
+
+def cover_preset(name: str | Path) -> CoverPreset:
+    """Read a shipped land-cover preset such as ``"corine"``, or the user's own file."""
+    file = read_preset(name, _CoverFile)
+    apart = {"alias", "typical"}
+    rows = {code: cover.model_dump(exclude=apart) for code, cover in file.covers.items()}
+    return CoverPreset(
+        covers=pd.DataFrame.from_dict(rows, orient="index").rename_axis("code").sort_index(),
+        aliases={
+            cover.alias: code for code, cover in file.covers.items() if cover.alias is not None
+        },
+        nodata=file.nodata,
+        field_pattern=file.field_pattern.pattern,
+        typical={code: cover.typical for code, cover in file.covers.items() if cover.typical},
+    )
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,17 @@ from typing import Annotated, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from geodisagg.io.statistics import Zones
-from geodisagg.settings import Crs, Metres, PresetName, Settings, Source
+from geodisagg.core.settings import Crs, Metres, PresetName, Settings, Source
+
+
+class Zones(Settings):
+    """Polygons named by an ``id``, such as those that a table's figures refer to."""
+
+    path: Source
+    id: str
+    layer: str | None = None
+    where: str | None = None
+    crs: Crs | None = None
 
 
 class Regions(Zones):

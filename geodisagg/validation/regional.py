@@ -5,10 +5,10 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
+from geodisagg.core.settings import OTHER
 from geodisagg.errors import InputError
 from geodisagg.priors.evidence import Evidence
-from geodisagg.reconciliation import Total
-from geodisagg.settings import OTHER
+from geodisagg.totals.placement import Total
 
 
 def survey_shares(evidence: Evidence, unit_ids: pd.Index) -> pd.DataFrame:

@@ -15,8 +15,8 @@ from rasterio.features import shapes
 
 import geodisagg as gd
 from geodisagg.discovery import rasters
-from geodisagg.io.presets import cover_preset
 from geodisagg.io.vectors import read_vectors
+from geodisagg.units.cover import cover_preset
 from tests.conftest import SAMPLE
 from tests.test_cli import call
 from tests.units.landscapes import patches, write_raster

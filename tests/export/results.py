@@ -6,7 +6,7 @@ import pandas as pd
 import shapely
 from pyproj import CRS
 
-from geodisagg.notes import Note, Notes
+from geodisagg.core.notes import Note, Notes
 from geodisagg.result import Result
 from geodisagg.units.footprints import Footprints
 from geodisagg.units.grid import Grid

@@ -13,9 +13,9 @@ import pandas as pd
 import pytest
 
 import geodisagg as gd
+from geodisagg.core.notes import Note, Notes
 from geodisagg.errors import OutputError
 from geodisagg.export.report import tables
-from geodisagg.notes import Note, Notes
 from tests.conftest import require
 from tests.export.results import make_result
 

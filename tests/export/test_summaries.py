@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 
-from geodisagg.notes import Note, Notes
+from geodisagg.core.notes import Note, Notes
 from geodisagg.projection.result import Projection
 from tests.models.test_local_logit import local, survey
 

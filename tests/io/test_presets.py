@@ -4,7 +4,8 @@ import pandas as pd
 import pytest
 
 from geodisagg.errors import InputError
-from geodisagg.io.presets import cover_preset, crop_classes
+from geodisagg.survey.classes import crop_classes
+from geodisagg.units.cover import cover_preset
 
 
 def test_corine_agrees_with_the_published_legend(shared_data):

@@ -11,10 +11,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from geodisagg.core.notes import Notes
 from geodisagg.errors import InputError
-from geodisagg.io.statistics import Statistics, read_statistics
 from geodisagg.io.tables import read_table
-from geodisagg.notes import Notes
+from geodisagg.totals.statistics import Statistics, read_statistics
 
 seeded = settings(max_examples=40, derandomize=True, deadline=None, database=None)
 

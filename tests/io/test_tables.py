@@ -9,9 +9,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from geodisagg.core.notes import Notes
 from geodisagg.errors import InputError
 from geodisagg.io.tables import read_table
-from geodisagg.notes import Notes
 
 CLEAN = "zone,crop,area\n01,blé,1234.5\nNA,orge,20\n"
 COLUMNS = ["zone", "crop", "area"]

@@ -4,11 +4,11 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from geodisagg import prediction
-from geodisagg.inputs import read_inputs
-from geodisagg.notes import Notes
+from geodisagg.core.notes import Notes
+from geodisagg.core.runner import SERIAL
+from geodisagg.pipeline import method as prediction
+from geodisagg.pipeline.inputs import read_inputs
 from geodisagg.reconciliation import solve
-from geodisagg.runner import SERIAL
 from tests.studies import sample_study
 
 

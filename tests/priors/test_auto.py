@@ -5,10 +5,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from geodisagg.notes import Notes
+from geodisagg.core.notes import Notes
+from geodisagg.core.runner import SERIAL
 from geodisagg.priors.auto import auto_prior
 from geodisagg.priors.evidence import Evidence
-from geodisagg.runner import SERIAL
 
 
 def rice_share(places, layers):

@@ -11,8 +11,8 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.svm import LinearSVC
 
+from geodisagg.core.notes import Notes
 from geodisagg.errors import InputError
-from geodisagg.notes import Notes
 from geodisagg.priors.classifier import ClassifierSettings, classifier_prior
 from geodisagg.priors.evidence import Evidence
 from tests.priors.prediction import predict

@@ -2,11 +2,12 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from geodisagg.io.presets import cover_preset, crop_classes
-from geodisagg.notes import Notes
+from geodisagg.core.notes import Notes
 from geodisagg.priors.cover import cover_prior
 from geodisagg.priors.error import measured_error
 from geodisagg.priors.evidence import Evidence
+from geodisagg.survey.classes import crop_classes
+from geodisagg.units.cover import cover_preset
 from tests.priors.prediction import predict
 
 

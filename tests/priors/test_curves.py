@@ -6,11 +6,11 @@ import pytest
 from scipy.special import expit
 
 from geodisagg import InputError
-from geodisagg.notes import Notes
+from geodisagg.core.notes import Notes
+from geodisagg.core.runner import SERIAL
 from geodisagg.priors.curves import response_curves, select_curve
 from geodisagg.priors.evidence import Evidence, Prior
 from geodisagg.priors.kempen import KempenSettings, kempen_prior
-from geodisagg.runner import SERIAL
 from tests.priors.test_kempen import SLOPE, WHEAT, evidence  # noqa: F401
 
 

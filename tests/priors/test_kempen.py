@@ -8,10 +8,10 @@ import shapely
 from pydantic import ValidationError
 from scipy.special import expit
 
-from geodisagg.notes import Notes
+from geodisagg.core.notes import Notes
+from geodisagg.core.runner import SERIAL
 from geodisagg.priors.evidence import Evidence
 from geodisagg.priors.kempen import KempenSettings, kempen_prior
-from geodisagg.runner import SERIAL
 
 WHEAT = "blé `dur` ~ 1"
 SLOPE = "slope (%) + `x`"

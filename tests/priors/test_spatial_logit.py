@@ -8,9 +8,9 @@ from scipy.sparse.linalg import spsolve
 from scipy.special import expit
 
 import geodisagg as gd
+from geodisagg.core.notes import Notes
 from geodisagg.errors import InputError
 from geodisagg.models.weights import spatial_weights, weight_matrix
-from geodisagg.notes import Notes
 from geodisagg.priors.evidence import Evidence
 from geodisagg.priors.spatial_logit import SpatialLogitSettings, spatial_logit_prior
 from tests.studies import assert_sound, sample_study

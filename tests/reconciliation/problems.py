@@ -8,8 +8,9 @@ import pandas as pd
 from numpy.testing import assert_allclose
 from scipy import sparse
 
-from geodisagg.notes import Notes
-from geodisagg.reconciliation import Total, solve
+from geodisagg.core.notes import Notes
+from geodisagg.reconciliation import solve
+from geodisagg.totals.placement import Total
 
 FEATURES = ["bounds", "zero totals", "nested", "groups", "errors", "all classes", "full"]
 

@@ -6,12 +6,13 @@ import pytest
 from scipy import optimize, special
 
 import geodisagg as gd
+from geodisagg.core.notes import Notes
+from geodisagg.core.runner import SERIAL
 from geodisagg.models.stratum import Sample, frequencies
-from geodisagg.notes import Notes
 from geodisagg.priors.evidence import Prior, Stratum
-from geodisagg.reconciliation import Total, sequential
+from geodisagg.reconciliation import coefficients
 from geodisagg.reconciliation.coefficients import adjusted_shares, solve_coefficients
-from geodisagg.runner import SERIAL
+from geodisagg.totals.placement import Total
 from tests.studies import assert_sound, sample_study
 
 CLASSES = ["wheat", "maize", "OTHER"]
@@ -130,7 +131,7 @@ def test_the_result_is_exact_and_the_remainder_is_reported(totals):
 
 
 def test_stopping_short_is_a_warning(monkeypatch):
-    monkeypatch.setattr(sequential, "_MOST_STEPS", 1)
+    monkeypatch.setattr(coefficients, "_MOST_STEPS", 1)
     notes = Notes()
     solve_coefficients(make_prior("logit"), AREA, TOTALS, upper=UPPER, notes=notes)
     assert notes[0].level == "warning"

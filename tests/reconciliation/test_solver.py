@@ -8,8 +8,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 from geodisagg import GeodisaggError, InputError
-from geodisagg.reconciliation import Total, dual
-from geodisagg.reconciliation.constraints import DENSE_COLUMNS
+from geodisagg.reconciliation import dual
+from geodisagg.reconciliation.blocks import DENSE_COLUMNS
+from geodisagg.totals.placement import Total
 from tests.reconciliation.problems import FEATURES, by_clarabel, random_problem
 
 both_methods = pytest.mark.parametrize("method", ["shares", "entropy"])

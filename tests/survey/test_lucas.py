@@ -4,9 +4,10 @@ import pandas as pd
 import pytest
 import shapely
 
+from geodisagg.core.notes import Notes
 from geodisagg.errors import InputError
-from geodisagg.io.presets import crop_classes, read_preset
-from geodisagg.notes import Notes
+from geodisagg.io.presets import read_preset
+from geodisagg.survey.classes import crop_classes
 from geodisagg.survey.lucas import LucasPreset
 from geodisagg.survey.points import read_points
 from geodisagg.survey.settings import Points

@@ -4,8 +4,8 @@ import pytest
 import shapely
 from geopandas.testing import assert_geodataframe_equal
 
+from geodisagg.core.notes import Notes
 from geodisagg.errors import InputError
-from geodisagg.notes import Notes
 from geodisagg.survey.points import read_points
 from geodisagg.survey.settings import Points
 

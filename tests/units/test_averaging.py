@@ -8,10 +8,10 @@ from pyproj import CRS
 from rasterio.enums import Resampling
 from rasterio.vrt import WarpedVRT
 
-from geodisagg.inputs import build_site
+from geodisagg.core.notes import Notes
+from geodisagg.core.runner import SERIAL, open_runner
 from geodisagg.io.rasters import open_raster
-from geodisagg.notes import Notes
-from geodisagg.runner import SERIAL, open_runner
+from geodisagg.pipeline.inputs import build_site
 from geodisagg.units import grid
 from geodisagg.units.grid import Grid
 from geodisagg.units.maps import RasterMap

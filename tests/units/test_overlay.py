@@ -8,9 +8,9 @@ import shapely
 from exactextract import exact_extract
 
 import geodisagg as gd
-from geodisagg.inputs import build_site
-from geodisagg.notes import Notes
-from geodisagg.runner import SERIAL
+from geodisagg.core.notes import Notes
+from geodisagg.core.runner import SERIAL
+from geodisagg.pipeline.inputs import build_site
 from geodisagg.units import grid, maps, polygons
 from tests.units.landscapes import (
     CRS,

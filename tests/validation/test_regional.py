@@ -5,7 +5,7 @@ from sklearn.metrics import r2_score
 
 import geodisagg as gd
 from geodisagg.priors.evidence import Evidence
-from geodisagg.reconciliation import Total
+from geodisagg.totals.placement import Total
 from geodisagg.validation.regional import regional_r2, survey_shares
 from tests.conftest import SAMPLE
 from tests.studies import sample_study

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from sklearn import metrics
 
-from geodisagg.validation.scores import Validation
+from geodisagg.validation.compare import Validation
 
 HECTARES = ["observed_ha", "allocated_ha", "by_area_ha"]
 

@@ -4,6 +4,7 @@ from xml.etree.ElementTree import Element, SubElement
 
 import pandas as pd
 
+from geodisagg.core.settings import OTHER
 from geodisagg.export import symbols
 from geodisagg.export.colours import complete_colours
 from geodisagg.export.contents import Contents
@@ -11,7 +12,6 @@ from geodisagg.export.project.document import Group, Layer
 from geodisagg.export.project.expressions import attribute, column, literal, map_tip
 from geodisagg.export.project.stored import Stored
 from geodisagg.export.styles import class_labels
-from geodisagg.settings import OTHER
 
 INK = "#333333"
 POINT_CAPTIONS = {"point_id": "Point", "code": "Code", "class": "Class", "dropped": "Dropped"}

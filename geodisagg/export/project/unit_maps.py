@@ -4,6 +4,7 @@ from xml.etree.ElementTree import Element
 
 import pandas as pd
 
+from geodisagg.core.settings import OTHER
 from geodisagg.export import symbols
 from geodisagg.export.colours import complete_colours
 from geodisagg.export.contents import Contents
@@ -20,7 +21,6 @@ from geodisagg.export.project.expressions import (
 from geodisagg.export.project.scales import fraction_ranges
 from geodisagg.export.project.stored import Stored
 from geodisagg.export.styles import by_class, class_aliases, class_labels
-from geodisagg.settings import OTHER
 
 DOMINANT = "Dominant class"
 SHARE_RAMP, SD_RAMP = "YlGnBu", "RdPu"

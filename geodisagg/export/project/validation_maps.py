@@ -4,6 +4,7 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
+from geodisagg.core.settings import OTHER
 from geodisagg.export import symbols
 from geodisagg.export.contents import Contents
 from geodisagg.export.frames import FID, GEOMETRY
@@ -12,7 +13,6 @@ from geodisagg.export.project.expressions import attribute, column, hectares, ma
 from geodisagg.export.project.scales import UNBOUNDED, Range, error_ranges, misplaced_ranges
 from geodisagg.export.project.stored import Stored
 from geodisagg.export.styles import class_labels
-from geodisagg.settings import OTHER
 
 BORDER, NO_FIGURE = "#8c8c8c", "#b3b3b3"
 HECTARES = {

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from geodisagg.core.settings import OTHER
 from geodisagg.export.colours import complete_colours
 from geodisagg.export.contents import Contents
 from geodisagg.export.styles import class_labels
-from geodisagg.settings import OTHER
-from geodisagg.validation.scores import Validation
+from geodisagg.validation.compare import Validation
 
 _MET_HA = 0.5
 """A smaller gap between a total and its allocation is rounding."""

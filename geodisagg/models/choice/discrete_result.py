@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from geodisagg.core.notes import Notes
 from geodisagg.errors import InputError, listing, suggestion
 from geodisagg.models.arguments import (
     numbers,
@@ -17,7 +18,6 @@ from geodisagg.models.choice.interpretation import (
     utility_slope,
 )
 from geodisagg.models.choice.logit import NestedLogit
-from geodisagg.notes import Notes
 
 
 class ChoiceResult(ChoiceEstimates):

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from geodisagg.core.notes import Notes
 from geodisagg.errors import listing
 from geodisagg.models.arguments import (
     numbers,
@@ -17,7 +18,6 @@ from geodisagg.models.choice.interpretation import lambda_notes
 from geodisagg.models.choice.logit import NestedLogit
 from geodisagg.models.covariates import Covariates
 from geodisagg.models.estimates import STAGE
-from geodisagg.notes import Notes
 
 SHARED = ""
 """Stands for the end use in the label of a parameter that belongs to no single one."""

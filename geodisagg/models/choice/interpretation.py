@@ -5,12 +5,12 @@ from collections.abc import Callable, Hashable, Mapping
 import numpy as np
 import pandas as pd
 
+from geodisagg.core.notes import Notes
 from geodisagg.errors import InputError, listing, suggestion
 from geodisagg.models.arguments import (
     numbers,
 )
 from geodisagg.models.estimates import STAGE, Estimates
-from geodisagg.notes import Notes
 
 _STEP, _NEAR_ZERO = 1e-5, 1e-2
 _SIGNS = {"+": 1, "-": -1}

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
+from geodisagg.core.notes import Notes
 from geodisagg.errors import InputError, listing, suggestion
 from geodisagg.models.arguments import (
     numbers,
@@ -18,7 +19,6 @@ from geodisagg.models.choice.alternatives import among, labels
 from geodisagg.models.choice.equations import SHARED, Equation
 from geodisagg.models.choice.interpretation import ChoiceEstimates, require_variable, utility_slope
 from geodisagg.models.estimates import STAGE
-from geodisagg.notes import Notes
 
 Key = tuple[Hashable, ...]
 """The stratum, if there are strata, and the starting use."""

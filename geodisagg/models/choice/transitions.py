@@ -5,6 +5,7 @@ from collections.abc import Hashable, Iterable, Mapping
 import numpy as np
 import pandas as pd
 
+from geodisagg.core.notes import Notes
 from geodisagg.errors import InputError, listing
 from geodisagg.models.arguments import (
     require_columns,
@@ -17,7 +18,6 @@ from geodisagg.models.choice.interpretation import error_notes
 from geodisagg.models.choice.transition_result import Sample, TransitionResult
 from geodisagg.models.covariates import Covariates, one_response, refuse_collinear
 from geodisagg.models.estimates import STAGE
-from geodisagg.notes import Notes
 
 
 class TransitionModel:

@@ -8,6 +8,8 @@ import pandas as pd
 from scipy import sparse
 from scipy.special import chdtrc, gammaln, ndtr, softmax
 
+from geodisagg.core.notes import Notes
+from geodisagg.core.settings import OTHER
 from geodisagg.errors import InputError, listing, suggestion
 from geodisagg.models.arguments import (
     require_option,
@@ -17,8 +19,6 @@ from geodisagg.models.location.attributes import Attributes
 from geodisagg.models.location.effects import Form, log_response
 from geodisagg.models.location.likelihood import CovType, Likelihood, maximise
 from geodisagg.models.weights import Weights, weight_matrix
-from geodisagg.notes import Notes
-from geodisagg.settings import OTHER
 
 DELTA = "delta"
 

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
+from geodisagg.core.runner import SERIAL, Runner
 from geodisagg.models.multilevel.design import Basis, Effect, Features
 from geodisagg.models.multilevel.newton import Logits
 from geodisagg.models.multilevel.patches import Patch, cut_patches
 from geodisagg.models.multilevel.shrinkage import Shrinkage, cross_validate
-from geodisagg.runner import SERIAL, Runner
 
 _FOLDS = 3
 _MOST_POINTS = 20_000  # in one fit

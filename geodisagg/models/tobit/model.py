@@ -6,6 +6,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
+from geodisagg.core.settings import OTHER
 from geodisagg.errors import InputError, listing
 from geodisagg.models.arguments import require_option
 from geodisagg.models.covariates import split_formula
@@ -14,7 +15,6 @@ from geodisagg.models.tobit.panel import Terms, panel_order, response, with_leve
 from geodisagg.models.tobit.result import PanelTobitResult, Specification
 from geodisagg.models.tobit.system import Equation
 from geodisagg.models.weights import Weights, weight_matrix
-from geodisagg.settings import OTHER
 
 _ESTIMATORS = {"pairwise": fit_pairwise, "wongsart": fit_wongsart}
 

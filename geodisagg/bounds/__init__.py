@@ -1,0 +1,1 @@
+"""From restrictions and known land to bounds on the shares."""

@@ -1,0 +1,173 @@
+"""``[[restrictions]]``: where a class cannot grow, or can take only part of the land."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated, Self
+
+import numpy as np
+import pandas as pd
+from pydantic import ConfigDict, Field, model_validator
+
+from geodisagg.core.notes import Notes
+from geodisagg.core.settings import OTHER, Crs, Settings, Source, describe
+from geodisagg.errors import InputError, Problems, listing, suggestion
+from geodisagg.io.rasters import NonZero, open_raster
+from geodisagg.io.vectors import as_text, read_polygons, read_vectors
+from geodisagg.units.build import Units
+from geodisagg.units.maps import PolygonMap, RasterMap
+from geodisagg.units.settings import Layer
+from geodisagg.units.site import Site
+from geodisagg.units.sources import NamedMap
+
+_VECTOR_SUFFIXES = (".gpkg", ".shp", ".zip", ".geojson", ".json", ".parquet", ".geoparquet", ".fgb")
+
+Finite = Annotated[float, Field(allow_inf_nan=False)]
+
+
+class Mask(Settings):
+    """The land inside some polygons, or where a raster is neither zero nor missing."""
+
+    path: Source
+    layer: str | None = None
+    where: str | None = None
+    crs: Crs | None = None
+
+
+class Restriction(Settings):
+    """Each of ``classes`` (by default every crop) takes at most ``max_share`` of a unit.
+
+    It holds where all of its conditions do: one of ``covers``, inside ``mask``, and a ``layer``
+    that is ``above`` or ``below`` a value, or has one of ``values``.
+    """
+
+    model_config = ConfigDict(coerce_numbers_to_str=True)
+
+    classes: list[str] | None = Field(None, min_length=1)
+    max_share: float = Field(0.0, ge=0, le=1)
+    covers: list[str] | None = Field(None, min_length=1)
+    mask: Mask | None = None
+    layer: str | None = None
+    above: Finite | None = None
+    below: Finite | None = None
+    values: list[str] | None = Field(None, min_length=1)
+
+    @model_validator(mode="after")
+    def _is_complete(self) -> Self:
+        if (self.layer is None) != (self.values is None and not self.thresholds):
+            raise ValueError("`layer` goes with `above`, `below` or `values`. Give both.")
+        if self.above is not None and self.below is not None and self.above >= self.below:
+            raise ValueError(
+                f"nothing is above {self.above:g} and below {self.below:g}. "
+                "For land outside a range, write two restrictions."
+            )
+        if self.classes and OTHER in self.classes:
+            raise ValueError(f"{OTHER} takes whatever land is left, and cannot be restricted.")
+        return self
+
+    @property
+    def thresholds(self) -> list[float]:
+        """Breaks that part the restricted values from the rest. A value on a break counts above."""
+        breaks = [] if self.above is None else [self.above + _hair(self.above)]
+        return breaks + ([] if self.below is None else [self.below])
+
+
+def cut_by_restrictions(site: Site, restrictions: tuple[Restriction, ...]) -> Site:
+    """The site with the breaks and masks that keep each unit on one side of every restriction."""
+    problems, layers, masks = Problems(), dict(site.layer_settings), dict(site.masks)
+    for key, restriction in _keyed(restrictions):
+        with problems:
+            if (name := restriction.layer) is not None:
+                _check_layer(key, restriction, layers)
+                breaks = sorted({*layers[name].breaks, *restriction.thresholds})
+                layers[name] = layers[name].model_copy(update={"breaks": breaks})
+        with problems:
+            if restriction.mask:
+                masks[key] = _open_mask(restriction.mask, f"{key}.mask").fitted_to(site.grid)
+    problems.raise_any()
+    return replace(site, layer_settings=layers, masks=masks)
+
+
+def upper_bounds(
+    restrictions: tuple[Restriction, ...],
+    units: Units,
+    covers: pd.DataFrame,
+    classes: list[str],
+    notes: Notes,
+) -> pd.DataFrame:
+    """The largest share of each class in each unit, given the excluded covers too."""
+    crops = [name for name in classes if name != OTHER]
+    upper = pd.DataFrame(1.0, units.table.index, classes)
+    upper.loc[units.table["cover"].map(covers["excluded"]), crops] = 0.0
+    problems = Problems()
+    for key, restriction in _keyed(restrictions):
+        with problems:
+            names = list(dict.fromkeys(restriction.classes or crops))
+            for name in set(names) - set(crops):
+                raise InputError(f"{key}: '{name}' is not a class. {suggestion(name, crops)}")
+            where = _applies(key, restriction, units, covers, notes)
+            upper.loc[where, names] = upper.loc[where, names].clip(upper=restriction.max_share)
+            hectares = units.table.loc[where, "area_ha"].sum()
+            what = listing(names) if restriction.classes else "every crop"
+            text = f"{key} holds {what} to {restriction.max_share:.0%} on {hectares:,.0f} ha."
+            (notes.info if hectares else notes.warn)("restrictions", text)
+    problems.raise_any()
+    return upper
+
+
+def _keyed(restrictions: tuple[Restriction, ...]) -> list[tuple[str, Restriction]]:
+    return [(f"restrictions[{k}]", each) for k, each in enumerate(restrictions, start=1)]
+
+
+def _hair(value: float) -> float:
+    """More than resampling and averaging can move a value."""
+    return 1e-6 * max(abs(value), 1)
+
+
+def _check_layer(key: str, restriction: Restriction, layers: dict[str, Layer]) -> None:
+    name = restriction.layer
+    if name not in layers:
+        raise InputError(f"{key}: there is no layer '{name}'. {suggestion(name, layers)}")
+    if layers[name].categorical and restriction.thresholds:
+        raise InputError(f"{key}: layer '{name}' is categorical. List its classes as `values`.")
+    if restriction.values and not layers[name].categorical:
+        raise InputError(f"{key}: layer '{name}' is numeric. Use `above` or `below`.")
+
+
+def _open_mask(mask: Mask, role: str) -> NamedMap:
+    if isinstance(mask.path, Path) and mask.path.suffix.lower() not in _VECTOR_SUFFIXES:
+        marked = NonZero(**vars(open_raster(mask.path, crs=mask.crs)))
+        return NamedMap(f"{role} ({describe(mask.path)})", RasterMap(marked, categorical=True))
+    features = read_vectors(mask.path, layer=mask.layer, where=mask.where, crs=mask.crs)
+    polygons = read_polygons(features[["geometry"]].assign(inside=1), "inside").geometry
+    return NamedMap(f"{role} ({describe(mask.path)})", PolygonMap(polygons, np.ones(len(polygons))))
+
+
+def _applies(
+    key: str, restriction: Restriction, units: Units, covers: pd.DataFrame, notes: Notes
+) -> pd.Series:
+    where = pd.Series(True, units.table.index)
+    if restriction.covers:
+        codes = {str(code): code for code in covers.index}
+        known = codes | dict(zip(covers["label"], covers.index, strict=True))
+        _note_absent(key, "covers", restriction.covers, list(known), notes)
+        where &= units.table["cover"].isin([known[c] for c in restriction.covers if c in known])
+    if restriction.mask:
+        where &= units.masks[key].fillna(0).astype(bool)
+    if restriction.layer is not None:
+        layer = units.layers[restriction.layer]
+        if restriction.values:
+            texts = as_text(layer)
+            _note_absent(key, "values", restriction.values, list(texts.unique()), notes)
+            where &= texts.isin(restriction.values)
+        if restriction.above is not None:
+            where &= layer > restriction.above + _hair(restriction.above) / 2
+        if restriction.below is not None:
+            where &= layer < restriction.below - _hair(restriction.below) / 1e4
+    return where
+
+
+def _note_absent(key: str, what: str, asked: list[str], present: list[str], notes: Notes) -> None:
+    for name in asked:
+        if name not in present:
+            text = f"{key}.{what}: '{name}' is not in the regions. {suggestion(name, present)}"
+            notes.warn("restrictions", text)

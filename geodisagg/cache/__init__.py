@@ -1,1 +1,0 @@
-"""Reuse what an earlier run computed from the same inputs."""

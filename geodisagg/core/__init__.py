@@ -1,0 +1,1 @@
+"""What every stage shares: notes, settings, the task runner and the size limits."""

@@ -1,0 +1,1 @@
+"""The stages of a run in order. Start reading at `disaggregate` in method.py."""

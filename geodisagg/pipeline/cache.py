@@ -1,0 +1,160 @@
+"""The stages that a run keeps for later runs, and the folder that holds them."""
+
+import hashlib
+import os
+import pickle
+import tempfile
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from io import BufferedIOBase
+from pathlib import Path
+from typing import Any, Self, TypeVar, cast
+
+from platformdirs import user_cache_path
+
+from geodisagg.core.notes import Notes
+from geodisagg.pipeline.provenance import CODE, Fingerprints
+from geodisagg.study import Study
+
+Value = TypeVar("Value")
+
+_BUILDS_ON = {
+    "points": ("[points]",),
+    "units": ("[maps]",),
+    "polygons": ("units",),
+    "joined survey": ("units", "points"),
+    "prior": ("joined survey", "[prior]"),
+}
+# Every other table counts among the maps, so that a new one cannot be forgotten.
+_NOT_MAPS = {"name", "points", "totals", "prior", "reconcile", "uncertainty", "validation"}
+
+
+MOST_BYTES = 4 * 2**30
+_ENDING = ".geodisagg-cache"
+_CHECKSUM_BYTES = hashlib.sha256().digest_size
+
+
+@dataclass(frozen=True)
+class Store:
+    folder: Path
+
+    def read(self, key: str) -> Any:
+        """The entry, or None if it is missing, damaged or another user's."""
+        path = self.folder / (key + _ENDING)
+        try:
+            with path.open("rb") as file:
+                if not _is_mine(file) or file.read(_CHECKSUM_BYTES) != _checksum(key, file):
+                    return None
+                file.seek(_CHECKSUM_BYTES)
+                entry = pickle.load(file)
+        except Exception:  # unpickling can raise anything, and computing anew is always right
+            return None
+        with suppress(OSError):
+            os.utime(path)
+        return entry
+
+    def write(self, key: str, entry: object) -> None:
+        """Add an entry in one step, and drop those unused the longest. Raises `OSError`."""
+        self.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        # A draft has the entries' ending, so one that a killed run leaves is dropped in its turn.
+        handle, name = tempfile.mkstemp(_ENDING, "draft-", self.folder)
+        draft = Path(name)
+        try:
+            with os.fdopen(handle, "w+b") as file:
+                file.seek(_CHECKSUM_BYTES)
+                pickle.dump(entry, file, protocol=5)
+                size, checksum = file.tell(), _checksum(key, file)
+                file.seek(0)
+                file.write(checksum)
+            if size > MOST_BYTES:
+                raise OSError("an entry is larger than the whole cache may be")
+            draft.replace(self.folder / (key + _ENDING))
+        finally:
+            draft.unlink(missing_ok=True)
+        self._trim()
+
+    def _trim(self) -> None:
+        entries = {}
+        for path in self.folder.glob(f"*{_ENDING}"):
+            with suppress(OSError):  # another run may be trimming too
+                entries[path] = path.stat()
+        kept = 0
+        for path in sorted(entries, key=lambda path: -entries[path].st_mtime_ns):
+            kept += entries[path].st_size
+            if kept > MOST_BYTES:
+                with suppress(OSError):
+                    path.unlink()
+
+
+class Cache:
+    """One run's use of the cache. With no store, every stage is simply computed."""
+
+    def __init__(self, store: Store | None = None) -> None:
+        self._store = store
+        self._fingerprints = Fingerprints()
+        self._keys: dict[str, str | None] = {}
+        self._reused: list[str] = []
+        self._fault: OSError | None = None
+
+    @classmethod
+    def open(cls, study: Study, wanted: bool = True) -> Self:
+        """Take the digests of the study's inputs, before any of them is read."""
+        place = os.environ.get("GEODISAGG_CACHE", "")
+        if not wanted or place.lower() == "off":
+            return cls()
+        folder = Path(place) if place else user_cache_path("geodisagg", appauthor=False)
+        cache = cls(Store(folder.expanduser()))
+        maps = {name: table for name, table in study if name not in _NOT_MAPS}
+        tables = {"[maps]": maps, "[points]": study.points, "[prior]": study.prior}
+        cache._keys = {name: cache._fingerprints.of(table) for name, table in tables.items()}
+        return cache
+
+    def keep(
+        self, stage: str, compute: Callable[[], Value], notes: Notes, given: object = None
+    ) -> Value:
+        """What `compute` returns and adds to `notes`, from an earlier run if there was one.
+
+        `given` is whatever the stage depends on besides the tables and stages that it builds on.
+        """
+        basis = [self._keys.get(name) for name in _BUILDS_ON[stage]]
+        key = self._fingerprints.of([CODE, stage, basis, given]) if all(basis) else None
+        if self._store is None or key is None:
+            return compute()
+        if entry := self._store.read(key):
+            value, replayed = entry
+            notes += replayed
+            self._reused.append(stage)
+        else:
+            before = len(notes)
+            value = compute()
+            if self._fingerprints.still_hold():
+                try:
+                    self._store.write(key, (value, notes[before:]))
+                except OSError as error:
+                    self._fault = error
+        self._keys[stage] = key
+        return value
+
+    def report(self, notes: Notes) -> None:
+        if self._reused:
+            notes.info("cache", f"Reused from an earlier run: {', '.join(self._reused)}.")
+        if self._fault:
+            notes.info(
+                "cache",
+                f"The cache could not be written: {self._fault.strerror or self._fault}. "
+                "GEODISAGG_CACHE names another folder for it, or turns it `off`.",
+            )
+
+
+NO_CACHE = Cache()
+
+
+def _checksum(key: str, file: BufferedIOBase) -> bytes:
+    file.seek(_CHECKSUM_BYTES)
+    return hashlib.file_digest(cast(Any, file), lambda: hashlib.sha256(key.encode())).digest()
+
+
+def _is_mine(file: BufferedIOBase) -> bool:
+    """A pickle can run code, so one that somebody else put there is never loaded."""
+    return not hasattr(os, "geteuid") or os.fstat(file.fileno()).st_uid == os.geteuid()

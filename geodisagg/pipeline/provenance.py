@@ -1,0 +1,197 @@
+"""A study's settings as JSON, and a checksum of each of its inputs."""
+
+import hashlib
+import io
+import pickle
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import suppress
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+import geopandas as gpd
+import pandas as pd
+import rasterio
+from pydantic import BaseModel
+from rasterio.errors import NotGeoreferencedWarning, RasterioError
+
+from geodisagg.core.settings import describe
+
+_SIDECARS = (".dbf", ".shx", ".prj", ".cpg", ".tfw", ".hdr", ".csvt")
+
+
+_RASTERS = {".tif", ".tiff", ".img", ".asc", ".bil", ".nc", ".jp2"}
+_VECTORS = {".gpkg", ".shp", ".geojson", ".json", ".fgb", ".gdb", ".parquet", ".geoparquet"}
+_TABLES = {".csv", ".tsv", ".txt", ".xlsx", ".gz", ".zip", ".toml", ".gal", ".gwt"}
+_LIBRARIES = (
+    *("geopandas", "libpysal", "numba", "numpy", "openpyxl", "pandas"),
+    *("pyarrow", "pyogrio", "pyproj", "rasterio", "scipy", "shapely"),
+)
+
+
+def plain(settings: object) -> Any:
+    """Settings as JSON values. A file goes by its name, which gives away no folder."""
+    if isinstance(settings, BaseModel | dict):
+        return {key: plain(value) for key, value in _items(settings) if value is not None}
+    if isinstance(settings, list | tuple):
+        return [plain(value) for value in settings]
+    if isinstance(settings, Path | pd.DataFrame):
+        return describe(settings)
+    return settings if isinstance(settings, str | int | float | None) else repr(settings)
+
+
+def checksums(settings: object, key: str = "") -> dict[str, str]:
+    """The SHA-256 of each input, by the key that names it."""
+    if isinstance(settings, Path | pd.DataFrame):
+        return {key: _checksum(settings)}
+    return {
+        name: checksum
+        for step, value in _items(settings)
+        for name, checksum in checksums(value, f"{key}.{step}".lstrip(".")).items()
+    }
+
+
+def _items(settings: object) -> Iterator[tuple[str, object]]:
+    if isinstance(settings, BaseModel):
+        for name, field in type(settings).model_fields.items():
+            yield field.alias or name, getattr(settings, name)
+    elif isinstance(settings, dict):
+        yield from settings.items()
+    elif isinstance(settings, list | tuple):
+        yield from ((str(number), value) for number, value in enumerate(settings, start=1))
+
+
+def _checksum(source: Path | pd.DataFrame) -> str:
+    digest = hashlib.sha256()
+    if isinstance(source, Path):
+        for path in with_sidecars(source):
+            with path.open("rb") as file:
+                hashlib.file_digest(file, lambda: digest)
+        return digest.hexdigest()
+    if isinstance(source, gpd.GeoDataFrame):
+        digest.update(str(source.crs).encode())
+        source = source.to_wkb(hex=True)
+    digest.update(repr(source.dtypes.to_dict()).encode())
+    digest.update(pd.util.hash_pandas_object(source.astype(str)).to_numpy().tobytes())
+    return digest.hexdigest()
+
+
+def with_sidecars(path: Path) -> list[Path]:
+    """The file, and those beside it that change what it means."""
+    if path.is_dir():
+        return sorted(file for file in path.rglob("*") if file.is_file())
+    beside = [path.with_suffix(case(suffix)) for suffix in _SIDECARS for case in (str, str.upper)]
+    beside += [path.with_name(path.name + ending) for ending in (".aux.xml", ".msk", "-wal")]
+    return [path, *(file for file in beside if file.is_file())]
+
+
+# Only formats whose every part can be found. Others may point to data elsewhere.
+
+
+class _Opaque(Exception):
+    """A value whose whole content cannot be seen, such as a user's classifier."""
+
+
+class Fingerprints:
+    """Takes digests, and remembers the files that went into them."""
+
+    def __init__(self) -> None:
+        self._stamps: dict[Path, tuple[int, ...]] = {}
+
+    def of(self, value: object) -> str | None:
+        """The digest of settings, files and tables, or None if they hold anything else."""
+        try:
+            return hashlib.sha256(repr(self._content(value)).encode()).hexdigest()
+        except (_Opaque, OSError, RasterioError, ElementTree.ParseError, RecursionError):
+            return None
+
+    def still_hold(self) -> bool:
+        """Whether no file was written to since its digest was taken."""
+        try:
+            return all(_stamp(path) == stamp for path, stamp in self._stamps.items())
+        except OSError:
+            return False
+
+    def _content(self, value: object) -> object:
+        if isinstance(value, str | int | float | None):
+            return value
+        if isinstance(value, BaseModel):
+            return type(value).__name__, self._content(dict(value))
+        if isinstance(value, dict):
+            return {key: self._content(part) for key, part in value.items()}
+        if isinstance(value, list | tuple):
+            return [self._content(part) for part in value]
+        if isinstance(value, pd.DataFrame | pd.Series):
+            return _table_digest(value)
+        if isinstance(value, Path):
+            # Names count, since notes quote them. Folders do not, so a study can be moved.
+            return value.name, [(file.name, self._file_digest(file)) for file in _parts(value)]
+        raise _Opaque
+
+    def _file_digest(self, path: Path) -> bytes:
+        self._stamps.setdefault(path, _stamp(path))
+        with path.open("rb") as file:
+            return hashlib.file_digest(file, "sha256").digest()
+
+
+def _stamp(path: Path) -> tuple[int, ...]:
+    status = path.stat()
+    return status.st_size, status.st_mtime_ns, status.st_ctime_ns
+
+
+def _table_digest(table: pd.DataFrame | pd.Series) -> bytes:
+    pickled = io.BytesIO()
+    pickler = pickle.Pickler(pickled, protocol=4)
+    pickler.fast = True  # so that the bytes do not depend on which values are one object
+    try:
+        pickler.dump(table)
+    except Exception as error:  # a cell may hold any object
+        raise _Opaque from error
+    return hashlib.sha256(pickled.getbuffer()).digest()
+
+
+def _parts(path: Path) -> list[Path]:
+    """Every file that is read for this path."""
+    suffix = path.suffix.lower()
+    if not path.exists() or suffix not in {".vrt", *_RASTERS, *_VECTORS, *_TABLES}:
+        raise _Opaque
+    parts = with_sidecars(path)
+    if suffix == ".vrt":
+        parts += [part for source in _sources_of_vrt(path) for part in _parts(source)]
+    elif suffix in _RASTERS:
+        quietly = warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning)
+        with quietly, rasterio.open(path) as raster:
+            parts += map(Path, raster.files)
+    return list(dict.fromkeys(parts))
+
+
+def _sources_of_vrt(path: Path) -> list[Path]:
+    """Read from the XML, since GDAL's own list silently omits sources that are no plain file."""
+    root = ElementTree.parse(path).getroot()
+    sources = [node for node in root.iter() if node.tag in ("SourceFilename", "SourceDataset")]
+    if root.tag != "VRTDataset" or not sources:
+        raise _Opaque
+    return [
+        Path(path.parent if node.get("relativeToVRT") == "1" else "", node.text or "")
+        for node in sources
+    ]
+
+
+def _code_digest() -> str:
+    package = Path(__file__).parents[1]
+    presets = package / "layers" if (package / "layers").is_dir() else package.parent / "layers"
+    digest = hashlib.sha256(sys.version.encode())
+    for path in sorted([*package.rglob("*.py"), *presets.glob("*.toml")]):
+        with suppress(OSError):  # such as an editor's dangling link
+            digest.update(path.name.encode() + path.read_bytes())
+    for library in _LIBRARIES:
+        with suppress(metadata.PackageNotFoundError):
+            digest.update(f"{library} {metadata.version(library)}".encode())
+    return digest.hexdigest()
+
+
+CODE = _code_digest()
+"""The package, its presets and its libraries. Taken on import, to match the code that runs."""

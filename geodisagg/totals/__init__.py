@@ -1,0 +1,1 @@
+"""From published figures to totals: names, groups, zones, Eurostat, NUTS and conflicts."""

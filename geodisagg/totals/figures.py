@@ -1,0 +1,126 @@
+"""Published hectares together with the polygons that they refer to."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field, replace
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+
+from geodisagg.core.notes import Notes
+from geodisagg.core.settings import describe
+from geodisagg.errors import listing
+from geodisagg.io.layout import key
+from geodisagg.io.presets import read_preset
+from geodisagg.io.vectors import read_zones
+from geodisagg.survey.classes import respellings
+from geodisagg.totals.area_units import hectares_in
+from geodisagg.totals.eurostat import EurostatPreset, read_eurostat
+from geodisagg.totals.recoding import groups_among
+from geodisagg.totals.statistics import Statistics, read_statistics
+
+
+@dataclass(frozen=True)
+class Figures:
+    """A table of hectares, and its zones unless they are the regions.
+
+    ``table`` has ``zone``, ``class``, ``area_ha`` (NaN if unknown) and ``sd_ha`` (zero if exact).
+    A ``class`` that is a key of ``groups`` stands for the sum of the classes listed there.
+    ``step_ha`` is what the figures seem rounded to: 100 for tenths of a thousand hectares.
+    """
+
+    source: str
+    table: pd.DataFrame
+    zones: gpd.GeoSeries | None
+    groups: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    step_ha: float = 0.0
+
+    @property
+    def classes(self) -> list[str]:
+        """The classes that it names, alone or in a group."""
+        names = self.table["class"].unique()
+        return sorted({member for name in names for member in self.groups.get(name, [name])})
+
+
+def read_figures(
+    settings: Statistics,
+    notes: Notes,
+    regions: Collection[str] = (),
+    totals: Sequence[Statistics] = (),
+) -> Figures:
+    """Read a table and its zones. A preset spells countries as they or the `regions` do.
+
+    A group that one of the study's `totals` declares holds here too, unless this table has its own.
+    """
+    source = describe(settings.path)
+    if settings.preset:
+        preset = read_preset(settings.preset, EurostatPreset)
+        (table, parents), unit = read_eurostat(settings, preset, notes), preset.unit
+        spellings = {zone: preset.spellings(zone) for zone in table["zone"].unique()}
+    else:
+        table, parents, unit = read_statistics(settings, notes), {}, settings.unit
+        spellings = {zone: [zone] for zone in table["zone"].unique()}
+    names = sorted(set(table["class"]) - set(parents))
+    undeclared = set(map(key, names)) - set(map(key, settings.groups))
+    declared = _groups_elsewhere(undeclared, totals) | dict(settings.groups)
+    groups = parents | groups_among(names, declared, source, notes)
+    zones = None
+    if where := settings.zones:
+        zones = read_zones(
+            where.path,
+            where.id,
+            layer=where.layer,
+            where=where.where,
+            crs=where.crs,
+            only=set().union(*spellings.values()),
+        )
+    if respelt := _as_on_map(spellings, regions if zones is None else zones.index):
+        pairs = listing((f"{zone} as {code}" for zone, code in respelt.items()), most=3)
+        notes.info("statistics", f"{source}: to match the map, read {pairs}.")
+        table = table.replace({"zone": respelt})
+    return Figures(source, table, zones, groups, _rounding_step(table["area_ha"], unit))
+
+
+def spelt_like(figures: Figures, classes: Collection[str], notes: Notes) -> Figures:
+    """The figures with each class spelt as in `classes`, if only its letter case differs."""
+    respelt = respellings(figures.classes, classes)
+    respelt = {name: new for name, new in respelt.items() if new not in figures.classes}
+    if not respelt:
+        return figures
+    pairs = listing((f"{name} as {new}" for name, new in respelt.items()), most=3)
+    notes.info("statistics", f"{figures.source}: to match the totals, read {pairs}.")
+    groups = {
+        respelt.get(name, name): tuple(respelt.get(member, member) for member in members)
+        for name, members in figures.groups.items()
+    }
+    return replace(figures, table=figures.table.replace({"class": respelt}), groups=groups)
+
+
+def _groups_elsewhere(keys: set[str], tables: Sequence[Statistics]) -> dict[str, tuple[str, ...]]:
+    return {
+        name: members
+        for table in tables
+        for name, members in table.groups.items()
+        if key(name) in keys
+    }
+
+
+def _as_on_map(spellings: dict[str, list[str]], mapped: Collection[str]) -> dict[str, str]:
+    """The other spelling of each zone whose country the map knows only by that."""
+    countries = {code[:2] for code in mapped}
+    return {
+        zone: code
+        for zone, codes in spellings.items()
+        for code in codes
+        if zone[:2] not in countries and code[:2] in countries and code not in spellings
+    }
+
+
+def _rounding_step(area_ha: pd.Series, unit: str) -> float:
+    """The last decimal place that any figure uses, in hectares, or 0 if they are not rounded."""
+    for places in range(4):
+        step = (hectares_in(unit) or 1.0) / 10**places
+        steps = area_ha.dropna() / step
+        if np.allclose(steps, steps.round(), rtol=0, atol=1e-6):
+            return step
+    return 0.0

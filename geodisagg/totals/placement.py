@@ -1,0 +1,153 @@
+"""Place published figures on the units of their zones."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import geopandas as gpd
+import numpy as np
+
+from geodisagg.core.notes import Notes
+from geodisagg.errors import listing
+from geodisagg.totals.matching import STAGE, Matched
+from geodisagg.units import ground
+from geodisagg.units.build import Units
+
+_NO_UNITS = np.empty(0, dtype=np.intp)
+_COARSEST_STEP = 100  # hectares: rounder figures are more likely examples than rounded
+
+
+@dataclass(frozen=True, eq=False)
+class Total:
+    """The published area of a class, or of a group of classes, in a zone.
+
+    Attributes
+    ----------
+    zone : str
+        Zones may nest or overlap in any way.
+    name : str
+        The class or group as published.
+    classes : tuple of str
+        The classes whose areas add up to this total.
+    units : numpy.ndarray
+        Row positions of the zone's units. Totals of one zone share the same array object.
+    area_ha : float
+    sd_ha : float
+        The standard error. A total with none is met exactly.
+    source : str
+        Where the total was read, for messages.
+    """
+
+    zone: str
+    name: str
+    classes: tuple[str, ...]
+    units: np.ndarray
+    area_ha: float
+    sd_ha: float = 0.0
+    source: str = ""
+
+
+def zone_cuts(tables: Sequence[Matched]) -> dict[str, gpd.GeoSeries]:
+    """The sets of polygons that no unit may cross if these totals are to be placed."""
+    return {
+        _cut_name(number, depth): cut
+        for number, table in enumerate(tables)
+        for depth, cut in enumerate(table.zoning.cuts)
+    }
+
+
+def place_totals(
+    tables: Sequence[Matched], units: Units, notes: Notes
+) -> tuple[list[Total], dict[str, float]]:
+    """A `Total` for each known figure of a zone that has units, cut by `zone_cuts`.
+
+    Also returns the hectares of each zone that the grid misses, or that rounding can explain.
+    """
+    area = units.table["area_ha"].to_numpy()
+    totals: list[Total] = []
+    slack: dict[str, float] = {}
+    distinct: dict[tuple[str, bytes], np.ndarray] = {}
+    homeless: dict[str, float] = defaultdict(float)
+    rounding: dict[str, float] = defaultdict(float)
+    all_members = [_members(number, table, units) for number, table in enumerate(tables)]
+    all_labels = _labels(tables, all_members, notes)
+    for table, members, label in zip(tables, all_members, all_labels, strict=True):
+        figures, land = table.figures, _land(table, units)
+        for zone, own in members.items():
+            members[zone] = distinct.setdefault((zone, own.tobytes()), own)
+            slack[label[zone]] = max(land[zone] - area[own].sum(), 0.0)
+        if tiny := [zone for zone, own in members.items() if not len(own)]:
+            notes.warn(
+                STAGE,
+                f"{figures.source}: {listing(tiny)} are too small to hold a cell, so their totals "
+                "are unused. A finer `resolution` takes them in.",
+            )
+        for zone in tiny:
+            del members[zone]
+            for region in table.zoning.parts[zone]:
+                homeless[region] += land[zone]
+        known = figures.table[figures.table["zone"].isin(members)].dropna(subset="area_ha")
+        for zone, count in known["zone"].value_counts().items():
+            rounding[label[zone]] += count * min(figures.step_ha, _COARSEST_STEP) / 2
+        for zone, name, ha, sd in known[["zone", "class", "area_ha", "sd_ha"]].to_numpy():
+            classes = figures.groups.get(name, (name,))
+            totals.append(Total(label[zone], name, classes, members[zone], ha, sd, figures.source))
+    # A parent still counts the crops of a child without a cell, and its other children take them.
+    for table, label in zip(tables, all_labels, strict=True):
+        for zone, whole in table.zoning.whole.items():
+            regions = whole + table.zoning.parts[zone]
+            slack[label[zone]] += sum(homeless[region] for region in regions)
+    return totals, {zone: missed + rounding[zone] for zone, missed in slack.items()}
+
+
+def _labels(
+    tables: Sequence[Matched], all_members: list[dict[str, np.ndarray]], notes: Notes
+) -> list[dict[str, str]]:
+    """What each table's zones are called. One map's district 1 is not another's region 1."""
+    labels = [{zone: zone for zone in members} for members in all_members]
+    first: dict[str, np.ndarray] = {}
+    for number in sorted(range(len(tables)), key=lambda k: tables[k].figures.zones is not None):
+        clashes = {
+            zone: f"{zone} (table {number + 1})"
+            for zone, own in all_members[number].items()
+            if not np.array_equal(first.setdefault(zone, own), own)
+        }
+        if clashes:
+            labels[number] |= clashes
+            notes.info(
+                STAGE,
+                f"{tables[number].figures.source}: zones whose codes stand for other land in "
+                f"another table are called {listing(clashes.values(), most=3)}.",
+            )
+    return labels
+
+
+def _members(number: int, table: Matched, units: Units) -> dict[str, np.ndarray]:
+    """The positions of each zone's units."""
+    region = units.table["region"]
+    in_region = region.groupby(region).indices
+    in_cuts = [
+        region.groupby([units.zones[_cut_name(number, depth)], region], observed=True).indices
+        for depth in range(len(table.zoning.cuts))
+    ]
+    members = {}
+    for zone, whole in table.zoning.whole.items():
+        found = [in_region[name] for name in whole]
+        for name in table.zoning.parts[zone]:
+            found += [cut.get((zone, name), _NO_UNITS) for cut in in_cuts]
+        members[zone] = np.sort(np.concatenate(found))
+    return members
+
+
+def _land(table: Matched, units: Units) -> dict[str, float]:
+    """The hectares of each zone's polygon."""
+    of_region = dict(zip(units.regions.index, ground.hectares(units.regions), strict=True))
+    land = {zone: sum(map(of_region.__getitem__, own)) for zone, own in table.zoning.whole.items()}
+    for cut in table.zoning.cuts:
+        for zone, hectares in zip(cut.index, ground.hectares(cut), strict=True):
+            land[zone] += hectares
+    return land
+
+
+def _cut_name(number: int, depth: int) -> str:
+    return f"the zones of totals {number + 1}, level {depth + 1}"

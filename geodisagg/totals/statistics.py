@@ -1,0 +1,309 @@
+"""Read published areas by zone and class: the totals, and the figures to validate on."""
+
+from collections.abc import Mapping, Sequence
+from typing import Annotated, Literal, Self
+
+import pandas as pd
+from pydantic import BeforeValidator, Field, field_validator, model_validator
+
+from geodisagg.core.notes import Notes
+from geodisagg.core.settings import PresetName, Settings, Source
+from geodisagg.errors import InputError, listing, suggestion
+from geodisagg.io.tables import Table, read_table
+from geodisagg.totals.area_units import checked_unit, hectares_in
+from geodisagg.totals.recoding import recode_names
+from geodisagg.units.settings import Zones
+
+_STAGE = "statistics"
+_YEAR_COLUMNS = ("year", "time_period", "time", "jahr", "anno", "année", "annee", "año", "ano")
+_UNIT_COLUMNS = ("unit", "units", "uom", "unit_measure")
+_SUMS = ("total", "totals", "grand total", "totale", "insgesamt")
+_MASS = r"(?i)(.*[ _])?(k?t|dt|q|kg|tonnes?|tons?)([/_]ha)?"
+
+
+def _as_texts(given: object) -> object:
+    """One value or a list of them, numbers included, as a list of text."""
+    values = given if isinstance(given, list | tuple) else [given]
+    return [str(value).strip() if isinstance(value, str | int) else value for value in values]
+
+
+_Texts = Annotated[tuple[str, ...], BeforeValidator(_as_texts)]
+
+
+class Statistics(Settings):
+    """A table of areas: long, with `class` and `value`, or wide, with a column for each class.
+
+    Attributes
+    ----------
+    preset
+        ``"eurostat"``, or the path of a preset like it, in place of the columns and the unit.
+    sd
+        The column of standard errors, in the table's unit.
+    filter
+        The values that a row must have in these columns to be read.
+    recode
+        The class of each published name. The names of one class are summed.
+    skip
+        Published names to leave out, such as parents of others.
+    groups
+        The classes whose sum a name stands for.
+    """
+
+    path: Source
+    preset: PresetName | None = None
+    region: str = "region"
+    class_: str | None = Field(None, alias="class")
+    value: str | None = None
+    sd: str | None = None
+    filter: dict[str, _Texts] = Field(default_factory=dict)
+    recode: dict[str, str] = Field(default_factory=dict)
+    skip: _Texts = ()
+    groups: dict[str, _Texts] = Field(default_factory=dict)
+    unit: str = "ha"
+    year: int | str | None = None
+    zones: Zones | None = None
+    sheet: str | None = None
+    decimal: Literal[".", ","] | None = None
+    encoding: str | None = None
+
+    _is_an_area = field_validator("unit")(checked_unit)
+
+    @model_validator(mode="after")
+    def _is_long_or_wide(self) -> Self:
+        if self.preset and (self.class_ or self.value or self.sd or self.region != "region"):
+            raise ValueError("a preset finds the columns. Remove `region`, `class`, `value`, `sd`.")
+        if (self.class_ is None) != (self.value is None):
+            raise ValueError(
+                "give both `class` and `value`, or neither if each class has its own column."
+            )
+        if self.sd and not self.value:
+            raise ValueError("`sd` needs a long table. Give `class` and `value` too.")
+        return self
+
+    @model_validator(mode="after")
+    def _names_classes(self) -> Self:
+        for name, class_ in self.recode.items():
+            if not class_.strip():
+                raise ValueError(f"`recode` gives '{name}' no class. List it in `skip` instead.")
+        for name, members in self.groups.items():
+            if not members or len(set(members)) < len(members):
+                raise ValueError(f"the group '{name}' must list its classes, each once.")
+            if members != (name,) and (inner := [one for one in members if one in self.groups]):
+                raise ValueError(f"the group '{name}' holds the group '{inner[0]}'. List classes.")
+        return self
+
+
+def read_statistics(settings: Statistics, notes: Notes) -> pd.DataFrame:
+    """Read a table of areas by zone and class.
+
+    Returns
+    -------
+    DataFrame
+        `zone` and `class` as text, `area_ha`, which is NaN where the figure is missing or
+        suppressed, and `sd_ha`, sorted by zone and class.
+    """
+    table = read_table(
+        settings.path,
+        [column for column in (settings.region, settings.class_, settings.value) if column],
+        sheet=settings.sheet,
+        decimal=settings.decimal,
+        encoding=settings.encoding,
+    )
+    table.report(notes, _STAGE)
+    lines = filtered_lines(table, settings.filter)
+    if settings.class_ and settings.value:
+        figures = _long_figures(table, settings.region, settings.class_, settings.value)
+    else:
+        figures = _wide_figures(table, settings, lines, notes)
+    figures = _without_sums(figures[figures.index.isin(lines)], table.name, notes)
+    figures = _of_year(figures, table, settings.year, notes)
+    check_figures(figures, table)
+    _check_unit(figures, table, settings.unit)
+    if missing := figures["value"].isna().sum():
+        notes.info(
+            _STAGE,
+            f"{table.name}: {missing} of {len(figures)} figures are missing or suppressed. "
+            "They count as unknown, not as zero.",
+        )
+    hectares = hectares_in(settings.unit)
+    assert hectares is not None
+    sd = _standard_errors(figures, table, settings.sd, notes) if settings.sd else 0.0
+    areas = figures.assign(area_ha=figures["value"] * hectares, sd_ha=sd * hectares)
+    if settings.recode or settings.skip:
+        areas = recode_names(areas, settings.recode, settings.skip, table.name, notes)
+        if areas["area_ha"].isna().all():
+            raise InputError(f"{table.name} has no figure left. Check `recode` and `skip`.")
+    return areas[["zone", "class", "area_ha", "sd_ha"]].sort_values(
+        ["zone", "class"], ignore_index=True
+    )
+
+
+def _standard_errors(figures: pd.DataFrame, table: Table, column: str, notes: Notes) -> pd.Series:
+    sd = table.numbers(column).loc[figures.index]
+    if len(negative := sd[sd < 0]):
+        raise InputError(
+            f"{table.name}, {lines_of(negative)}: a standard error cannot be negative "
+            f"({negative.iloc[0]:g}). Leave the cell blank if the figure is exact."
+        )
+    if blank := (sd.isna() & figures["value"].notna()).sum():
+        notes.info(_STAGE, f"{table.name}: {blank} figures with no standard error count as exact.")
+    return sd.fillna(0)
+
+
+def _long_figures(table: Table, region: str, class_: str, value: str) -> pd.DataFrame:
+    columns = {"zone": table.text(region), "class": table.text(class_)}
+    return pd.DataFrame(columns | {"value": table.numbers(value)}).dropna(how="all")
+
+
+def _wide_figures(
+    table: Table, settings: Statistics, lines: pd.Index, notes: Notes
+) -> pd.DataFrame:
+    keys = [table.find(*_YEAR_COLUMNS), table.find(*_UNIT_COLUMNS)]
+    keys += [table.require(column) for column in (settings.region, *settings.filter)]
+    others = [column for column in table.columns if column not in keys]
+    labels = [column for column in others if table.is_text(column)]
+    classes = [column for column in others if column not in labels]
+    zones = table.text(settings.region)
+    repeats = (
+        pd.DataFrame({"zone": zones, "year": _years(table)})
+        .loc[lines]
+        .dropna(subset="zone")
+        .duplicated()
+        .any()
+    )
+    if not classes or (labels and repeats):
+        raise InputError(
+            f"{table.name} does not have one row for each zone and one column for each class. "
+            f"Set `class` and `value` to two of its columns: {listing(others)}."
+        )
+    if labels:
+        notes.info(_STAGE, f"{table.name}: skipped the text in columns {listing(labels)}.")
+    figures = pd.concat(
+        pd.DataFrame({"zone": zones, "class": name, "value": table.numbers(name)})
+        for name in classes
+    )
+    return figures.astype({"class": zones.dtype}).dropna(how="all", subset=["zone", "value"])
+
+
+def _years(table: Table) -> pd.Series | None:
+    column = table.find(*_YEAR_COLUMNS)
+    return None if column is None else years_in(table.text(column))
+
+
+def _without_sums(figures: pd.DataFrame, name: str, notes: Notes) -> pd.DataFrame:
+    sums = figures["zone"].str.lower().isin(_SUMS) | figures["class"].str.lower().isin(_SUMS)
+    if sums.any():
+        notes.info(_STAGE, f"{name}: skipped {sums.sum()} figures labelled as a sum of others.")
+    return figures[~sums]
+
+
+def _of_year(
+    figures: pd.DataFrame, table: Table, wanted: int | str | None, notes: Notes
+) -> pd.DataFrame:
+    years = _years(table)
+    if years is None or years.isna().all():
+        if wanted is not None:
+            notes.warn(
+                _STAGE,
+                f"{table.name} has no column of years, so all its figures are taken for {wanted}.",
+            )
+        return figures
+    years = years.loc[figures.index]
+    if years.empty:
+        return figures
+    if wanted is not None and years.isna().any():
+        raise InputError(f"{table.name}, {lines_of(years[years.isna()])}: no year. Fill it in.")
+    year = choose_year(list(years.dropna().unique()) or [""], wanted, table.name)
+    return figures[(years.fillna(year) == year).to_numpy(dtype=bool)]
+
+
+def _check_unit(figures: pd.DataFrame, table: Table, unit: str) -> None:
+    column = table.find(*_UNIT_COLUMNS)
+    if column is None:
+        return
+    units = table.text(column).loc[figures.index].dropna().drop_duplicates()
+    if len(masses := units[units.str.fullmatch(_MASS)]):
+        raise InputError(
+            f"{table.name}, line {masses.index[0]} is in '{masses.iloc[0]}', which is no area. "
+            "Choose the rows of areas with `filter`."
+        )
+    for line, stated in units.items():
+        if hectares_in(stated) not in (None, hectares_in(unit)):
+            raise InputError(
+                f"{table.name}, line {line} is in '{stated}', but `unit` is '{unit}'. "
+                "Set `unit`, and give all figures in that unit."
+            )
+
+
+def filtered_lines(table: Table, wanted: Mapping[str, Sequence[str]]) -> pd.Index:
+    """The lines whose cells are among the wanted values, whatever their case."""
+    lines = table.text(table.columns[0]).index
+    for column, values in wanted.items():
+        cells = table.text(column).dropna()
+        for value in values:
+            if not (cells.str.casefold() == value.casefold()).any():
+                raise InputError(
+                    f"{table.name} has no row with {column} = '{value}', as `filter` asks. "
+                    f"{suggestion(value, cells.unique())}"
+                )
+        kept = cells.str.casefold().isin([value.casefold() for value in values])
+        lines = lines.intersection(cells.index[kept])
+    if wanted and lines.empty:
+        raise InputError(f"No row of {table.name} meets all of `filter`. Ask for less.")
+    return lines
+
+
+def years_in(cells: pd.Series) -> pd.Series:
+    """Spreadsheets and DataFrames may hold a year as a date."""
+    return cells.str.replace(r"-\d\d-\d\d( 00:00:00)?$", "", regex=True)
+
+
+def choose_year(present: Sequence[str], wanted: int | str | None, name: str) -> str:
+    """The wanted year, or else the only one."""
+    remedy = f"Set `year` to one of: {listing(sorted(present), 30)}."
+    if wanted is None and len(present) > 1:
+        raise InputError(f"{name} holds several years. {remedy}")
+    if wanted is not None and str(wanted) not in present:
+        raise InputError(f"{name} has nothing for {wanted}. {remedy}")
+    return present[0] if wanted is None else str(wanted)
+
+
+def check_figures(figures: pd.DataFrame, table: Table) -> None:
+    """Refuse blank, negative and repeated `zone`, `class` and `value`, indexed by line."""
+    name = table.name
+    if figures["value"].isna().all():
+        raise InputError(f"{name} holds no figures. Check the file and the columns named.")
+    for column in ("zone", "class"):
+        if (blank := figures[column].isna()).any():
+            raise InputError(
+                f"{name}, {lines_of(figures[blank])}: the {column} is blank. "
+                "Fill it in, or delete the row."
+            )
+    if len(negative := figures[figures["value"] < 0]):
+        zone, class_, value = negative.iloc[0][["zone", "class", "value"]]
+        raise InputError(
+            f"{name}, {lines_of(negative)}: an area cannot be negative ({value:g} for {class_} in "
+            f"{zone}). Leave the cell blank if the figure is unknown."
+        )
+    if len(repeated := figures[figures.duplicated(["zone", "class"])]):
+        zone, class_ = repeated.iloc[0][["zone", "class"]]
+        same = figures[(figures["zone"] == zone) & (figures["class"] == class_)]
+        raise InputError(
+            f"{name}, {lines_of(same)}: {class_} in {zone} is given more than once. "
+            f"Keep one row of areas for each zone and class{_telling_filter(table, same.index)}."
+        )
+
+
+def _telling_filter(table: Table, lines: pd.Index) -> str:
+    """A `filter` on the first column of words that tells the lines apart."""
+    for column in table.columns:
+        values = table.text(column).loc[lines].dropna().unique()
+        if len(values) > 1 and table.is_text(column):
+            return f", as with filter = {{ '{column}' = '{values[0]}' }}"
+    return ""
+
+
+def lines_of(rows: pd.DataFrame | pd.Series) -> str:
+    """How a message refers to rows that are indexed by line."""
+    lines = sorted(rows.index.unique())
+    return f"{'lines' if len(lines) > 1 else 'line'} {listing(lines)}"

@@ -1,0 +1,78 @@
+"""What every possible map of a study must satisfy, in a form that a result can keep."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from geodisagg.reconciliation import checks
+from geodisagg.reconciliation.blocks import Block, split
+from geodisagg.totals.placement import Total
+
+
+@dataclass(frozen=True, eq=False)
+class Conditions:
+    """The bounds, and what each total counts. Its hectares follow from the reconciled shares."""
+
+    unit_ids: np.ndarray
+    classes: np.ndarray
+    bounds_row: np.ndarray  # by unit: its row of `lower` and `upper`
+    lower: np.ndarray  # distinct rows x classes
+    upper: np.ndarray
+    zone_units: np.ndarray  # positions in `unit_ids`, zone after zone
+    zone_ends: np.ndarray  # where each zone ends in `zone_units`
+    total_zone: np.ndarray
+    total_classes: np.ndarray  # totals x classes, true where counted
+    total_sd: np.ndarray  # hectares
+    field_ha: np.ndarray  # one number
+
+    @classmethod
+    def of(
+        cls,
+        shares: pd.DataFrame,
+        totals: Sequence[Total],
+        *,
+        lower: pd.DataFrame | None = None,
+        upper: pd.DataFrame | None = None,
+        field_ha: float,
+    ) -> Self:
+        """From the totals and bounds that the solver was given, and the shares that it found."""
+        bounds = checks.distinct_bounds(lower, upper, shares.index, shares.columns)
+        zones = {id(total.units): total.units for total in totals}
+        number = {key: position for position, key in enumerate(zones)}
+        names = list(shares.columns)
+        counted = [[name in total.classes for name in names] for total in totals]
+        return cls(
+            unit_ids=shares.index.to_numpy(),
+            classes=np.array(names, dtype=str),
+            bounds_row=bounds.row.astype(np.int32),
+            lower=bounds.lower,
+            upper=bounds.upper,
+            zone_units=np.concatenate([np.empty(0), *zones.values()]).astype(np.int32),
+            zone_ends=np.cumsum([len(units) for units in zones.values()], dtype=np.int64),
+            total_zone=np.array([number[id(total.units)] for total in totals], dtype=np.int32),
+            total_classes=np.array(counted, dtype=bool).reshape(len(totals), len(names)),
+            total_sd=np.array([total.sd_ha for total in totals], dtype=float),
+            field_ha=np.array(field_ha, dtype=float),
+        )
+
+    def blocks(self, area: np.ndarray) -> list[Block]:
+        """The groups of units that share no total."""
+        zones = np.split(self.zone_units, self.zone_ends[:-1])
+        totals = [
+            Total("", "", tuple(self.classes[counted]), zones[zone], 0.0)
+            for zone, counted in zip(self.total_zone, self.total_classes, strict=True)
+        ]
+        bounds = checks.Bounds(self.bounds_row, self.lower, self.upper)
+        return split(area, pd.Index(self.classes), totals, bounds)
+
+    def values(self, name: str, table: pd.DataFrame) -> np.ndarray:
+        """A table of units x classes as an array in the order of the conditions."""
+        return checks.aligned_values(name, table, pd.Index(self.unit_ids), pd.Index(self.classes))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Conditions) and all(
+            np.array_equal(array, getattr(other, name)) for name, array in vars(self).items()
+        )

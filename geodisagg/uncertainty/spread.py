@@ -1,0 +1,209 @@
+"""The variance of the true shares around the reconciled ones.
+
+A share's *dispersion* is its variance before the totals are imposed, as a fraction of the largest
+that its mean allows, ``m (1 - m)``. It is one where a single class takes the whole unit.
+"""
+
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from pydantic import Field
+from scipy import sparse
+
+from geodisagg.core.settings import Settings
+from geodisagg.reconciliation import checks
+from geodisagg.reconciliation.blocks import Block
+from geodisagg.uncertainty.conditions import Conditions
+
+PIECE_UNITS = 4096
+AT_BOUND = 1e-12
+CANCELLED = 1e-7  # a variance that the totals narrow to less than this fraction is zero
+REDUNDANT = 1e-10  # of the largest eigenvalue of the totals' correlation
+JOINT_TOTALS = 1000  # in a block with more, a unit is narrowed only by the totals of its own zones
+TINY = 1e-150
+
+
+class Uncertainty(Settings):
+    """``[uncertainty]``: the size of fields, and how unlike neighbouring fields are.
+
+    The variance of a share falls with a unit's area by the power law of Smith (1938), whose
+    exponent is ``heterogeneity``: 1 for independent fields, and 0 for one crop in a whole unit.
+    """
+
+    field_ha: float = Field(default=5.0, gt=0, allow_inf_nan=False)
+    heterogeneity: float = Field(default=0.5, ge=0, le=1)
+
+    def correlation(self, area: np.ndarray) -> np.ndarray:
+        """The correlation in land use between two random places in a unit of each area."""
+        return field_count(area, self.field_ha) ** -self.heterogeneity
+
+
+def field_count(area: np.ndarray, field_ha: float) -> np.ndarray:
+    """The number of fields that a unit touches."""
+    return 1 + area / field_ha
+
+
+def dispersion(
+    prior: np.ndarray, variance: np.ndarray, shares: np.ndarray, correlation: np.ndarray
+) -> np.ndarray:
+    """Join the prediction's error and the chance variation among a unit's fields.
+
+    Reconciling shifts a share's logit and leaves the error of that logit as it was. With the
+    expected share beta-distributed, the odds of its dispersion then scale with ``m (1 - m)``.
+    """
+    before = np.maximum(prior * (1 - prior), TINY)
+    error = np.minimum(variance / before, 1)
+    carried = error * np.maximum(shares * (1 - shares), 0)
+    error = carried / np.maximum(carried + (1 - error) * before, TINY)
+    return error + (1 - error) * correlation
+
+
+class Piece(NamedTuple):
+    """Some units that lie in the same zones, and the range of each of their shares."""
+
+    atom: int
+    rows: slice  # within the block
+    area: np.ndarray  # units x 1
+    shares: np.ndarray
+    floor: np.ndarray
+    ceiling: np.ndarray
+    free: np.ndarray  # the share above its floor
+    room: np.ndarray  # units x 1: the sum of the free shares
+
+    def weights(self, dispersion: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """``d`` and ``w = d / Σd``. Adding up leaves a unit the covariance ``diag(d) - d w'``."""
+        own = dispersion[self.rows] * self.free * self.room
+        return own, own / np.maximum(own.sum(axis=1, keepdims=True), TINY)
+
+
+class Spread:
+    """The reconciled shares of one block, and how its bounds and totals confine them."""
+
+    def __init__(self, block: Block, shares: np.ndarray, total_sd: np.ndarray) -> None:
+        self.block, self.shares, self.total_sd = block, shares[block.rows], total_sd[block.totals]
+        self.allocated = block.by_total(self.shares)
+        self.matrix = sparse.csc_array(block.matrix)
+        total, cell = self.matrix.nonzero()
+        most = np.full(self.matrix.shape[1], np.inf)
+        np.minimum.at(most, cell, np.where(self.total_sd > 0, np.inf, self.allocated)[total])
+        self._most_hectares = most.reshape(block.atom_count, -1)
+
+    def pieces(self) -> Iterator[Piece]:
+        """The block's units, a few at a time to keep memory small."""
+        block = self.block
+        atoms = block.atom[block.kind]
+        edges = {*range(0, len(atoms), PIECE_UNITS), *(np.flatnonzero(np.diff(atoms)) + 1)}
+        for start, stop in pairwise([*sorted(edges), len(atoms)]):
+            rows, atom = slice(start, stop), atoms[start]
+            shares, area, kind = self.shares[rows], block.area[rows, None], block.kind[rows]
+            lower = block.lower[kind]
+            upper = np.minimum(block.upper[kind], self._most_hectares[atom] / area)
+            # A share whose mean is at a bound cannot vary.
+            movable = (shares > lower + AT_BOUND) & (shares < upper - AT_BOUND)
+            floor = np.where(movable, lower, shares)
+            free = shares - floor
+            room = free.sum(axis=1, keepdims=True)
+            ceiling = np.where(movable, np.clip(floor + room, shares, upper), shares)
+            yield Piece(atom, rows, area, shares, floor, ceiling, free, room)
+
+    def covariance_of_totals(self, dispersion: np.ndarray) -> sparse.csr_array:
+        """How the hectares that the totals count would vary if the totals were not imposed."""
+        count, atoms = self.shares.shape[1], np.arange(self.block.atom_count + 1)
+        by_atom = np.zeros((self.block.atom_count, count, count))
+        for piece in self.pieces():
+            own, weight = piece.weights(dispersion)
+            between = (own * piece.area**2).T @ weight
+            np.fill_diagonal(between, 0)
+            by_atom[piece.atom] += np.diag(between.sum(axis=1)) - between
+        middle = sparse.bsr_array((by_atom, atoms[:-1], atoms)).tocsr()
+        return sparse.csr_array(self.matrix @ middle @ self.matrix.T)
+
+    def variance(self, dispersion: np.ndarray) -> np.ndarray:
+        """Each share's variance, given that units add up to one and that the totals hold."""
+        information = self._information(dispersion)
+        variance = np.empty_like(self.shares)
+        for piece in self.pieces():
+            own, weight = piece.weights(dispersion)
+            known = information[piece.atom]
+            mixed = weight @ known
+            contrast = known.diagonal() - 2 * mixed + (mixed * weight).sum(axis=1, keepdims=True)
+            loose = own * (1 - weight)
+            normal = loose - (piece.area * own) ** 2 * np.maximum(contrast, 0)
+            normal[normal < CANCELLED * loose] = 0
+            variance[piece.rows] = _within_range(normal, piece)
+        return variance
+
+    def _information(self, dispersion: np.ndarray) -> np.ndarray:
+        """For each atom, the totals' inverse covariance as its classes see it."""
+        count = self.shares.shape[1]
+        information = np.zeros((self.block.atom_count, count, count))
+        if not len(self.total_sd):
+            return information
+        covariance = self.covariance_of_totals(dispersion) + sparse.diags_array(self.total_sd**2)
+        joint = _inverse(covariance.toarray()) if len(self.total_sd) <= JOINT_TOTALS else None
+        for atom in range(self.block.atom_count):
+            columns = self.matrix[:, atom * count : (atom + 1) * count]
+            own = np.unique(columns.indices)
+            if joint is None:
+                inverse = _inverse(covariance[own][:, own].toarray())
+            else:
+                inverse = joint[np.ix_(own, own)]
+            counted = columns[own].toarray()
+            information[atom] = counted.T @ inverse @ counted
+        return information
+
+
+def _inverse(covariance: np.ndarray) -> np.ndarray:
+    """A generalised inverse, which leaves out what redundant or constant totals repeat."""
+    diagonal = covariance.diagonal()
+    unit = (diagonal > TINY) / np.sqrt(np.maximum(diagonal, TINY))
+    scaled = np.linalg.pinv(unit[:, None] * covariance * unit, REDUNDANT, hermitian=True)
+    return unit[:, None] * scaled * unit
+
+
+def _within_range(normal: np.ndarray, piece: Piece) -> np.ndarray:
+    """Narrow a variance where a bound or a small total keeps a class from filling its unit.
+
+    The precisions add, as they do for gamma variables whose sum is known.
+    """
+    widest = piece.free * (piece.room - piece.free)
+    allowed = piece.free * (piece.ceiling - piece.shares)
+    extra = 1 / np.maximum(allowed, TINY) - 1 / np.maximum(widest, TINY)
+    return np.minimum(normal / (1 + normal * np.maximum(extra, 0)), allowed)
+
+
+def standard_deviations(
+    shares: pd.DataFrame,
+    area: pd.Series,
+    conditions: Conditions,
+    prior: pd.DataFrame,
+    variance: pd.DataFrame,
+    settings: Uncertainty,
+) -> pd.DataFrame:
+    """The spread of the true shares around the reconciled ones. `variance` is the prior's."""
+    priors, variances = conditions.values("prior", prior), conditions.values("variance", variance)
+    sd = np.empty(shares.shape)
+    for spread in spreads(shares, area, conditions):
+        loose = np.empty_like(spread.shares)
+        for piece in spread.pieces():
+            rows, correlation = spread.block.rows[piece.rows], settings.correlation(piece.area)
+            loose[piece.rows] = dispersion(priors[rows], variances[rows], piece.shares, correlation)
+        sd[spread.block.rows] = np.sqrt(spread.variance(loose))
+    return labelled(sd, conditions, shares)
+
+
+def spreads(shares: pd.DataFrame, area: pd.Series, conditions: Conditions) -> Iterator[Spread]:
+    values = conditions.values("shares", shares)
+    for block in conditions.blocks(checks.hectares(area, pd.Index(conditions.unit_ids))):
+        yield Spread(block, values, conditions.total_sd)
+
+
+def labelled(values: np.ndarray, conditions: Conditions, like: pd.DataFrame) -> pd.DataFrame:
+    table = pd.DataFrame(values, conditions.unit_ids, conditions.classes, copy=False)
+    if not (table.index.equals(like.index) and table.columns.equals(like.columns)):
+        table = table.reindex_like(like)
+    table.index, table.columns = like.index, like.columns
+    return table
