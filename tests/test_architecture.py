@@ -6,7 +6,7 @@ CHECKOUT = Path(__file__).parents[1]
 
 
 def test_imports_follow_the_documented_order():
-    page = (CHECKOUT / "docs" / "architecture.md").read_text(encoding="utf-8")
+    page = (CHECKOUT / "docs" / "develop" / "architecture.md").read_text(encoding="utf-8")
     order = re.findall(r"`(\w+)`", "".join(re.findall(r"(?m)^\| (`.*?) \|", page)))
     modules = {}
     for file in (CHECKOUT / "geodisagg").rglob("*.py"):

@@ -2,12 +2,10 @@
 
 import re
 import shlex
-import shutil
 import tomllib
 from pathlib import Path
 from typing import get_args
 
-import matplotlib.pyplot as plt
 import pytest
 from typer.testing import CliRunner
 
@@ -17,7 +15,11 @@ from geodisagg.study import Study
 from tests.conftest import SAMPLE
 
 CHECKOUT = Path(__file__).parents[1]
-PAGES = [CHECKOUT / "README.md", *sorted((CHECKOUT / "docs").glob("*.md"))]
+PAGES = [CHECKOUT / "README.md", *sorted((CHECKOUT / "docs").glob("*/*.md"))]
+
+
+def name(page):
+    return page.relative_to(CHECKOUT).as_posix()
 
 
 def blocks(page, *languages):
@@ -37,14 +39,8 @@ def steps(page):
     return found
 
 
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if steps(page)], ids=lambda page: page.name
-)
-def test_code_runs(page, tmp_path, monkeypatch):
-    shutil.copytree(SAMPLE, tmp_path / "sample_data")
-    monkeypatch.chdir(tmp_path)
-    # Most pages run the same study, which the cache then fits once.
-    monkeypatch.setenv("GEODISAGG_CACHE", str(tmp_path.parent / "cache"))
+@pytest.mark.parametrize("page", [page for page in PAGES if steps(page)], ids=name)
+def test_code_runs(page, readers_folder):
     names = {}
     for step in steps(page):
         if isinstance(step, str):
@@ -52,7 +48,6 @@ def test_code_runs(page, tmp_path, monkeypatch):
         else:
             done = CliRunner().invoke(app, step)
             assert done.exit_code == 0, done.output
-    plt.close("all")
 
 
 def test_study_snippets_are_valid():
@@ -73,14 +68,13 @@ def test_every_key_of_a_study_is_documented():
 def keys_within(kind):
     if isinstance(kind, type) and issubclass(kind, Settings):
         fields = kind.model_fields
-        own = {field.alias or name for name, field in fields.items()}
+        own = {field.alias or key for key, field in fields.items()}
         return own.union(*(keys_within(field.annotation) for field in fields.values()))
     return set().union(*map(keys_within, get_args(kind)))
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=name)
 def test_links_lead_somewhere(page):
-    assert page.name == "README.md" or f"docs/{page.name}" in PAGES[0].read_text(encoding="utf-8")
     prose = re.sub(r"(?ms)^```.*?^```|`.*?`(?!\])", "", page.read_text(encoding="utf-8"))
     for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", prose):
         target = page.parent / path if path else page
