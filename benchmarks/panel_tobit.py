@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from geodisagg.models import PanelTobit, spatial_weights
-from tests.models.tobit_panels import simulate
+from tests.models.tobit.panels import simulate
 
 CHECKOUT = Path(__file__).resolve().parents[1]
 METHODS = ("pairwise", "wongsart")

@@ -14,7 +14,7 @@ from sklearn.linear_model import LogisticRegression
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from benchmarks.speed import best_of, fastest
-from geodisagg.models.binomial import Design, fit_binomial
+from geodisagg.models.local_logit.binomial import Design, fit_binomial
 
 CLASSES, COVARIATES = 30, 8
 TOLERANCE = 0.1  # scikit-learn stops this far from the maximum of a rare class

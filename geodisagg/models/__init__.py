@@ -1,7 +1,7 @@
 """Estimators that know nothing of studies or files."""
 
 from geodisagg.models.choice import DiscreteChoice, TransitionModel
-from geodisagg.models.local_logit import LocalLogit
+from geodisagg.models.local_logit.model import LocalLogit
 from geodisagg.models.location import LocationChoice
 from geodisagg.models.spatial_logit import SpatialMultinomialLogit
 from geodisagg.models.tobit import PanelTobit

@@ -11,7 +11,7 @@ import pandas as pd
 from geodisagg.core.notes import Notes
 from geodisagg.core.settings import OTHER
 from geodisagg.errors import listing
-from geodisagg.models.stratum import StratumFit
+from geodisagg.models.local_logit.strata import StratumFit
 
 
 @dataclass(frozen=True)

@@ -10,12 +10,11 @@ from geodisagg.core.notes import Notes
 from geodisagg.core.runner import Runner
 from geodisagg.core.settings import Settings
 from geodisagg.errors import InputError, counted, listing
-from geodisagg.models.bandwidth import Criterion
-from geodisagg.models.kernels import Kernel
 from geodisagg.models.links import Link
-from geodisagg.models.local_logit import LocalLogit
-from geodisagg.models.local_result import LocalLogitResult
-from geodisagg.models.stratum import FEWEST_OCCURRENCES
+from geodisagg.models.local_logit.bandwidth import Criterion, Kernel
+from geodisagg.models.local_logit.model import LocalLogit
+from geodisagg.models.local_logit.result import LocalLogitResult
+from geodisagg.models.local_logit.strata import FEWEST_OCCURRENCES
 from geodisagg.priors.evidence import Evidence, Prior, Stratum, note_unseen
 from geodisagg.priors.neighbours import Neighbours, as_weights
 

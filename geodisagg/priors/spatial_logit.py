@@ -12,8 +12,13 @@ from scipy.spatial import KDTree
 
 from geodisagg.core.notes import Notes
 from geodisagg.core.settings import Settings
-from geodisagg.models.spatial_logit.search import Found, Search
-from geodisagg.models.spatial_logit.system import Sample, System, log_shares
+from geodisagg.models.spatial_logit.quasi_likelihood import (
+    Found,
+    Sample,
+    Search,
+    System,
+    log_shares,
+)
 from geodisagg.models.weights import weight_matrix
 from geodisagg.priors.cover import cover_prior
 from geodisagg.priors.error import ASSUMED_ERROR, FEWEST_POINTS, measured_error, variance_of

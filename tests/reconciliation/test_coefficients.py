@@ -8,7 +8,7 @@ from scipy import optimize, special
 import geodisagg as gd
 from geodisagg.core.notes import Notes
 from geodisagg.core.runner import SERIAL
-from geodisagg.models.stratum import Sample, frequencies
+from geodisagg.models.local_logit.strata import Sample, frequencies
 from geodisagg.priors.evidence import Prior, Stratum
 from geodisagg.reconciliation import coefficients
 from geodisagg.reconciliation.coefficients import adjusted_shares, solve_coefficients

@@ -10,10 +10,8 @@ from statsmodels.tools.numdiff import approx_fprime, approx_hess
 import geodisagg as gd
 from geodisagg.errors import ConvergenceWarning, InputError
 from geodisagg.models import SpatialMultinomialLogit, spatial_weights
-from geodisagg.models.spatial_logit.likelihood import Likelihood
-from geodisagg.models.spatial_logit.multiplier import Multiplier
-from geodisagg.models.spatial_logit.search import Search
-from geodisagg.models.spatial_logit.system import Sample, System
+from geodisagg.models.multiplier import Multiplier
+from geodisagg.models.spatial_logit.quasi_likelihood import Likelihood, Sample, Search, System
 from geodisagg.models.weights import weight_matrix
 
 CLASSES = ["crop", "grass", "forest"]

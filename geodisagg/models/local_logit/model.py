@@ -1,4 +1,4 @@
-"""Locally weighted binomial logits, one per class, cover and region (Kempen et al. 2005)."""
+"""The local logit, from a formula and a table of points."""
 
 from collections.abc import Hashable, Iterator, Sequence
 from numbers import Real
@@ -14,13 +14,17 @@ from geodisagg.models.arguments import (
     require_option,
     row_weights,
 )
-from geodisagg.models.bandwidth import CoverSample, Criterion, search_bandwidth
-from geodisagg.models.geography import locate
-from geodisagg.models.kernels import Kernel, kernel_weights
 from geodisagg.models.links import Link, log_likelihood
-from geodisagg.models.local_result import LocalLogitResult, Strata
-from geodisagg.models.stratum import Sample, StratumFit, fit_stratum, frequencies
-from geodisagg.models.terms import Terms
+from geodisagg.models.local_logit.bandwidth import (
+    CoverSample,
+    Criterion,
+    Kernel,
+    kernel_weights,
+    locate,
+    search_bandwidth,
+)
+from geodisagg.models.local_logit.result import LocalLogitResult, Strata
+from geodisagg.models.local_logit.strata import Sample, StratumFit, Terms, fit_stratum, frequencies
 from geodisagg.models.weights import Weights, weight_matrix
 
 

@@ -5,8 +5,8 @@ from scipy import stats
 from scipy.optimize import minimize
 from scipy.special import expit, log_expit
 
-from geodisagg.models.binomial import Design, fit_binomial
 from geodisagg.models.links import derivatives
+from geodisagg.models.local_logit.binomial import Design, fit_binomial
 
 
 @pytest.fixture(scope="module")

@@ -7,7 +7,7 @@ import geodisagg as gd
 from geodisagg.errors import ConvergenceWarning, InputError
 from geodisagg.models import PanelTobit
 from geodisagg.models.weights import weight_matrix
-from tests.models.tobit_panels import simulate
+from tests.models.tobit.panels import simulate
 
 FORMULA = "arable + grass ~ rain + east"
 USES = ["arable", "grass"]

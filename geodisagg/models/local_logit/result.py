@@ -13,8 +13,7 @@ from geodisagg.errors import InputError, suggestion
 from geodisagg.models.arguments import (
     require_columns,
 )
-from geodisagg.models.stratum import StratumFit
-from geodisagg.models.terms import Terms
+from geodisagg.models.local_logit.strata import StratumFit, Terms
 
 _ROWS_AT_ONCE = 2048
 """Prediction holds classes by rows by terms, so it goes in pieces."""

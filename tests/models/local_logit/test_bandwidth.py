@@ -1,11 +1,18 @@
 import numpy as np
 import pytest
+import shapely
 import statsmodels.api as sm
 from scipy.special import expit
 
-from geodisagg.models.bandwidth import golden_section, score_points
-from geodisagg.models.binomial import Design, fit_binomial
-from geodisagg.models.stratum import Sample, fit_stratum, frequencies
+from geodisagg.models.local_logit.bandwidth import (
+    distances_to,
+    golden_section,
+    kernel_weights,
+    outline,
+    score_points,
+)
+from geodisagg.models.local_logit.binomial import Design, fit_binomial
+from geodisagg.models.local_logit.strata import Sample, fit_stratum, frequencies
 
 
 @pytest.fixture(scope="module")
@@ -37,3 +44,27 @@ def test_cross_validation_is_close_to_refitting_without_each_point(fitted):
 def test_golden_section_finds_a_minimum_inside_or_at_a_bound(centre, expected):
     best, _ = golden_section(lambda x: (x - centre) ** 2, 0, 5, 1e-4)
     assert best == pytest.approx(expected, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("kernel", "halfway", "at_bandwidth"),
+    [("tricube", 343 / 512, 0), ("bisquare", 9 / 16, 0), ("gaussian", 0.882497, 0.606531)],
+)
+def test_kernels_fall_from_one_to_zero(kernel, halfway, at_bandwidth):
+    weights = kernel_weights(np.array([0, 50, 100, 500]), 100, kernel)
+    np.testing.assert_allclose(weights, [1, halfway, at_bandwidth, 0], atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "shape",
+    [
+        shapely.box(0, 0, 4, 4) - shapely.box(1, 1, 3, 3) | shapely.box(7, 7, 9, 8),
+        shapely.LineString([(0, 0), (5, 3)]),
+        shapely.Point(2, 2),
+    ],
+)
+def test_distances_from_outside_agree_with_shapely(shape):
+    x, y = np.random.default_rng(0).uniform(-2, 11, (2, 500))
+    expected = shapely.distance(shape, shapely.points(x, y))
+    outside = expected > 0
+    np.testing.assert_allclose(distances_to(outline(shape), x, y)[outside], expected[outside])
