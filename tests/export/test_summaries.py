@@ -2,8 +2,8 @@ import numpy as np
 import pandas as pd
 
 from geodisagg.core.notes import Note, Notes
-from geodisagg.projection.result import Projection
-from tests.models.test_local_logit import local, survey
+from geodisagg.projection import Projection
+from tests.models.local_logit.test_local_logit import local, survey
 
 
 def test_a_projection_shows_its_hectares_and_notes():
