@@ -21,7 +21,7 @@ import pandas as pd
 import pyogrio
 
 from geodisagg import cli
-from geodisagg.export import project
+from geodisagg.export.qgis import project
 from geodisagg.pipeline import assembly, inputs
 from geodisagg.pipeline import method as pipeline
 from geodisagg.result import Result

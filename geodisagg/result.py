@@ -9,7 +9,7 @@ import pandas as pd
 
 from geodisagg.errors import InputError, counted, listing
 from geodisagg.export.contents import Contents
-from geodisagg.export.geopackage import read_geopackage, write_geopackage
+from geodisagg.export.geopackage.result_file import read_geopackage, write_geopackage
 from geodisagg.io.atomic import make_folder
 from geodisagg.priors.curves import select_curve
 from geodisagg.reconciliation.solver import describe_balance
@@ -77,7 +77,7 @@ class Result(Contents):
         ax: "Axes | None" = None,
     ) -> "Axes":
         """Plot `response` as stacked shares, like Figures 5 to 7 of Kempen et al. (2005)."""
-        from geodisagg.export.plots import plot_curve
+        from geodisagg.export.plotting.static import plot_curve
 
         place = [region, None if cover is None else f"cover {cover}"]
         title = ", ".join(str(part) for part in place if part is not None)
@@ -136,13 +136,13 @@ class Result(Contents):
 
         By default, the dominant class.
         """
-        from geodisagg.export.maps import plot_map
+        from geodisagg.export.plotting.static import plot_map
 
         return plot_map(self, name, ax)
 
     def explore(self, name: str | None = None) -> "Map":
         """The map of `plot`, to pan, zoom and query in a notebook. Needs the extra ``notebook``."""
-        from geodisagg.export.explore import explore_map
+        from geodisagg.export.plotting.interactive import explore_map
 
         return explore_map(self, name)
 
@@ -195,7 +195,7 @@ class Result(Contents):
         shares : bool
             Write each class's fraction of a cell's land, in place of its hectares.
         """
-        from geodisagg.export.geotiff import write_geotiff
+        from geodisagg.export.rasters import write_geotiff
 
         write_geotiff(self, Path(path), resolution, shares)
 
@@ -219,7 +219,7 @@ class Result(Contents):
 
     def save(self, folder: str | PathLike[str]) -> None:
         """Write what ``geodisagg run`` does: result.gpkg, its QGIS project and report.html."""
-        from geodisagg.export.project import write_project
+        from geodisagg.export.qgis.project import write_project
 
         folder = make_folder(Path(folder))
         self.to_geopackage(folder / "result.gpkg")

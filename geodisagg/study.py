@@ -15,7 +15,7 @@ from geodisagg.errors import InputError, suggestion
 from geodisagg.priors.kempen import KempenSettings
 from geodisagg.priors.lags import Lag
 from geodisagg.priors.settings import AutoSettings, PriorSettings
-from geodisagg.survey.settings import Points
+from geodisagg.survey.points import Points
 from geodisagg.totals.statistics import Statistics
 from geodisagg.uncertainty.spread import Uncertainty
 from geodisagg.units.settings import Cover, Layer, Layout, Regions

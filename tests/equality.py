@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from geodisagg.export.geopackage import FRAMES
+from geodisagg.export.geopackage.result_file import FRAMES
 
 
 def assert_same(first, second):

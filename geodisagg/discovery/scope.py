@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import geopandas as gpd
 import pandas as pd
 
-from geodisagg.discovery.tables import EurostatFile, LucasFile
-from geodisagg.discovery.vectors import Extent, PolygonFile
+from geodisagg.discovery.folder import EurostatFile, LucasFile
+from geodisagg.discovery.geodata import Extent, PolygonFile
 from geodisagg.io.presets import read_preset
 from geodisagg.totals.eurostat import EurostatPreset
 from geodisagg.units import ground

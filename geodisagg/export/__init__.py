@@ -1,1 +1,1 @@
-"""Write results for QGIS and for other models."""
+"""Write results: the GeoPackage, the QGIS project, the report, plots, rasters and tables."""

@@ -11,9 +11,9 @@ from geodisagg.core.notes import Notes
 from geodisagg.core.settings import describe
 from geodisagg.errors import InputError, listing
 from geodisagg.export.contents import Contents
-from geodisagg.io.vectors import read_zones
 from geodisagg.units import ground
 from geodisagg.units.apportion import apportion
+from geodisagg.units.zones import read_zones
 
 _STAGE = "aggregate"
 _MOSTLY_INSIDE = 0.99

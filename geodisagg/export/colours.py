@@ -1,4 +1,4 @@
-"""A colour for every class."""
+"""A colour and a label for every class."""
 
 import re
 from itertools import product
@@ -77,3 +77,8 @@ def _distinct(count: int, taken: list[str]) -> list[str]:
         chosen.append(to_hex(palette[nearest.argmax()]))
         nearest = np.minimum(nearest, distance(chosen[-1]))
     return chosen
+
+
+def class_labels(classes: pd.DataFrame) -> dict[object, str]:
+    given = classes["label"].dropna() if "label" in classes else {}
+    return {name: str(given.get(name) or name) for name in classes.index}

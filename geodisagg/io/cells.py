@@ -1,4 +1,4 @@
-"""Read a column's cells as text, whatever type the file gave them."""
+"""Read cells as text or as numbers, whatever type the file gave them."""
 
 import re
 import unicodedata
@@ -7,10 +7,23 @@ from collections import defaultdict
 import numpy as np
 import pandas as pd
 
-from geodisagg.io.numbers import MISSING, TEXT
-
 # The padding of fixed-width exports, and the invisible marks that come with pasted text.
 _CLEANING = {**dict.fromkeys(map(ord, "\0\u00ad\u200b\u200e\u200f\ufeff")), 0xA0: " "}
+
+TEXT = pd.StringDtype("pyarrow")
+
+MISSING = frozenset(
+    {":", ".", "..", "...", "…", "x", "/", "*", "c", "na", "n/a", "n.a.", "n.d.", "#n/a"}
+    | {"nan", "null", "none", "<na>"}
+)
+"""What publishers write for a figure that is unknown or suppressed, in lower case."""
+
+NIL = frozenset("-–—")
+"""What publishers write for exactly nothing."""
+
+_SPACES = " \u00a0\u202f\u2009"
+_EUROSTAT_FLAGS = r"^(:|.*[0-9] )\s*[bcdefnprsuz]{1,3}$"
+_PLAIN = r"[+-]?[0-9]+(\.[0-9]+)?"
 
 
 def stored_as_number(cells: pd.Series) -> pd.Series:
@@ -52,3 +65,55 @@ def lookalikes(texts: pd.Series) -> list[list[str]]:
             plain = unicodedata.normalize("NFKC", text).casefold()
             groups[re.sub(r"\s+|\.$", "", plain)].append(text)
     return [group for group in groups.values() if len(group) > 1]
+
+
+def parse_numbers(texts: pd.Series, decimal: str) -> pd.Series:
+    """Floats for the texts that are numbers with this decimal mark, and NaN for all others."""
+    grouping = ("," if decimal == "." else ".") + _SPACES + "'’"
+    mark, separator = f"[{decimal}]", f"[{grouping}]"
+    thousands = rf"[1-9][0-9]{{0,2}}({separator}[0-9]{{3}})+"
+    lakhs = rf"[1-9][0-9]?({separator}[0-9]{{2}})+{separator}[0-9]{{3}}"
+    unsigned = rf"([0-9]+|{thousands}|{lakhs})({mark}[0-9]*)?|{mark}[0-9]+"
+    valid = texts.str.fullmatch(rf"[+-]?({unsigned})([eE][+-]?[0-9]+)?")
+    digits = texts.where(valid.fillna(False)).str.replace(f"[{grouping}+]", "", regex=True)
+    values = digits.str.replace(",", ".").astype("float64[pyarrow]")
+    return pd.Series(values.to_numpy(dtype=float, na_value=np.nan), index=texts.index)
+
+
+def bare_figures(texts: pd.Series) -> pd.Series:
+    """The texts that claim to be figures: no blanks or missing marks, no flags, nil as 0."""
+    texts = texts.dropna()
+    if texts.str.fullmatch(_PLAIN).all():
+        return texts
+    texts = texts.str.replace(_EUROSTAT_FLAGS, r"\1", regex=True).str.strip()
+    texts = texts[~texts.str.lower().isin(MISSING)]
+    return texts.mask(texts.isin(NIL), "0").str.replace("−", "-")
+
+
+def evident_marks(with_point: pd.Series, with_comma: pd.Series) -> set[str]:
+    """The decimal marks that some number needs, given how each reads with either."""
+    needs = {
+        ".": with_point.notna() & with_comma.isna(),
+        ",": with_comma.notna() & with_point.isna(),
+    }
+    return {mark for mark, needed in needs.items() if needed.any()}
+
+
+def has_unquoted_number(text: str) -> bool:
+    """Whether comma-separated text writes any number without quotes."""
+    outside_quotes = re.sub(r'"[^"]*"', '""', text[:100_000])
+    return bool(_find_cell(r"\d[\d.]*", outside_quotes))
+
+
+def doubtful_point(text: str) -> str | None:
+    """A number like 1.234 in comma-separated text where no other number shows the decimal mark."""
+    decimals = r"(0|\d{4,})\.\d+|\d*\.(\d\d?|\d{4,})"
+    grouped_or_quoted = r'\d{1,3}(\.\d{3}){2,}|"[\d.]+,[\d.,]+"'
+    if _find_cell(f"{decimals}|{grouped_or_quoted}", text):
+        return None
+    return _find_cell(r"[1-9]\d{0,2}\.\d{3}", text)
+
+
+def _find_cell(number: str, text: str) -> str | None:
+    found = re.search(rf"(?m)(?:^|,) *-?({number})(?: [a-z]{{1,3}})? *(?:,|\r|$)", text)
+    return found[1] if found else None

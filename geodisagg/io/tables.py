@@ -12,11 +12,33 @@ import pandas as pd
 from geodisagg.core.notes import Notes
 from geodisagg.core.settings import describe
 from geodisagg.errors import InputError, listing, suggestion
-from geodisagg.io import layout, numbers
-from geodisagg.io.cells import as_codes, as_text, cell_text, lookalikes, stored_as_number
-from geodisagg.io.numbers import TEXT
-from geodisagg.io.rows import choose_sheet, find_delimiter, text_rows, workbook_rows
-from geodisagg.io.text import decode, read_bytes
+from geodisagg.io.cells import (
+    NIL,
+    TEXT,
+    as_codes,
+    as_text,
+    bare_figures,
+    cell_text,
+    doubtful_point,
+    evident_marks,
+    has_unquoted_number,
+    lookalikes,
+    parse_numbers,
+    stored_as_number,
+)
+from geodisagg.io.rows import (
+    Row,
+    choose_sheet,
+    decode,
+    filled,
+    find_delimiter,
+    find_header,
+    key,
+    read_body,
+    read_bytes,
+    text_rows,
+    workbook_rows,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +55,7 @@ class Table:
     _decimal: str | None = None
     _unquoted_numbers: bool = False
     _assumptions: Sequence[str] = ()
-    _footer: Sequence[layout.Row] = ()
+    _footer: Sequence[Row] = ()
     _required: Sequence[str] = ()
 
     def __len__(self) -> int:
@@ -47,7 +69,7 @@ class Table:
     def find(self, *candidates: str) -> str | None:
         """The first candidate that is a column, as the file spells it; case and spaces aside."""
         for candidate in candidates:
-            alike = [name for name in self.columns if layout.key(name) == layout.key(candidate)]
+            alike = [name for name in self.columns if key(name) == key(candidate)]
             exact = [name for name in alike if name == candidate]
             if len(exact or alike) > 1:
                 raise InputError(
@@ -76,7 +98,7 @@ class Table:
         values = pd.Series(np.nan, index=cells.index, name=cells.name)
         if stored.any():
             values[stored] = cells[stored].astype(float)
-        written = self._parse(numbers.bare(as_text(cells[~stored])))
+        written = self._parse(bare_figures(as_text(cells[~stored])))
         values.loc[written.index] = written
         if (infinite := np.isinf(values)).any():
             raise self._fault(cells[infinite], "is not finite. Correct it, or leave it blank.")
@@ -86,13 +108,13 @@ class Table:
         """Like `numbers`, but a dash is a missing position, not the equator."""
         values = self.numbers(column)
         zeros = as_text(self._cells.loc[values == 0, self.require(column)])
-        values.loc[zeros.index[zeros.isin(numbers.NIL)]] = np.nan
+        values.loc[zeros.index[zeros.isin(NIL)]] = np.nan
         return values
 
     def is_text(self, column: str) -> bool:
         """Whether a column holds words alone: no number, and no mark for nil or missing."""
         texts = self.text(column).dropna()
-        figures = numbers.bare(texts)
+        figures = bare_figures(texts)
         return 0 < len(figures) == len(texts) and not figures.str.match(r"[+-]?[.,]?\d").any()
 
     def report(self, notes: Notes, stage: str) -> None:
@@ -110,13 +132,13 @@ class Table:
                 )
         if self._footer:
             line, cells = self._footer[0]
-            start = layout.filled(cells)[0][:60]
+            start = filled(cells)[0][:60]
             notes.info(stage, f"{self.name}: skipped the footer from line {line} ('{start}').")
 
     def _parse(self, texts: pd.Series) -> pd.Series:
         if texts.str.fullmatch("[0-9]+").all():
             return texts.astype("float64[pyarrow]").astype(float)
-        readings = {mark: numbers.parse(texts, mark) for mark in ".,"}
+        readings = {mark: parse_numbers(texts, mark) for mark in ".,"}
         mark = self._decimal or self._decimal_mark(texts, readings["."], readings[","])
         if (unread := readings[mark].isna()).any():
             raise self._fault(
@@ -127,7 +149,7 @@ class Table:
         return readings[mark]
 
     def _decimal_mark(self, texts: pd.Series, with_point: pd.Series, with_comma: pd.Series) -> str:
-        if numbers.evident_marks(with_point, with_comma):
+        if evident_marks(with_point, with_comma):
             # If the column mixes both, the rarer spelling is the one to report.
             return "." if with_point.count() >= with_comma.count() else ","
         ambiguous = with_point.notna() & (with_point != with_comma)
@@ -148,10 +170,10 @@ class Table:
     def _marks_in_all_columns(self) -> set[str]:
         marks = set()
         for _, cells in self._cells.items():
-            texts = numbers.bare(as_text(cells[~stored_as_number(cells)]))
-            with_point, with_comma = (numbers.parse(texts, mark) for mark in ".,")
+            texts = bare_figures(as_text(cells[~stored_as_number(cells)]))
+            with_point, with_comma = (parse_numbers(texts, mark) for mark in ".,")
             if (with_point.notna() | with_comma.notna()).all():  # Otherwise these are codes.
-                marks |= numbers.evident_marks(with_point, with_comma)
+                marks |= evident_marks(with_point, with_comma)
         return marks
 
     def _fault(self, cells: pd.Series, problem: str) -> InputError:
@@ -217,9 +239,9 @@ def _from_file(
     text, assumption = decode(content, name, encoding)
     delimiter = find_delimiter(text, columns)
     cells, footer = _from_rows(text_rows(text, delimiter, name), columns, name, TEXT)
-    unquoted = delimiter == "," and numbers.has_unquoted_number(text)
+    unquoted = delimiter == "," and has_unquoted_number(text)
     assumptions = [assumption] if assumption else []
-    if unquoted and decimal is None and (number := numbers.doubtful_point(text)):
+    if unquoted and decimal is None and (number := doubtful_point(text)):
         assumptions.append(
             f"{name}: the point in {number} is read as a decimal mark, since commas separate the "
             'cells. Set decimal = "." to confirm that, or decimal = "," if it marks thousands.'
@@ -228,10 +250,10 @@ def _from_file(
 
 
 def _from_rows(
-    rows: Iterator[layout.Row], columns: Sequence[str], name: str, dtype: Any
-) -> tuple[pd.DataFrame, list[layout.Row]]:
-    header, rest = layout.find_header(rows, columns, name)
-    cells, footer = layout.read_body(header, rest, name, dtype)
+    rows: Iterator[Row], columns: Sequence[str], name: str, dtype: Any
+) -> tuple[pd.DataFrame, list[Row]]:
+    header, rest = find_header(rows, columns, name)
+    cells, footer = read_body(header, rest, name, dtype)
     cells.columns = [cell_text(cell) for cell in header[1][: cells.shape[1]]]
     return cells, footer
 

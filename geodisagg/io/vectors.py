@@ -1,24 +1,23 @@
 """Read points and polygons from vector files and GeoDataFrames."""
 
-import contextlib
-import math
-from collections.abc import Collection, Sequence
+import io
+import warnings
+import zipfile
+from collections.abc import Sequence
 from pathlib import Path
 
 import geopandas as gpd
 import numpy as np
 import pandas as pd
+import pyogrio
 import pyproj
 import shapely
+from pyogrio.errors import DataLayerError, DataSourceError
 
 from geodisagg.core.settings import describe
 from geodisagg.errors import InputError, listing, suggestion
-from geodisagg.io import ogr
 
 PARQUET_SUFFIXES = (".parquet", ".geoparquet")
-
-SLIVER = 0.02
-"""Two zones may share this fraction of the smaller one before they count as overlapping."""
 
 
 def read_vectors(
@@ -53,9 +52,9 @@ def read_vectors(
     if isinstance(source, Path) and not source.exists():
         raise InputError(f"{source} does not exist. Check the path.")
     if isinstance(source, Path) and source.suffix.lower() not in PARQUET_SUFFIXES:
-        features = ogr.read_layer(source, layer, where)
+        features = _read_layer(source, layer, where)
     else:
-        features = ogr.select(_as_features(source), where, name)
+        features = _select(_as_features(source), where, name)
     if features.empty:
         cause = f'where = "{where}" selects nothing. Check its values' if where else "it is empty"
         raise InputError(f"{name} gives no features: {cause}.")
@@ -75,60 +74,28 @@ def read_polygons(
 ) -> gpd.GeoDataFrame:
     """Read one field and valid 2D polygons. Features that cover no land are left out."""
     features = read_vectors(source, layer=layer, where=where, crs=crs, fields=[field])
-    return _as_polygons(features[[field, "geometry"]], describe(source))
+    return as_polygons(features[[field, "geometry"]], describe(source))
 
 
-def read_zones(
-    source: Path | gpd.GeoDataFrame,
-    id: str,
-    *,
-    layer: str | None = None,
-    where: str | None = None,
-    crs: str | None = None,
-    only: Collection[str] | None = None,
-) -> gpd.GeoSeries:
-    """Read one valid polygon for each id, indexed by the id as text and sorted.
-
-    Features that share an id are merged. `only` keeps just those ids; the ones that the source
-    lacks are the caller's to report, unless it lacks them all.
-    """
-    name = describe(source)
-    features = read_vectors(source, layer=layer, where=where, crs=crs, fields=[id])
-    features = features[[id, "geometry"]].assign(**{id: as_text(features[id])})
-    if only is not None:
-        features = _keep_ids(features, id, only, name)
-    if (missing := features[id].isna()).any():
+def as_polygons(features: gpd.GeoDataFrame, name: str) -> gpd.GeoDataFrame:
+    """The features as valid 2D polygons, without those that have no area."""
+    features = features[~(features.geometry.isna() | features.geometry.is_empty)]
+    shapes = shapely.force_2d(features.geometry.to_numpy())
+    if (flat := shapely.get_dimensions(shapes) < 2).any():
         raise InputError(
-            f"{name}: field '{id}' is empty in feature {listing(features.index[missing] + 1)}. "
-            "Fill it in, or leave those features out with `where`."
+            f"{name}: feature {features.index[flat][0] + 1} is a {shapes[flat][0].geom_type}, "
+            "not a polygon. Choose a layer of polygons, or select them with `where`."
         )
-    polygons = _as_polygons(features, name)
-    if landless := sorted(set(features[id]) - set(polygons[id])):
-        raise InputError(
-            f"{name}: {id} {listing(landless)} has no polygon. "
-            "Repair it, or leave it out with `where`."
-        )
-    shapes = polygons.geometry.to_numpy()
-    rows = polygons.groupby(id).indices
-    ids = pd.Index(sorted(rows), name=id)
-    return gpd.GeoSeries([_merge(shapes[rows[key]]) for key in ids], index=ids, crs=polygons.crs)
-
-
-def refuse_overlaps(zones: gpd.GeoSeries, name: str) -> None:
-    """Raise `InputError` if two zones share more land than a digitising sliver."""
-    shapes = zones.to_numpy()
-    areas = shapely.area(shapes)
-    for i, j in zip(*shapely.STRtree(shapes).query(shapes), strict=True):
-        if i >= j:
-            continue
-        smaller = min(areas[i], areas[j])
-        shared = shapely.intersection(shapes[i], shapes[j]).area
-        if shared > SLIVER * smaller:
-            raise InputError(
-                f"{name}: '{zones.index[i]}' and '{zones.index[j]}' overlap, by "
-                f"{shared / smaller:.0%} of the smaller. If the layer holds several levels, "
-                'choose one with `where`, such as where = "LEVL_CODE = 2".'
-            )
+    # Unlike the default method, "structure" keeps land that two parts of a feature both cover.
+    invalid = ~shapely.is_valid(shapes)
+    shapes[invalid] = shapely.make_valid(shapes[invalid], method="structure", keep_collapsed=False)
+    for i in np.flatnonzero(shapely.get_type_id(shapes) == shapely.GeometryType.GEOMETRYCOLLECTION):
+        parts = shapely.get_parts(shapes[i])
+        shapes[i] = shapely.union_all(parts[shapely.get_dimensions(parts) == 2])
+    polygons = features.set_geometry(shapes, crs=features.crs)[~shapely.is_empty(shapes)]
+    if polygons.empty:
+        raise InputError(f"{name} has no polygon that covers any land. Check the file.")
+    return polygons.reset_index(drop=True)
 
 
 def as_text(values: pd.Series) -> pd.Series:
@@ -196,47 +163,77 @@ def _with_fields(features: gpd.GeoDataFrame, fields: Sequence[str], name: str) -
     return features.rename(columns=spellings)
 
 
-def _keep_ids(
-    features: gpd.GeoDataFrame, id: str, only: Collection[str], name: str
-) -> gpd.GeoDataFrame:
-    wanted = features[id].isin(list(only))
-    if not wanted.any():
+def _read_layer(path: Path, layer: str | None, where: str | None) -> gpd.GeoDataFrame:
+    """The features of one layer that meet the condition."""
+    try:
+        dataset, layer = _choose_layer(path, layer)
+        return _query(dataset, layer, where, path.name)
+    except (DataSourceError, DataLayerError, zipfile.BadZipFile, UnicodeDecodeError) as error:
         raise InputError(
-            f"{name}: field '{id}' holds {listing(features[id].dropna().unique(), most=4)}, "
-            f"and none of {listing(sorted(only), most=4)}. Check that `id` names the right field."
-        )
-    return features[wanted]
+            f"{path.name} cannot be read as a vector file ({error}). "
+            "Save it as a GeoPackage, Shapefile, GeoJSON or GeoParquet."
+        ) from error
 
 
-def _as_polygons(features: gpd.GeoDataFrame, name: str) -> gpd.GeoDataFrame:
-    features = features[~(features.geometry.isna() | features.geometry.is_empty)]
-    shapes = shapely.force_2d(features.geometry.to_numpy())
-    if (flat := shapely.get_dimensions(shapes) < 2).any():
+def _select(features: gpd.GeoDataFrame, where: str | None, name: str) -> gpd.GeoDataFrame:
+    """Apply OGR SQL to features in memory, by lending GDAL their fields as a file."""
+    if where is None or features.empty:
+        return features
+    file = io.BytesIO()
+    fields = features.select_dtypes(exclude="geometry")
+    if fields.columns.empty:
+        raise InputError(f"{name} has no fields to select by. Leave out `where`.")
+    pyogrio.write_dataframe(fields, file, driver="FlatGeobuf", layer="fields", SPATIAL_INDEX="NO")
+    return features.iloc[_query(file.getvalue(), None, where, name).index]
+
+
+def _choose_layer(path: Path, layer: str | None) -> tuple[str, str]:
+    """The dataset that holds the layer, and the layer's name."""
+    datasets = [str(path)]
+    if path.suffix.lower() == ".zip":
+        # GDAL looks only at the top of an archive, and publishers often zip a folder.
+        with zipfile.ZipFile(path) as archive:
+            datasets = [
+                f"/vsizip/{path.as_posix()}/{member}"
+                for member in archive.namelist()
+                if member.lower().endswith((".shp", ".gpkg", ".geojson"))
+                and not member.startswith("__MACOSX")
+            ] or datasets
+    layers = [
+        (dataset, name)
+        for dataset in datasets
+        for name, geometry_type in pyogrio.list_layers(dataset)
+        if geometry_type is not None
+    ]
+    names = [name for _, name in layers]
+    if not layers:
+        raise InputError(f"{path.name} holds no geometry. Give a file of points or polygons.")
+    chosen = [pair for pair in layers if layer is None or pair[1].casefold() == layer.casefold()]
+    if not chosen:
+        raise InputError(f"{path.name} has no layer '{layer}'. {suggestion(layer, names)}")
+    if len(chosen) > 1:
+        raise InputError(f"{path.name} has several layers: {listing(names)}. Set `layer` to one.")
+    return chosen[0]
+
+
+def _query(dataset: str | bytes, layer: str | None, where: str | None, name: str) -> pd.DataFrame:
+    """The features that meet the condition, indexed by feature id."""
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", message="Measured")  # only x and y are used
+            features = pyogrio.read_dataframe(
+                dataset, layer=layer, where=where, fid_as_index=True, on_invalid="fix"
+            )
+    except (ValueError, pyogrio.errors.FeatureError) as error:
+        if where is None:
+            raise InputError(f"{name} is damaged ({error}). Save it again.") from error
         raise InputError(
-            f"{name}: feature {features.index[flat][0] + 1} is a {shapes[flat][0].geom_type}, "
-            "not a polygon. Choose a layer of polygons, or select them with `where`."
-        )
-    # Unlike the default method, "structure" keeps land that two parts of a feature both cover.
-    invalid = ~shapely.is_valid(shapes)
-    shapes[invalid] = shapely.make_valid(shapes[invalid], method="structure", keep_collapsed=False)
-    for i in np.flatnonzero(shapely.get_type_id(shapes) == shapely.GeometryType.GEOMETRYCOLLECTION):
-        parts = shapely.get_parts(shapes[i])
-        shapes[i] = shapely.union_all(parts[shapely.get_dimensions(parts) == 2])
-    polygons = features.set_geometry(shapes, crs=features.crs)[~shapely.is_empty(shapes)]
-    if polygons.empty:
-        raise InputError(f"{name} has no polygon that covers any land. Check the file.")
-    return polygons.reset_index(drop=True)
-
-
-def _merge(shapes: np.ndarray) -> shapely.Geometry:
-    if len(shapes) == 1:
-        return shapes[0]
-    together = shapely.multipolygons(shapely.get_parts(shapes))
-    if together.is_valid:
-        return together
-    # Neighbours that share their edges exactly need no overlay, only those edges removed.
-    with contextlib.suppress(shapely.errors.GEOSException):
-        joined = shapely.coverage_union_all(shapes)
-        if joined.is_valid and math.isclose(joined.area, together.area):
-            return joined
-    return shapely.union_all(shapes)
+            f'{name}: where = "{where}" is not valid OGR SQL. Put text in single quotes, and use '
+            f"these fields: {listing(pyogrio.read_info(dataset, layer=layer)['fields'], most=20)}."
+        ) from error
+    # GDAL hides a GeoPackage's primary key, which a GIS shows as a field like any other.
+    if isinstance(dataset, str) and dataset.lower().endswith(".gpkg"):
+        key = pyogrio.read_info(dataset, layer=layer)["fid_column"]
+        if key and key not in features:
+            features[key] = features.index
+    return features

@@ -6,11 +6,9 @@ from pathlib import Path
 
 import pandas as pd
 
-from geodisagg.export.frames import write_frame
-from geodisagg.export.geopackage import DATABASE_ERRORS, check_row_counts, check_suffix
-from geodisagg.export.names import storable_names
-from geodisagg.export.styles import add_default_style, dominant_style
-from geodisagg.export.symbols import fill, marker
+from geodisagg.export.geopackage.dataframes import storable_names, write_frame
+from geodisagg.export.geopackage.result_file import DATABASE_ERRORS, check_row_counts, check_suffix
+from geodisagg.export.qgis.styles import add_default_style, dominant_style, fill, marker
 from geodisagg.io.atomic import replacing
 
 Maps = list[tuple[str, pd.DataFrame]]

@@ -1,26 +1,92 @@
-"""Read survey points and give each its class, or the reason why it cannot be used."""
+"""``[points]``: read survey points, each with its class and weight or the reason to drop it."""
 
 import zipfile
 from pathlib import Path
+from typing import Annotated, Literal, Self
 
 import geopandas as gpd
 import numpy as np
 import pandas as pd
 import shapely
+from pydantic import ConfigDict, Field, field_validator, model_validator
 from pyproj import CRS
 
 from geodisagg.core.notes import Notes
-from geodisagg.core.settings import describe
+from geodisagg.core.settings import PresetName, Settings, Source, describe
 from geodisagg.errors import InputError, listing
 from geodisagg.io.presets import read_preset
 from geodisagg.io.tables import Table, read_table
 from geodisagg.io.vectors import PARQUET_SUFFIXES, checked_crs, read_vectors
-from geodisagg.survey import design, lucas
+from geodisagg.survey import lucas
 from geodisagg.survey.lucas import LucasPreset, Position
-from geodisagg.survey.settings import Points
 
 _VECTOR_SUFFIXES = (".gpkg", ".shp", ".geojson", ".json", ".fgb", ".gdb", ".kml", ".gml")
 _X, _Y = "geometry x", "geometry y"
+
+
+class Points(Settings):
+    """Where the survey points are and how to read them.
+
+    Attributes
+    ----------
+    path
+        A table, vector file, DataFrame or GeoDataFrame, or a list of them to pool.
+    preset
+        ``"lucas"``, or the path of a preset like it. The other settings override it.
+    x, y, crs
+        A table's coordinate columns and their system. For a vector file, `crs` overrides its own.
+    class_
+        The column of surveyed codes, ``class`` in a study file.
+    recode
+        The class of each code. Without a preset, a code that is not listed is its own class.
+    weight
+        The column of sampling weights.
+    weight_path
+        A table that holds the `weight` column apart from the points. It is joined by their ids.
+    year
+        The survey to use, from files that have a column ``year``.
+    border
+        Points nearer than this many metres to a border between covers are dropped.
+    layer
+        The layer of a vector file that has several.
+    sheet, decimal, encoding
+        For a table: its worksheet, decimal mark and text encoding, where they cannot be detected.
+    """
+
+    model_config = ConfigDict(coerce_numbers_to_str=True)
+
+    path: tuple[Source, ...] = Field(min_length=1)
+    preset: PresetName | None = None
+    x: str | None = None
+    y: str | None = None
+    crs: str | None = None
+    class_: str | None = Field(None, alias="class")
+    recode: dict[str, Annotated[str, Field(min_length=1)]] = Field(default_factory=dict)
+    weight: str | None = None
+    weight_path: Source | None = None
+    year: int | None = None
+    border: float = Field(0.0, ge=0, allow_inf_nan=False)
+    layer: str | None = None
+    sheet: str | None = None
+    decimal: Literal[".", ","] | None = None
+    encoding: str | None = None
+
+    @field_validator("path", mode="before")
+    @classmethod
+    def _as_several(cls, given: object) -> object:
+        return given if isinstance(given, list | tuple) else (given,)
+
+    @model_validator(mode="after")
+    def _require_what_goes_together(self) -> Self:
+        if self.preset is None and self.class_ is None:
+            raise ValueError('give `class`, the column of surveyed classes, or preset = "lucas".')
+        if (self.x is None) != (self.y is None):
+            raise ValueError("give both `x` and `y`, the columns of the coordinates.")
+        if self.x is not None and self.crs is None:
+            raise ValueError('give the `crs` of `x` and `y`, such as crs = "EPSG:4326".')
+        if self.weight_path is not None and self.weight is None:
+            raise ValueError("give `weight`, the column of weights in `weight_path`.")
+        return self
 
 
 def read_points(settings: Points, crs: str, notes: Notes) -> gpd.GeoDataFrame:
@@ -44,11 +110,11 @@ def read_points(settings: Points, crs: str, notes: Notes) -> gpd.GeoDataFrame:
     """
     preset = read_preset(settings.preset, LucasPreset) if settings.preset else None
     files = [_read_records(source, settings, preset, CRS(crs), notes) for source in settings.path]
-    design.note_revisits(files, notes)
+    _note_revisits(files, notes)
     records = pd.concat(files, ignore_index=True)
     if settings.weight_path is not None:
         ids = records["point_id"]
-        records["weight"] = design.joined_weights(ids, _id_column(preset), settings, notes)
+        records["weight"] = _joined_weights(ids, _id_column(preset), settings, notes)
     records["class"], unspecified = _classify(records["code"], settings.recode, preset)
     unknown = records["code"].notna() & records["class"].isna() & ~unspecified
     _note_codes(records["code"], unknown, settings, notes)
@@ -99,10 +165,10 @@ def _read_records(
     else:
         codes = table.text(str(settings.class_))
     x, y, _ = position.to(crs)
-    weights = design.weights_in(table, column) if (column := _own_weight(settings)) else 1.0
+    weights = _weights_in(table, column) if (column := _own_weight(settings)) else 1.0
     records = pd.DataFrame({"point_id": ids, "code": codes, "weight": weights, "x": x, "y": y})
     year_column = preset.year if preset and preset.year else "year"
-    wanted = design.in_year(table, year_column, settings.year, notes)
+    wanted = _in_year(table, year_column, settings.year, notes)
     records = records[~lucas.is_footer(table) & wanted]
     if records.empty:
         raise InputError(f"{table.name} holds no points. Check the file.")
@@ -204,3 +270,83 @@ def _note_codes(codes: pd.Series, unknown: pd.Series, settings: Points, notes: N
     surveyed = {spelling(code) for code in codes.dropna().unique()}
     if unused := [code for code in settings.recode if spelling(code) not in surveyed]:
         notes.info("points", f"No point has these codes of `recode`: {listing(unused)}.")
+
+
+# The survey's design: which visits count, and with what weight
+
+
+def _in_year(table: Table, column: str, year: int | None, notes: Notes) -> pd.Series | bool:
+    """Which lines belong to the wanted survey. Several in one file are easily overlooked."""
+    if table.find(column) is None:
+        if year is not None:
+            raise InputError(f"{table.name} has no column '{column}'. Leave out `year`.")
+        return True
+    years = table.text(column)
+    present = sorted(years.dropna().unique())
+    if year is None:
+        if len(present) > 1:
+            notes.warn(
+                "points",
+                f"{table.name} holds the surveys of {listing(present)}, and all are used. "
+                "To use one, set `year`.",
+            )
+        return True
+    if str(year) not in present:
+        raise InputError(
+            f"{table.name} has no points of {year}. Set `year` to one of: {listing(present)}."
+        )
+    wanted = years.isin([str(year)])
+    if others := (~wanted).sum():
+        notes.info("points", f"{table.name}: left out {others:,} points that are not of {year}.")
+    return wanted
+
+
+def _weights_in(table: Table, column: str) -> pd.Series:
+    """A column of sampling weights, by line."""
+    weights = table.numbers(column)
+    if len(bad := weights[weights < 0]):
+        raise InputError(
+            f"{table.name}, line {bad.index[0]}: the weight in '{column}' is {bad.iloc[0]:g}. "
+            "A weight must be zero or more."
+        )
+    return weights
+
+
+def _joined_weights(ids: pd.Series, id_column: str, settings: Points, notes: Notes) -> pd.Series:
+    """Each point's weight from the table at ``weight_path``, NaN where that has none."""
+    assert settings.weight_path is not None and settings.weight is not None
+    table = read_table(
+        settings.weight_path,
+        [settings.weight],
+        decimal=settings.decimal,
+        encoding=settings.encoding,
+    )
+    table.report(notes, "points")
+    listed = table.text(table.find(id_column, "id") or id_column)
+    rows = pd.DataFrame({"id": listed, "weight": _weights_in(table, settings.weight)})
+    rows = rows.dropna().drop_duplicates()
+    if len(repeated := rows["id"][rows["id"].duplicated()]):
+        raise InputError(
+            f"{table.name}, line {repeated.index[0]}: point {repeated.iloc[0]} has a second "
+            "weight. Keep one row for each point."
+        )
+    weights = ids.map(rows.set_index("id")["weight"]).astype(float)
+    if weights.isna().all():
+        raise InputError(
+            f"{table.name} has weights for {listing(rows['id'], most=3)}, and for none of the "
+            f"points {listing(ids, most=3)}. Give the weights of this survey."
+        )
+    if len(missing := ids[weights.isna()]):
+        notes.warn(
+            "points",
+            f"{table.name} has no weight for {len(missing):,} of {len(ids):,} points, "
+            f"which are dropped: {listing(missing, most=5)}.",
+        )
+    return weights
+
+
+def _note_revisits(files: list[pd.DataFrame], notes: Notes) -> None:
+    """Say how many places are in several pooled files: a revisit, or one survey given twice."""
+    places = pd.concat(file[["x", "y"]].dropna().drop_duplicates() for file in files)
+    if count := len(places[places.duplicated()].drop_duplicates()):
+        notes.info("points", f"Places in several files, counted once for each: {count:,}.")

@@ -10,14 +10,14 @@ import pandas as pd
 from geodisagg.core.notes import Notes
 from geodisagg.core.settings import describe
 from geodisagg.errors import listing
-from geodisagg.io.layout import key
 from geodisagg.io.presets import read_preset
-from geodisagg.io.vectors import read_zones
+from geodisagg.io.rows import key
 from geodisagg.survey.classes import respellings
 from geodisagg.totals.area_units import hectares_in
 from geodisagg.totals.eurostat import EurostatPreset, read_eurostat
 from geodisagg.totals.recoding import groups_among
 from geodisagg.totals.statistics import Statistics, read_statistics
+from geodisagg.units.zones import read_zones
 
 
 @dataclass(frozen=True)

@@ -8,10 +8,11 @@ import geopandas as gpd
 
 from geodisagg.core.notes import Notes
 from geodisagg.errors import InputError, listing
-from geodisagg.io.vectors import as_text, read_vectors, read_zones
+from geodisagg.io.vectors import as_text, read_vectors
 from geodisagg.totals import nuts
 from geodisagg.totals.figures import Figures
 from geodisagg.units.settings import Regions, Zones
+from geodisagg.units.zones import read_zones
 from geodisagg.units.zoning import Zoning, fit_zones
 
 STAGE = "totals"

@@ -14,11 +14,12 @@ from geodisagg.core.limits import refuse_fine_grid
 from geodisagg.core.settings import describe
 from geodisagg.errors import InputError, suggestion
 from geodisagg.io.rasters import SENTINELS, open_raster
-from geodisagg.io.vectors import as_text, read_polygons, read_zones, refuse_overlaps
+from geodisagg.io.vectors import as_text, read_polygons
 from geodisagg.units import ground
 from geodisagg.units.grid import Grid
 from geodisagg.units.maps import Map, PolygonMap, RasterMap, Slope
 from geodisagg.units.settings import Layer, Layout, MapSettings, Regions
+from geodisagg.units.zones import read_zones, refuse_overlaps
 
 _DEFAULT_RESOLUTION = 100.0
 _DEFAULT_CELLS = (40_000, 50_000_000)

@@ -1,5 +1,7 @@
 """Small synthetic results, and a strict comparison of two."""
 
+from dataclasses import replace
+
 import geopandas as gpd
 import numpy as np
 import pandas as pd
@@ -82,3 +84,7 @@ def assert_same_result(found, expected):
         assert_same_table(found.tables[name], table)
     assert found.footprints.grid == expected.footprints.grid
     np.testing.assert_array_equal(found.footprints.runs, expected.footprints.runs, strict=True)
+
+
+def without_polygons(result):
+    return replace(result, units=pd.DataFrame(result.units.drop(columns="geometry")))

@@ -9,8 +9,7 @@ from geodisagg.errors import InputError
 from geodisagg.io.presets import read_preset
 from geodisagg.survey.classes import crop_classes
 from geodisagg.survey.lucas import LucasPreset
-from geodisagg.survey.points import read_points
-from geodisagg.survey.settings import Points
+from geodisagg.survey.points import Points, read_points
 
 CORNWALL = shapely.Point(3_278_000, 3_144_000)
 SIGNED = "POINT_ID,TH_LAT,TH_LONG,LC1,LU1"

@@ -6,8 +6,7 @@ from geopandas.testing import assert_geodataframe_equal
 
 from geodisagg.core.notes import Notes
 from geodisagg.errors import InputError
-from geodisagg.survey.points import read_points
-from geodisagg.survey.settings import Points
+from geodisagg.survey.points import Points, read_points
 
 COLUMNS = {"x": "lon", "y": "lat", "crs": "EPSG:4326"}
 

@@ -1,39 +1,48 @@
-"""Fill the HTML templates."""
+"""Fill the HTML templates, and compute the figures and tables that they show."""
 
+from collections.abc import Container
 from functools import cache
 from importlib.metadata import version
 from os import PathLike
+from typing import Any
 
+import numpy as np
 import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from geodisagg.core.settings import OTHER
+from geodisagg.export.colours import class_labels, complete_colours
 from geodisagg.export.contents import Contents
-from geodisagg.export.report import pictures, tables
+from geodisagg.export.report import pictures
 from geodisagg.io.atomic import replacing
+from geodisagg.validation.compare import Validation
+
+_MET_HA = 0.5
+"""A smaller gap between a total and its allocation is rounding."""
 
 
 def write_report(contents: Contents, summary: str, path: str | PathLike[str]) -> None:
     """Write the report. An existing file is replaced only once the new one is complete."""
-    classes = tables.class_areas(contents)
-    scores = tables.scores(contents)
+    classes = class_areas(contents)
+    scores = validation_scores(contents)
     page = _render(
         "report.html",
         contents,
         summary=summary,
         version=version("geodisagg"),
-        headlines=tables.headlines(contents, classes),
+        headlines=headlines(contents, classes),
         classes=classes,
         maps=pictures.maps(contents, classes),
-        totals=tables.totals(contents),
+        totals=totals(contents),
         scores=scores,
         scatters=pictures.scatters(contents.validation, scores),
         curves=pictures.curves(contents),
         bandwidths=contents.tables.get("bandwidths", pd.DataFrame()),
-        effects=tables.effects(contents),
-        fits=tables.fits(contents),
-        dropped=tables.dropped_points(contents),
-        settings=tables.flatten(contents.settings, contents.checksums),
-        inputs=tables.inputs(contents),
+        effects=effects(contents),
+        fits=fits(contents),
+        dropped=dropped_points(contents),
+        settings=flatten(contents.settings, contents.checksums),
+        inputs=inputs(contents),
     )
     with replacing(path) as draft:
         # A file name that is not valid Unicode reaches the notes as lone surrogates.
@@ -42,7 +51,7 @@ def write_report(contents: Contents, summary: str, path: str | PathLike[str]) ->
 
 def summary_html(contents: Contents, summary: str) -> str:
     """The summary, the warnings and the largest classes, for a notebook."""
-    return _render("summary.html", contents, summary=summary, classes=tables.class_areas(contents))
+    return _render("summary.html", contents, summary=summary, classes=class_areas(contents))
 
 
 def _render(template: str, contents: Contents, **values: object) -> str:
@@ -67,9 +76,141 @@ def _environment() -> Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"number": tables.number, "rows": _rows}
+    environment.filters |= {"number": number, "rows": _rows}
     return environment
 
 
 def _rows(table: pd.DataFrame, most: int | None = None) -> list[dict[str, object]]:
     return table.iloc[:most].to_dict("records")
+
+
+def number(value: float, form: str = ",.0f") -> str:
+    """A number as text, and a dash for a missing one. ``form`` is a format specification."""
+    if pd.isna(value):
+        return "–"
+    text = format(value, form)
+    return text.replace("-", "−") if text.strip("+-0.,%") else text.lstrip("+-")
+
+
+def class_areas(contents: Contents) -> pd.DataFrame:
+    """Each class's hectares before and after reconciliation. Largest first, ``OTHER`` last."""
+    labels, units = class_labels(contents.classes), contents.units
+    table = pd.DataFrame({"name": list(labels), "label": list(labels.values())}, list(labels))
+    table["colour"] = complete_colours(contents.classes)["colour"]
+    for column, prefix in ("allocated_ha", "share"), ("prior_ha", "prior"):
+        table[column] = [_hectares(units, f"{prefix}_{name}").sum(min_count=1) for name in labels]
+    table["share"] = table["allocated_ha"] / units["area_ha"].sum()
+    table["change"] = table["allocated_ha"] / table["prior_ha"].where(table["prior_ha"] > 0) - 1
+    table["crop"] = table["name"] != OTHER
+    table["bar"] = table["allocated_ha"] / table.loc[table["crop"], "allocated_ha"].max()
+    return table.sort_values(["crop", "allocated_ha"], ascending=False)
+
+
+def _hectares(units: pd.DataFrame, column: str) -> pd.Series:
+    return units[column] * units["area_ha"]
+
+
+def headlines(contents: Contents, classes: pd.DataFrame) -> list[tuple[str, str]]:
+    """Figures, each with the words that follow it."""
+    land = contents.units["area_ha"].sum()
+    crops = classes[classes["crop"]]
+    used = len(contents.points) - dropped_points(contents)["points"].sum()
+    found = [
+        (number(len(contents.units)), f"units on {number(land)} ha"),
+        (f"{crops['share'].sum():.0%}", "of the land is allocated to crops"),
+        (number(used), f"of {number(len(contents.points))} survey points used"),
+    ]
+    if len(balance := contents.balance):
+        met = (balance["allocated_ha"] - balance["target_ha"]).abs() < _MET_HA
+        found.append((number(met.sum()), f"of {number(len(balance))} totals met exactly"))
+    if len(contents.validation):
+        validation = Validation(contents.validation)
+        by_area = number(validation.misplaced_by_area, ".1%")
+        found.append((number(validation.misplaced, ".1%"), f"misplaced; {by_area} by area alone"))
+    return found
+
+
+def totals(contents: Contents) -> pd.DataFrame:
+    """The balance: first the totals that gave way most, then those farthest from the prior.
+
+    ``prior_ha`` is known for one class in one region, and missing for other zones and for groups.
+    """
+    table, units = contents.balance.copy(), contents.units
+    labels = class_labels(contents.classes)
+    codes, regions = pd.factorize(units["region"])
+    prior = {
+        (region, name): hectares
+        for name in set(table["class"]) & set(labels)
+        for region, hectares in zip(
+            regions, np.bincount(codes, _hectares(units, f"prior_{name}")), strict=True
+        )
+    }
+    table["sd_ha"] = table.get("sd_ha", 0.0)
+    pairs = zip(table["zone"], table["class"], strict=True)
+    table["prior_ha"] = np.array([prior.get(pair, np.nan) for pair in pairs])
+    table["label"] = [labels.get(name, name) for name in table["class"]]
+    gap = table["allocated_ha"] - table["target_ha"]
+    table["gap_ha"] = gap.mask(gap.abs() < _MET_HA, 0)
+    table["change_ha"] = table["allocated_ha"] - table["prior_ha"]
+    return table.sort_values(["gap_ha", "change_ha"], key=abs, ascending=False)
+
+
+def validation_scores(contents: Contents) -> pd.DataFrame:
+    """The validation scores of each class or group, largest first and ``OTHER`` last."""
+    if contents.validation.empty:
+        return pd.DataFrame()
+    table, labels = Validation(contents.validation).scores, class_labels(contents.classes)
+    table["label"] = [labels.get(name, name) for name in table.index]
+    table["crop"] = table.index != OTHER
+    return table.sort_values(["crop", "observed_ha"], ascending=False)
+
+
+def effects(contents: Contents) -> pd.DataFrame:
+    """Each effect's bandwidth, its median sd over the crops, and the crop it moves most."""
+    table = contents.tables.get("effects", pd.DataFrame({"class": []}))
+    table = table[table["class"] != OTHER]
+    if table.empty:
+        return table
+    groups = table.groupby(["effect", "bandwidth_m"], dropna=False, sort=False)["sd"]
+    strongest = table.loc[groups.idxmax()]
+    return strongest.assign(
+        median=groups.median().to_numpy(),
+        label=strongest["class"].map(class_labels(contents.classes)),
+    )
+
+
+def fits(contents: Contents) -> pd.DataFrame:
+    """How many local fits ended in each way."""
+    table = contents.tables.get("fits", pd.DataFrame())
+    if not {"level", "reason"} <= set(table):
+        return pd.DataFrame()
+    return table[["level", "reason"]].fillna("").value_counts().rename("fits").reset_index()
+
+
+def dropped_points(contents: Contents) -> pd.DataFrame:
+    """The number of ``points`` left out for each ``reason``."""
+    reasons = contents.points.get("dropped", pd.Series(dtype=object)).astype(object)
+    return reasons.value_counts().rename_axis("reason").rename("points").reset_index()
+
+
+def inputs(contents: Contents) -> list[tuple[str, str, str]]:
+    """The key, the file and the checksum of each input."""
+    settings = flatten(contents.settings, contents.checksums)
+    return [(key, settings.get(key, ""), digest) for key, digest in contents.checksums.items()]
+
+
+def flatten(settings: Any, files: Container[str], key: str = "") -> dict[str, str]:
+    """Nested settings as text, by dotted keys like those of the input `files`."""
+    if isinstance(settings, list) and (
+        f"{key}.1" in files or any(isinstance(item, dict) for item in settings)
+    ):
+        settings = dict(enumerate(settings, start=1))
+    if isinstance(settings, dict):
+        return {
+            name: text
+            for step, value in settings.items()
+            for name, text in flatten(value, files, f"{key}.{step}".lstrip(".")).items()
+        }
+    items = settings if isinstance(settings, list) else [settings]
+    texts = [str(item).lower() if isinstance(item, bool) else str(item) for item in items]
+    return {key: ", ".join(texts)} if items and settings is not None else {}

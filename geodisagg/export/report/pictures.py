@@ -10,9 +10,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, MaxNLocator
 
 from geodisagg.export.contents import Contents
-from geodisagg.export.maps import Canvas
-from geodisagg.export.plots import curve_bands, data_url, stack_bands
-from geodisagg.export.themes import column_theme
+from geodisagg.export.plotting.static import Canvas, curve_bands, data_url, stack_bands
+from geodisagg.export.plotting.themes import column_theme
 from geodisagg.priors.curves import select_curve
 
 _MOST_MAPS = 6

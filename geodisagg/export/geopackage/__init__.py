@@ -1,0 +1,1 @@
+"""The result file: a GeoPackage that reads back as it was written."""

@@ -1,0 +1,302 @@
+"""One DataFrame or GeoDataFrame as a GeoPackage table, and back.
+
+A GeoPackage has few types. A table's description, a dict of JSON values, holds what else is needed
+to restore it: the names, the index, and each column's ``dtype`` and ``encoding``, with the
+``categories`` and ``ordered`` of a categorical. The description is part of the file format: add
+keys, but never change what one means.
+"""
+
+import json
+import re
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyogrio
+import shapely
+from pandas.api.types import infer_dtype
+
+FID, GEOMETRY = "fid", "geom"
+BATCH_ROWS = 16_384
+
+Description = dict[str, Any]
+
+FIELD_TYPES = {
+    "boolean": pa.bool_(),
+    "integer": pa.int64(),
+    "real": pa.float64(),
+    "text": pa.string(),
+    "bytes": pa.binary(),
+    "time": pa.string(),  # GeoPackage's own type would drop the zone and fractions of milliseconds
+    "json": pa.string(),
+}
+ENCODING_OF_KIND = {"b": "boolean", "i": "integer", "u": "integer", "f": "real", "M": "time"}
+ENCODING_OF_OBJECTS = {
+    "boolean": "boolean",
+    "integer": "integer",
+    "floating": "real",
+    "string": "text",
+    "empty": "text",
+    "bytes": "bytes",
+}
+
+# SQL cannot hold some of these, and GDAL and QGIS do not quote the others everywhere.
+UNSAFE = re.compile(r'["\x00-\x1f]')
+
+
+def write_frame(
+    path: Path, table: str, frame: pd.DataFrame, empty_as: str = "Unknown"
+) -> Description:
+    """Add a table to a GeoPackage and return its description.
+
+    ``empty_as`` is the geometry type of a GeoDataFrame that has no geometries to tell it by.
+    """
+    description, fields = _describe(table, frame)
+    geometry = description.get("geometry")
+    shapes = None
+    options = {}
+    if geometry:
+        shapes, geometry["promoted"] = _promote(frame.geometry.to_numpy())
+        options = {
+            "geometry_name": GEOMETRY,
+            "geometry_type": _geometry_type(shapes) or empty_as,
+            "crs": geometry["crs"],
+        }
+    types = [(column["field"], FIELD_TYPES[column["encoding"]]) for column, _ in fields]
+    schema = pa.schema(
+        [(FID, pa.int64()), *types, *([(GEOMETRY, pa.binary())] if geometry else [])]
+    )
+    batches = _batches(schema, len(frame), fields, shapes)
+    with warnings.catch_warnings(), _stream(schema, batches) as stream:
+        warnings.filterwarnings("ignore", "'crs' was not provided")
+        pyogrio.write_arrow(
+            stream,
+            path,
+            layer=table,
+            driver="GPKG",
+            dataset_options={"VERSION": "1.2"},
+            layer_options={"FID": FID, "GEOMETRY_NAME": GEOMETRY},
+            **options,
+        )
+    return description
+
+
+def read_frame(path: Path, description: Description) -> pd.DataFrame:
+    """The inverse of `write_frame`. Fields that were added to the table since are kept."""
+    meta, stored = pyogrio.read_arrow(path, layer=description["table"], return_fids=True)
+    fids = stored[0].to_numpy()
+    present = [column for column in description["columns"] if column["field"] in meta["fields"]]
+    names = [column["name"] for column in present]
+    values = [decode_column(stored[column["field"]], column) for column in present]
+    known = {column["field"] for column in description["columns"] + description["index"]}
+    for field in meta["fields"]:
+        if field not in known:
+            names.append(field)
+            values.append(stored[field].to_pandas())
+    geometry = description.get("geometry")
+    if geometry:
+        shapes = shapely.from_wkb(stored[meta["geometry_name"]].to_numpy())
+        single = np.isin(fids, geometry["promoted"]) & (shapely.get_num_geometries(shapes) == 1)
+        shapes[single] = shapely.get_geometry(shapes[single], 0)
+        names.insert(geometry["position"], geometry["name"])
+        values.insert(geometry["position"], gpd.GeoSeries(shapes, crs=geometry["crs"]))
+
+    frame = pd.concat(values, axis="columns") if values else pd.DataFrame(index=range(len(fids)))
+    if values:
+        frame.columns = pd.Index(names, name=description["columns_name"])
+    frame.index = _read_index(stored, fids, description)
+    return gpd.GeoDataFrame(frame, geometry=geometry["name"], copy=False) if geometry else frame
+
+
+def _describe(
+    table: str, frame: pd.DataFrame
+) -> tuple[Description, list[tuple[Description, pd.Series]]]:
+    """The table's description, and each field's description with its values."""
+    description: Description = {"table": table, "rows": len(frame)}
+    columns = list(frame.items())
+    if isinstance(frame, gpd.GeoDataFrame) and frame.active_geometry_name in frame.columns:
+        position = frame.columns.get_loc(frame.active_geometry_name)
+        name, _ = columns.pop(position)
+        crs = frame.crs.to_wkt() if frame.crs else None
+        description["geometry"] = {"name": name, "position": position, "crs": crs}
+
+    levels = []
+    if (first := _first_label(frame.index)) is not None:
+        description["first_label"] = first
+    else:
+        for level, name in enumerate(frame.index.names):
+            levels.append((name, pd.Series(frame.index.get_level_values(level))))
+
+    # The columns choose their names before the index does, but follow it in the table.
+    wanted = ["index" if name is None else name for name, _ in columns + levels]
+    names = storable_names(wanted, reserved=(FID, GEOMETRY))
+    fields = [
+        ({"name": name, "field": field} | describe_column(values), values)
+        for (name, values), field in zip(columns + levels, names, strict=True)
+    ]
+    of_columns, of_index = fields[: len(columns)], fields[len(columns) :]
+    description["index"] = [column for column, _ in of_index]
+    description["columns"] = [column for column, _ in of_columns]
+    description["columns_name"] = frame.columns.name
+    return description, of_index + of_columns
+
+
+def _first_label(index: pd.Index) -> int | None:
+    """Where an index starts, if it merely counts the rows and so needs no field."""
+    if index.name is not None or index.dtype != np.int64 or (np.diff(index) != 1).any():
+        return None
+    return int(index[0]) if len(index) else 0
+
+
+def _read_index(stored: pa.Table, fids: np.ndarray, description: Description) -> pd.Index:
+    if "first_label" in description:
+        return pd.Index(fids - 1 + description["first_label"])
+    levels = []
+    for column in description["index"]:
+        values = decode_column(stored[column["field"]], column)
+        levels.append(pd.Index(values, dtype=values.dtype).rename(column["name"]))
+    return levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
+
+
+def _promote(shapes: np.ndarray) -> tuple[np.ndarray, list[int]]:
+    """Polygons as MultiPolygons, since a layer has one type, and the fids of those changed."""
+    rows = np.flatnonzero(shapely.get_type_id(shapes) == shapely.GeometryType.POLYGON)
+    if len(rows):
+        shapes = shapes.copy()
+        shapes[rows] = shapely.multipolygons(shapes[rows, None])
+    return shapes, (rows + 1).tolist()
+
+
+def _geometry_type(shapes: np.ndarray) -> str | None:
+    present = shapes[~shapely.is_missing(shapes)]
+    if not len(present):
+        return None
+    if np.ptp(shapely.get_type_id(present)) or len(set(shapely.has_z(present))) > 1:
+        return "Unknown"
+    return present[0].geom_type + (" Z" if present[0].has_z else "")
+
+
+@contextmanager
+def _stream(schema: pa.Schema, batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatchReader]:
+    """An Arrow stream that lets the batches' errors through, where pyogrio would mask a Ctrl-C."""
+    errors = []
+
+    def until_error() -> Iterator[pa.RecordBatch]:
+        try:
+            yield from batches
+        except (Exception, KeyboardInterrupt) as error:
+            errors.append(error)
+
+    yield pa.RecordBatchReader.from_batches(schema, until_error())
+    if errors:
+        raise errors[0]
+
+
+def _batches(
+    schema: pa.Schema,
+    count: int,
+    fields: list[tuple[Description, pd.Series]],
+    shapes: np.ndarray | None,
+) -> Iterator[pa.RecordBatch]:
+    """The rows a few at a time, so that a large table is never copied whole."""
+    for start in range(0, count, BATCH_ROWS):
+        rows = slice(start, min(start + BATCH_ROWS, count))
+        arrays = [pa.array(np.arange(rows.start, rows.stop) + 1)]
+        arrays += [encode_column(values.iloc[rows], column) for column, values in fields]
+        if shapes is not None:
+            arrays.append(pa.array(shapely.to_wkb(shapes[rows]), pa.binary()))
+        yield pa.RecordBatch.from_arrays(arrays, schema=schema)
+
+
+# Columns
+
+
+def to_json(value: object) -> str:
+    """JSON text. NumPy's numbers count as numbers, and paths, dates and the like as text."""
+
+    def plain(item: object) -> object:
+        return item.tolist() if isinstance(item, np.generic | np.ndarray) else str(item)
+
+    return json.dumps(value, default=plain, ensure_ascii=False)
+
+
+def describe_column(values: pd.Series) -> Description:
+    """How a column is stored."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        categories = pd.Series(values.cat.categories)
+        inner = describe_column(categories)
+        listed = encode_column(categories, inner).to_pylist()
+        return inner | {"categories": listed, "ordered": bool(values.cat.ordered)}
+    encoding = ENCODING_OF_KIND.get(values.dtype.kind) or ENCODING_OF_OBJECTS.get(
+        infer_dtype(values.dropna()), "json"
+    )
+    return {"dtype": str(values.dtype), "encoding": encoding}
+
+
+def encode_column(values: pd.Series, column: Description) -> pa.Array:
+    """The values as they are stored. Whatever is missing becomes NULL."""
+    encoding = column["encoding"]
+    if "categories" in column:
+        values = values.astype(object)
+    if encoding in ("time", "json"):
+        serialise = pd.Timestamp.isoformat if encoding == "time" else to_json
+        pairs = zip(values, values.isna(), strict=True)
+        return pa.array([None if gap else serialise(value) for value, gap in pairs], pa.string())
+    array = pa.array(values, from_pandas=True).cast(FIELD_TYPES[encoding])
+    return array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array
+
+
+def decode_column(stored: pa.Array | pa.ChunkedArray, column: Description) -> pd.Series:
+    """The inverse of `encode_column`."""
+    values = _decode_values(stored, column)
+    if "categories" not in column:
+        return values
+    listed = _decode_values(pa.array(column["categories"], stored.type), column)
+    # A value typed into the file by hand becomes a category rather than a gap.
+    added = values[values.notna() & ~values.isin(listed)].drop_duplicates()
+    categories = pd.Index(pd.concat([listed, added]), dtype=listed.dtype)
+    return values.astype(pd.CategoricalDtype(categories, column["ordered"]))
+
+
+def _decode_values(stored: pa.Array | pa.ChunkedArray, column: Description) -> pd.Series:
+    encoding, dtype = column["encoding"], pd.api.types.pandas_dtype(column["dtype"])
+    if encoding == "time":
+        zoned = isinstance(dtype, pd.DatetimeTZDtype)
+        return pd.to_datetime(stored.to_pandas(), format="ISO8601", utc=zoned).astype(dtype)
+    if encoding == "json":
+        values = [text and json.loads(text) for text in stored.to_pylist()]
+        return pd.Series(values, dtype=object)
+    if isinstance(dtype, np.dtype):
+        # Before pandas 3, "str" means NumPy's text, which would turn a gap into "None".
+        if dtype.kind in "OU" or (dtype.kind in "biu" and stored.null_count):
+            return pd.Series(stored.to_pylist(), dtype=object)
+        return pd.Series(np.array(stored, dtype=dtype), copy=False)
+    return stored.to_pandas(integer_object_nulls=True).astype(dtype)
+
+
+# Names
+
+
+def storable_names(wanted: Iterable[object], reserved: Iterable[str]) -> list[str]:
+    """Names that differ from each other and from ``reserved`` even when case is ignored.
+
+    A name is kept where it can be. Otherwise it is numbered: ``sand``, ``SAND_2``.
+    """
+    cleaned = [UNSAFE.sub("_", str(name)).strip() or "unnamed" for name in wanted]
+    asked_for = {name.casefold() for name in cleaned}
+    taken = {name.casefold() for name in reserved}
+    names = []
+    for stem in cleaned:
+        name, number = stem, 1
+        while name.casefold() in taken or (number > 1 and name.casefold() in asked_for):
+            number += 1
+            name = f"{stem}_{number}"
+        taken.add(name.casefold())
+        names.append(name)
+    return names

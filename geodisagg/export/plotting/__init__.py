@@ -1,0 +1,1 @@
+"""Maps and plots in Matplotlib, and an interactive map for notebooks."""

@@ -1,0 +1,139 @@
+"""What a map shows: a value for each unit, and the colours that stand for the values."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.colors import Colormap, LinearSegmentedColormap, Normalize, to_hex, to_rgba_array
+from pandas.api.types import is_bool_dtype, is_numeric_dtype
+
+from geodisagg.errors import InputError, suggestion
+from geodisagg.export.colours import class_labels, complete_colours
+from geodisagg.export.contents import Contents
+
+NO_VALUE = "#b8b8b8"
+AMOUNT = ("#f4f1e4", "#cfe0a0", "#6dba8c", "#268a8d", "#23537f", "#221d4b")
+DOUBT = ("#f4f1e4", "#f3d3a8", "#e89c7f", "#c4607a", "#863a78", "#3c1f52")
+
+_MOST_NAMED = 20
+_LAND_WITHIN_SCALE = 0.995
+_KINDS = {"share": "share", "prior": "prior share", "sd": "standard deviation of the share"}
+
+
+@dataclass(frozen=True)
+class Theme:
+    """Numbers along ``gradient`` if there is a ``scale``, or else categories in ``colours``.
+
+    ``values`` is in the order of the units. ``legend`` pairs labels with colours.
+    """
+
+    title: str
+    values: pd.Series
+    scale: Normalize | None = None
+    percent: bool = False
+    gradient: tuple[str, ...] = AMOUNT
+    colours: dict[object, str] = field(default_factory=dict)
+    labels: dict[Any, str] = field(default_factory=dict)
+    legend: list[tuple[str, str]] = field(default_factory=list)
+
+    @property
+    def capped(self) -> bool:
+        """Whether some values lie above the end of the scale."""
+        return self.scale is not None and bool(self.values.max() > self.scale.vmax)
+
+    @property
+    def ramp(self) -> Colormap:
+        return LinearSegmentedColormap.from_list("", self.gradient).with_extremes(bad=NO_VALUE)
+
+    def paint(self, rows: np.ndarray) -> np.ndarray:
+        """The RGBA image of positions in the table of units. It is clear where they are -1."""
+        return np.vstack([self.rgba(), np.zeros(4, np.uint8)])[rows]
+
+    def rgba(self) -> np.ndarray:
+        """Units x RGBA, in bytes."""
+        if self.scale is not None:
+            return self.ramp(self.scale(self.values.to_numpy()), bytes=True)
+        palette = to_rgba_array([*self.colours.values(), NO_VALUE])
+        codes = pd.Index(list(self.colours), dtype=object).get_indexer(self.values)
+        return np.round(255 * palette).astype(np.uint8)[codes]
+
+    def stops(self) -> list[tuple[str, str]]:
+        """The legend, or six even steps along the scale with their colours."""
+        if self.scale is None:
+            return self.legend
+        steps = np.linspace(0, 1, 6)
+        labels = [self.describe(float(value)) for value in self.scale.inverse(steps)]
+        labels[-1] += "+" if self.capped else ""
+        return list(zip(labels, map(to_hex, self.ramp(steps)), strict=True))
+
+    def describe(self, value: Any) -> str:
+        if pd.isna(value):
+            return "no value"
+        if self.scale is None:
+            return self.labels.get(value, str(value))
+        if self.percent:
+            return f"{100 * value:.3g}%"
+        return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
+
+
+def find_theme(contents: Contents, name: str | None = None) -> Theme:
+    """The theme of a class (by name or label) or of a column. By default, the dominant class."""
+    units, labels = contents.units, class_labels(contents.classes)
+    columns: dict[object, str] = {label: f"share_{own}" for own, label in labels.items()}
+    columns |= {column: column for column in units.columns if column != "geometry"}
+    columns |= {own: f"share_{own}" for own in labels}
+    if name is not None and name not in columns:
+        raise InputError(
+            f"'{name}' is neither a class nor a column of the units. "
+            + suggestion(name, dict.fromkeys([*labels, *columns]))
+        )
+    return column_theme(contents, "dominant" if name is None else columns[name])
+
+
+def column_theme(contents: Contents, column: str) -> Theme:
+    units, labels = contents.units, class_labels(contents.classes)
+    values, area = units[column], units["area_ha"]
+    kind, _, own = str(column).partition("_")
+    if column == "dominant":
+        colours = complete_colours(contents.classes)["colour"]
+        return _categories("Dominant class", values, area, labels, colours)
+    if column == "cover" and "covers" in contents.tables:
+        covers = contents.tables["covers"].set_index("cover")
+        return _categories("Cover", values, area, dict(covers["label"].dropna()), covers["colour"])
+    if kind in _KINDS and own in labels:
+        title, scale = f"{labels[own]}: {_KINDS[kind]}", _from_zero(values, area)
+        return Theme(title, values, scale, percent=True, gradient=DOUBT if kind == "sd" else AMOUNT)
+    if column in ("cover", "region") or is_bool_dtype(values) or not is_numeric_dtype(values):
+        return _categories(str(column), values, area, {}, pd.Series(dtype=object))
+    values = values.astype(float)
+    finite = values[np.isfinite(values)]
+    low, high = (finite.min(), finite.max()) if len(finite) else (0, 1)
+    return Theme(str(column), values, Normalize(low, high if high > low else low + 1))
+
+
+def _from_zero(values: pd.Series, area: pd.Series) -> Normalize:
+    """A scale from zero to a round number, which a few small and extreme units do not stretch."""
+    present = values > 0
+    top = 1.0
+    if area[present].sum() > 0:
+        top = np.quantile(
+            values[present], _LAND_WITHIN_SCALE, weights=area[present], method="inverted_cdf"
+        )
+    ends = np.outer([0.001, 0.01, 0.1], [1, 1.5, 2, 2.5, 3, 4, 5, 6, 7.5]).ravel()
+    return Normalize(0, ends[ends >= top].min(initial=1))
+
+
+def _categories(
+    title: str, values: pd.Series, area: pd.Series, labels: dict[Any, str], given: pd.Series
+) -> Theme:
+    """Every category has its colour, and the legend names those with the most land."""
+    values = values.astype(object)
+    found = area.groupby(values, sort=False).sum().sort_values(ascending=False).index
+    colours = dict(complete_colours(given.reindex(found).to_frame("colour"))["colour"].items())
+    legend = [(labels.get(own, str(own)), colours[own]) for own in found[:_MOST_NAMED]]
+    if len(found) > _MOST_NAMED:
+        legend.append((f"and {len(found) - _MOST_NAMED:,} more", "#ffffff00"))
+    if values.isna().any():
+        legend.append(("no value", NO_VALUE))
+    return Theme(title, values, colours=colours, labels=labels, legend=legend)

@@ -1,0 +1,358 @@
+"""The QGIS project of a result: which layers it holds, and how each is drawn."""
+
+from pathlib import Path
+from xml.etree.ElementTree import Element, SubElement
+from zipfile import ZIP_DEFLATED, ZipFile
+
+import numpy as np
+import pandas as pd
+
+from geodisagg.core.settings import OTHER
+from geodisagg.export.colours import class_labels, complete_colours
+from geodisagg.export.contents import Contents
+from geodisagg.export.geopackage.dataframes import FID, GEOMETRY
+from geodisagg.export.geopackage.result_file import read_metadata
+from geodisagg.export.qgis.document import (
+    Group,
+    Layer,
+    Stored,
+    attribute,
+    column,
+    hectares,
+    literal,
+    lookup,
+    map_tip,
+    percent,
+    project_xml,
+)
+from geodisagg.export.qgis.styles import (
+    UNBOUNDED,
+    Range,
+    bordered,
+    by_class,
+    categorized,
+    class_aliases,
+    error_ranges,
+    fill,
+    fraction_ranges,
+    graduated,
+    in_order,
+    marker,
+    misplaced_ranges,
+    rgba,
+    single,
+    to_xml,
+)
+from geodisagg.export.rasters import raster_beside
+from geodisagg.io.atomic import replacing
+from geodisagg.units.footprints import NO_UNIT
+
+PLAIN_TABLES = ("notes", "balance", "validation", "coefficients", "classes")
+ZONES = "validation_zones"
+
+DOMINANT = "Dominant class"
+SHARE_RAMP, SD_RAMP = "YlGnBu", "RdPu"
+MOST_CLASSES_ALIASED = 50
+"""With more, a class's layer names only its own fields, as all would grow with the square."""
+
+INK = "#333333"
+POINT_CAPTIONS = {"point_id": "Point", "code": "Code", "class": "Class", "dropped": "Dropped"}
+
+BORDER, NO_FIGURE = "#8c8c8c", "#b3b3b3"
+HECTARES = {
+    "observed_ha": "Observed",
+    "allocated_ha": "Allocated",
+    "by_area_ha": "By area alone",
+    "error_ha": "Allocated minus observed",
+}
+FRACTIONS = {"misplaced": "Misplaced", "misplaced_by_area": "Misplaced by area alone"}
+JOIN = """SELECT z.{fid} AS {fid}, z.{geometry} AS {geometry}, z.zone AS zone, {values} \
+FROM {zones} AS z LEFT JOIN validation AS v ON v.zone = z.zone AND {rows} GROUP BY z.{fid}"""
+OF_A_CLASS = """avg(observed_ha) AS observed_ha, avg(allocated_ha) AS allocated_ha, \
+avg(by_area_ha) AS by_area_ha, avg(allocated_ha - observed_ha) AS error_ha"""
+OF_ALL = """sum(abs(allocated_ha - observed_ha)) / (2 * sum(observed_ha)) AS misplaced, \
+sum(abs(by_area_ha - observed_ha)) / (2 * sum(observed_ha)) AS misplaced_by_area"""
+
+
+def write_project(contents: Contents, geopackage: Path) -> None:
+    """Write ``NAME.qgz`` beside ``NAME.gpkg``, which must already hold ``contents``.
+
+    Units without polygons also get a virtual raster of their dominant class. Each file is
+    replaced only when the new one is complete.
+    """
+    metadata = read_metadata(geopackage)
+    own, further = (
+        {name: Stored(geopackage.name, table) for name, table in metadata[key].items()}
+        for key in ("tables", "further_tables")
+    )
+    tree: list[Layer | Group] = [
+        survey_points(contents, own["points"]),
+        region_outlines(own["regions"]),
+    ]
+    if ZONES in further:
+        tree.append(validation_maps(contents, further[ZONES]))
+    tables = _plain_tables([own[name] for name in PLAIN_TABLES] + list(further.values()))
+
+    units = own["units"]
+    if "geometry" in units.description:
+        tree += unit_maps(contents, units)
+    else:
+        raster = raster_beside(geopackage)
+        vrt = raster.with_suffix(".vrt")
+        with replacing(vrt) as draft:
+            draft.write_text(dominant_vrt(contents, raster), encoding="utf-8")
+        tree += raster_maps(contents, vrt, raster)
+        aliases = class_aliases(class_labels(contents.classes), units.fields)
+        tables.insert(0, units.layer("units", None, aliases=aliases))
+    tree.append(Group("Tables", tables))
+
+    crs = contents.footprints.grid.crs
+    xml = project_xml(contents.name, crs, _bounds(contents), tree)
+    with (
+        replacing(geopackage.with_suffix(".qgz")) as draft,
+        ZipFile(draft, "w", ZIP_DEFLATED) as archive,
+    ):
+        archive.writestr("project.qgs", xml)
+
+
+def _plain_tables(tables: list[Stored]) -> list[Layer]:
+    return [
+        table.layer(table.description["table"], None)
+        for table in tables
+        if table.description["rows"] and "geometry" not in table.description
+    ]
+
+
+def _bounds(contents: Contents) -> tuple[float, float, float, float]:
+    """The extent of the units' cells."""
+    row, start, stop, _ = contents.footprints.runs.T
+    grid = contents.footprints.grid
+    west, north = grid.position(float(start.min()), float(row.min()))
+    east, south = grid.position(float(stop.max()), float(row.max() + 1))
+    return west, south, east, north
+
+
+# Units as polygons
+
+
+def unit_maps(contents: Contents, stored: Stored) -> list[Layer | Group]:
+    """The groups of standard deviations and of shares, and under them the dominant class."""
+    units, fields, labels = contents.units, stored.fields, class_labels(contents.classes)
+    every_alias = class_aliases(labels, fields)
+
+    def layer(name: str, renderer: Element, aliases: dict[str, str], tip: dict[str, str]) -> Layer:
+        unit = {
+            "Unit": attribute(fields["unit_id"]),
+            "Region": attribute(fields["region"]),
+            "Cover": attribute(fields["cover"]),
+            "Area": hectares(attribute(fields["area_ha"])),
+        }
+        return stored.layer(
+            name,
+            "Polygon",
+            style=[renderer],
+            aliases=aliases,
+            tip=map_tip(tip | unit),
+            title_field=column(fields["unit_id"]),
+        )
+
+    def by_fraction(expression: str, values: pd.Series, ramp: str) -> Element:
+        ranges = fraction_ranges(values, units["area_ha"], ramp)
+        entries = [(low, high, label, fill(colour)) for low, high, label, colour in ranges]
+        return graduated(expression, entries)
+
+    shares, deviations = [], []
+    for name in sorted(labels, key=lambda name: (name == OTHER, labels[name].casefold())):
+        label = labels[name]
+        few = len(labels) <= MOST_CLASSES_ALIASED
+        aliases = every_alias if few else class_aliases({name: label}, fields)
+        tip = {
+            label: percent(attribute(fields[f"share_{name}"])),
+            "Standard deviation": percent(attribute(fields[f"sd_{name}"])),
+            "Prior": percent(attribute(fields[f"prior_{name}"])),
+        }
+        share = by_fraction(fields[f"share_{name}"], units[f"share_{name}"], SHARE_RAMP)
+        sd = by_fraction(fields[f"sd_{name}"], units[f"sd_{name}"], SD_RAMP)
+        shares.append(layer(label, share, aliases, tip))
+        deviations.append(layer(f"{label}: standard deviation", sd, aliases, tip))
+
+    key = column(fields["dominant"])
+    tip = {DOMINANT: lookup(key, {name: literal(label) for name, label in labels.items()})}
+    own_share, own_sd = (
+        lookup(key, {name: literal(fields[f"{prefix}_{name}"]) for name in labels})
+        for prefix in ("share", "sd")
+    )
+    tip["Its share"] = percent(f"attribute({own_share})")
+    tip["Standard deviation"] = percent(f"attribute({own_sd})")
+    renderer = by_class(fields["dominant"], dominant_classes(contents), fill)
+    dominant = layer(DOMINANT, renderer, every_alias, tip)
+    dominant.shown = True
+    return [
+        Group("Uncertainty", deviations, exclusive=True),
+        Group("Share of the land", shares, exclusive=True),
+        dominant,
+    ]
+
+
+def dominant_classes(contents: Contents) -> pd.DataFrame:
+    """The classes that dominate somewhere, so that the legend holds only what the map does."""
+    classes = complete_colours(contents.classes)
+    return classes[classes.index.isin(contents.units["dominant"])]
+
+
+# Units without polygons, drawn from the raster of their ids
+
+
+def dominant_vrt(contents: Contents, raster: Path) -> str:
+    """A virtual raster that turns each unit's id into the number of its class, counted from 1.
+
+    A palette of the ids themselves would put every unit in the legend.
+    """
+    units, grid = contents.units, contents.footprints.grid
+    numbers = dominant_classes(contents).index.get_indexer(pd.Index(units["dominant"])) + 1
+    # GDAL interpolates between the entries, so a run of equal numbers needs only its ends.
+    ids = units["unit_id"].to_numpy()
+    table = np.zeros(max(ids.max(initial=0), contents.footprints.runs[:, 3].max()) + 2, int)
+    table[ids] = numbers
+    changes = np.flatnonzero(np.diff(table))
+    entries = np.unique([NO_UNIT, *changes, *(changes + 1)])
+
+    root = Element("VRTDataset", rasterXSize=str(grid.columns), rasterYSize=str(grid.rows))
+    SubElement(root, "SRS").text = grid.crs
+    SubElement(root, "GeoTransform").text = ",".join(map(str, grid.transform.to_gdal()))
+    band = SubElement(root, "VRTRasterBand", dataType="Int32", band="1")
+    SubElement(band, "Description").text = "dominant"
+    SubElement(band, "NoDataValue").text = "0"
+    source = SubElement(band, "ComplexSource")
+    SubElement(source, "SourceFilename", relativeToVRT="1").text = raster.name
+    SubElement(source, "SourceBand").text = "1"
+    SubElement(source, "LUT").text = ",".join(f"{entry}:{table[entry]}" for entry in entries)
+    return to_xml(root)
+
+
+def raster_maps(contents: Contents, vrt: Path, raster: Path) -> list[Layer]:
+    """The dominant class, and under it the ids, by which to find a unit in the table."""
+    classes, crs = dominant_classes(contents), contents.footprints.grid.crs
+    labels = class_labels(classes)
+    pipe = Element("pipe")
+    renderer = SubElement(pipe, "rasterrenderer", type="paletted", band="1", opacity="1")
+    palette = SubElement(renderer, "colorPalette")
+    for number, (name, colour) in enumerate(classes["colour"].items(), start=1):
+        entry = {"value": str(number), "color": colour, "label": labels[name], "alpha": "255"}
+        SubElement(palette, "paletteEntry", entry)
+    return [
+        Layer(DOMINANT, f"./{vrt.name}", "Raster", crs, [pipe], shown=True),
+        Layer("Unit ids", f"./{raster.name}", "Raster", crs, expanded=False),
+    ]
+
+
+# Regions and survey points, drawn over the units
+
+
+def region_outlines(stored: Stored) -> Layer:
+    name = stored.fields["region"]
+    style = [single(bordered(None, INK, 0.2)), _labels(name)]
+    return stored.layer("Regions", "Polygon", style=style, title_field=column(name), shown=True)
+
+
+def survey_points(contents: Contents, stored: Stored) -> Group:
+    """The points that were used, by class, and those that were dropped, by reason."""
+    points, fields = contents.points, stored.fields
+    reasons = points["dropped"] if "dropped" in points else pd.Series(None, points.index, object)
+    placed, layers = points.geometry.notna(), []
+    known = {name: caption for name, caption in POINT_CAPTIONS.items() if name in fields}
+    tip = {caption: attribute(fields[name]) for name, caption in known.items()}
+
+    if (used := placed & reasons.isna()).any():
+        found = pd.Index(points.loc[used, "class"].dropna().unique())
+        classes = complete_colours(contents.classes)
+        classes = classes.reindex(classes.index.union(found, sort=False))
+        renderer = _point_classes(fields["class"], classes[classes.index.isin(found)])
+        subset = f"{column(fields['dropped'])} IS NULL" if "dropped" in fields else ""
+        own_tip = map_tip({caption: tip[caption] for caption in tip if caption != "Dropped"})
+        layers.append(stored.layer("Used points", "Point", subset, style=[renderer], tip=own_tip))
+
+    if len(counts := reasons[placed].value_counts()):
+        colours = complete_colours(counts.to_frame())["colour"]
+        entries = [
+            (reason, f"{reason} ({count:,})", marker(colours[reason], "triangle", 2.2))
+            for reason, count in counts.items()
+        ]
+        style = [categorized(fields["dropped"], entries)]
+        subset = f"{column(fields['dropped'])} IS NOT NULL"
+        layers.append(
+            stored.layer("Dropped points", "Point", subset, style=style, tip=map_tip(tip))
+        )
+    return Group("Survey points", layers)
+
+
+def _point_classes(field: str, classes: pd.DataFrame) -> Element:
+    """Most points are of ``OTHER``. Those are small and drawn first, to let the crops show."""
+    labels, colours = class_labels(classes), complete_colours(classes)["colour"]
+    entries = [
+        (name, labels[name], marker(colour, millimetres=0.8 if name == OTHER else 1.6))
+        for name, colour in colours.items()
+    ]
+    renderer = categorized(field, entries)
+    return in_order(renderer, f"{column(field)} <> {literal(OTHER)}")
+
+
+def _labels(field: str) -> Element:
+    labeling = Element("labeling", type="simple")
+    settings = SubElement(labeling, "settings")
+    text = SubElement(settings, "text-style", fieldName=field, fontSize="9", fontWeight="75")
+    text.attrib |= {"textColor": rgba(INK), "textOpacity": "1"}
+    halo = {"bufferColor": rgba("white"), "bufferSize": "0.7", "bufferOpacity": "0.85"}
+    SubElement(text, "text-buffer", halo, bufferDraw="1", bufferSizeUnits="MM")
+    horizontal = "4"
+    SubElement(settings, "placement", placement=horizontal, priority="5")
+    SubElement(settings, "rendering", drawLabels="1", minFeatureSize="6")
+    return labeling
+
+
+# Validation errors, as queries that join the figures to their zones
+
+
+def validation_maps(contents: Contents, zones: Stored) -> Group:
+    """The misplaced share of each zone, then each class's error in hectares."""
+    table, labels = contents.validation, class_labels(contents.classes)
+
+    def layer(name: str, values: str, rows: str, field: str, ranges: list[Range]) -> Layer:
+        names = {"fid": FID, "geometry": GEOMETRY, "zones": column(zones.description["table"])}
+        query = JOIN.format(values=values, rows=rows, **names)
+        captions, shown = (FRACTIONS, percent) if field in FRACTIONS else (HECTARES, hectares)
+        tip = {caption: shown(attribute(name)) for name, caption in captions.items()}
+        return zones.layer(
+            name,
+            "Polygon",
+            query,
+            style=[_renderer(field, ranges)],
+            aliases=captions,
+            tip=map_tip({"Zone": attribute("zone")} | tip),
+            title_field=column("zone"),
+        )
+
+    layers = []
+    errors = table["allocated_ha"] - table["observed_ha"]
+    for name in table["class"].unique():
+        own = (table["class"] == name).to_numpy()
+        # The class is named by its first row, which keeps users' text out of the query.
+        rows = f"v.class = (SELECT class FROM validation WHERE {FID} = {np.argmax(own) + 1})"
+        title = f"{labels.get(name, name)}: error"
+        layers.append(layer(title, OF_A_CLASS, rows, "error_ha", error_ranges(errors[own])))
+    layers.sort(key=lambda layer: layer.name.casefold())
+    if (table["class"] != OTHER).any():
+        crops = f"v.class <> '{OTHER}'"
+        layers.insert(0, layer("Misplaced share", OF_ALL, crops, "misplaced", misplaced_ranges()))
+    return Group("Validation errors", layers, exclusive=True)
+
+
+def _renderer(field: str, ranges: list[Range]) -> Element:
+    """Zones with no figure are grey. Where zones nest, small ones with a figure lie on top."""
+    missing = 2 * UNBOUNDED
+    entries = [
+        (lower, upper, label, bordered(colour, BORDER, 0.1))
+        for lower, upper, label, colour in [*ranges, (missing, missing, "no figure", NO_FIGURE)]
+    ]
+    renderer = graduated(f"coalesce({column(field)}, {missing})", entries)
+    return in_order(renderer, f"{column(field)} IS NOT NULL", "-area($geometry)")

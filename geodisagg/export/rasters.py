@@ -1,0 +1,246 @@
+"""Rasters: a cloud-optimised GeoTIFF with a band for each class, and a GeoTIFF of unit ids."""
+
+import math
+from bisect import bisect_left
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import rasterio
+import rasterio.shutil
+from rasterio._err import CPLE_BaseError
+from rasterio.errors import RasterioError
+from rasterio.windows import Window
+from scipy import ndimage, sparse
+
+from geodisagg.core.limits import LIMITS
+from geodisagg.errors import InputError
+from geodisagg.export.aggregate import hectares_by_id
+from geodisagg.export.contents import Contents
+from geodisagg.io.atomic import replacing
+from geodisagg.units import ground
+from geodisagg.units.footprints import NO_UNIT, Footprints
+from geodisagg.units.grid import Grid
+
+MOST_GIGABYTES = 100
+_BLOCK = 256
+_CACHE_BYTES = 256 * 2**20
+
+_ROWS_AT_ONCE = 512
+_AREA_SAMPLES = 256
+_EDGE_NOISE = 1e-7
+
+
+def write_geotiff(
+    contents: Contents, path: Path, resolution: float | None = None, shares: bool = False
+) -> None:
+    """Write each class's hectares per cell, or its share of the cell's land; NaN without land."""
+    grid = contents.footprints.grid
+    if resolution is not None and not 0 < resolution < math.inf:
+        raise InputError(f"The resolution is {resolution:g}. Give metres, more than zero.")
+    _refuse_huge(contents.footprints, len(contents.classes), resolution or grid.cell_metres)
+    target = grid if resolution is None else _target_grid(grid, resolution)
+    with replacing(path) as draft, rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES):
+        plain = draft.with_name(f"plain-{draft.name}")
+        try:
+            cells = _write_blocks(contents, target, shares, plain)
+            rasterio.shutil.copy(
+                plain,
+                draft,
+                driver="COG",
+                blocksize=_BLOCK,
+                compress="deflate",
+                level=2,
+                overview_resampling="average",
+                bigtiff="if_safer",
+            )
+            # GDAL does some of its writing on closing a file, where a full disk raises no error.
+            if _cells_with_land(draft) != cells:
+                raise OSError("the raster is incomplete")
+        except (RasterioError, CPLE_BaseError) as error:
+            raise OSError(str(error.__cause__ or error)) from error
+    with suppress(OSError):  # a GIS would show the old file's statistics and band names
+        path.with_name(f"{path.name}.aux.xml").unlink()
+
+
+def _refuse_huge(footprints: Footprints, bands: int, resolution: float) -> None:
+    grid, runs = footprints.grid, footprints.runs
+    finer = grid.cell_metres / resolution
+    cells = grid.rows * grid.columns * finer * finer
+    gigabytes = int((runs[:, 2] - runs[:, 1]).sum()) * finer * finer * bands * 4 / 1e9
+    if (excess := max(cells / LIMITS["grid cells"], gigabytes / MOST_GIGABYTES)) > 1:
+        raise InputError(
+            f"At a resolution of {resolution:g} m, the raster would have {cells:.2g} cells in "
+            f"{bands} bands, and about {gigabytes:,.0f} GB of values before compression. Give a "
+            f"resolution of {resolution * math.sqrt(excess) + 1:.0f} m or more. It is in metres, "
+            f"and the units' own is {grid.cell_metres:.4g}."
+        )
+
+
+def _target_grid(grid: Grid, resolution: float) -> Grid:
+    """Cells that nest in the units' own if they can, and else start at the CRS's origin."""
+    along_x, along_y = ground.metres_per_unit(grid.crs, *grid.centre)
+    lattice = replace(grid, cell_width=resolution / along_x, cell_height=resolution / along_y)
+    parts = np.array([grid.cell_width / lattice.cell_width, grid.cell_height / lattice.cell_height])
+    if not np.allclose(parts, parts.round(), rtol=1e-9, atol=0):
+        lattice = replace(lattice, west=0.0, north=0.0)
+    return lattice.part(lattice.window_around(grid.bounds))
+
+
+def _write_blocks(contents: Contents, grid: Grid, shares: bool, path: Path) -> int:
+    """Write an ordinary GeoTIFF, since a COG can only be copied. Returns the cells with land."""
+    regridding, count = Regridding(contents.footprints), 0
+    hectares = np.ascontiguousarray(hectares_by_id(contents))
+    with rasterio.open(
+        path,
+        "w",
+        **grid.profile,
+        count=len(contents.classes),
+        dtype="float32",
+        nodata=np.nan,
+        blockxsize=_BLOCK,
+        blockysize=_BLOCK,
+        compress="zstd",
+        zstd_level=1,
+        sparse_ok=True,
+        bigtiff="yes",
+    ) as file:
+        _name_bands(file, contents.classes, "share" if shares else "ha")
+        for _, window in file.block_windows(1):
+            fractions = regridding.fractions(grid.part(window))
+            if fractions.nnz:
+                bands = _bands(fractions @ hectares, window, shares)
+                count += np.isfinite(bands[0]).sum()
+                file.write(bands, window=window)
+    return count
+
+
+def _name_bands(file: rasterio.io.DatasetWriter, classes: pd.DataFrame, unit: str) -> None:
+    file.descriptions, file.units = list(map(str, classes.index)), [unit] * len(classes)
+    for band, label in enumerate(classes["label"], 1):
+        file.update_tags(band, label=label)
+
+
+def _bands(hectares: np.ndarray, window: Window, shares: bool) -> np.ndarray:
+    """From cells x classes to classes x rows x columns."""
+    land = hectares.sum(axis=1, keepdims=True)
+    hectares /= np.where(land > 0, land if shares else 1, np.nan)
+    return hectares.astype(np.float32).T.reshape(-1, window.height, window.width)
+
+
+def _cells_with_land(path: Path) -> int:
+    with rasterio.open(path) as file:
+        blocks = (file.read(1, window=window) for _, window in file.block_windows(1))
+        return sum(np.isfinite(block).sum() for block in blocks)
+
+
+class Regridding:
+    """Shares out each unit over the cells of another grid in the same CRS.
+
+    It works on the runs themselves, so a cell that two units share counts for both.
+    """
+
+    def __init__(self, footprints: Footprints) -> None:
+        self._grid, self._runs = footprints.grid, footprints.runs
+        self._cell_areas = _sampled_areas(self._grid)
+        self._unit_areas = np.zeros(self._runs[:, 3].max())
+        for runs in self._strips(0, self._grid.rows):
+            np.add.at(self._unit_areas, runs[:, 3] - 1, self._areas(runs))
+
+    def fractions(self, target: Grid) -> sparse.csr_array:
+        """The fraction of each unit (columns, by id less one) in each cell (rows, row by row)."""
+        grid = self._grid
+        left, top = grid.place(target.west, target.north)
+        width, height = target.cell_width / grid.cell_width, target.cell_height / grid.cell_height
+        right, bottom = left + target.columns * width, top + target.rows * height
+        fractions = sparse.csr_array((target.rows * target.columns, len(self._unit_areas)))
+        for strip in self._strips(int(max(top, 0)), int(min(bottom + 1, grid.rows))):
+            runs = strip[(strip[:, 2] > left) & (strip[:, 1] < right)]
+            if not len(runs):
+                continue
+            rows, starts, stops, unit = runs[:, 0], runs[:, 1], runs[:, 2], runs[:, 3] - 1
+            run, column, across = _cut(starts - left, stops - left, width, target.columns)
+            piece, row, down = _cut(rows[run] - top, rows[run] + 1 - top, height, target.rows)
+            of_unit = self._areas(runs) / self._unit_areas[unit]
+            run, cell = run[piece], row * target.columns + column[piece]
+            fractions += sparse.csr_array(
+                (of_unit[run] * across[piece] * down, (cell, unit[run])), shape=fractions.shape
+            )
+        return fractions
+
+    def _strips(self, top: int, bottom: int) -> Iterator[np.ndarray]:
+        for row in range(top, bottom, _ROWS_AT_ONCE):
+            limits = row, min(row + _ROWS_AT_ONCE, bottom)
+            first, last = (bisect_left(self._runs[:, 0], limit) for limit in limits)
+            yield self._runs[first:last]
+
+    def _areas(self, runs: np.ndarray) -> np.ndarray:
+        """In proportion to each run's true area, since cells in degrees shrink towards a pole."""
+        middle = np.column_stack([runs[:, 0] + 0.5, (runs[:, 1] + runs[:, 2]) / 2])
+        sample = middle / self._grid.shape * self._cell_areas.shape - 0.5
+        cell_area = ndimage.map_coordinates(self._cell_areas, sample.T, order=1, mode="nearest")
+        return cell_area * (runs[:, 2] - runs[:, 1])
+
+
+def _sampled_areas(grid: Grid) -> np.ndarray:
+    rows, columns = (min(count, _AREA_SAMPLES) for count in grid.shape)
+    width, height = grid.cell_width * grid.columns / columns, grid.cell_height * grid.rows / rows
+    coarse = replace(grid, cell_width=width, cell_height=height, columns=columns, rows=rows)
+    return np.array(coarse.cell_hectares(), dtype=float)
+
+
+def _cut(
+    starts: np.ndarray, stops: np.ndarray, step: float, count: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Cut spans into ``count`` steps from zero: each piece's span, step and part of its span."""
+    noise = _EDGE_NOISE * min(step, 1)
+    first = np.clip(np.floor((starts + noise) / step), 0, count).astype(np.int64)
+    pieces = np.clip(np.ceil((stops - noise) / step), 0, count).astype(np.int64) - first
+    span = np.repeat(np.arange(len(starts)), pieces)
+    index = np.arange(len(span)) + (first + pieces - pieces.cumsum())[span]
+    length = np.minimum(stops[span], (index + 1) * step) - np.maximum(starts[span], index * step)
+    return span, index, length / (stops - starts)[span]
+
+
+# Unit ids, for grids on which polygons are impractical
+
+
+def raster_beside(geopackage: Path) -> Path:
+    """units.tif for result.gpkg. Any other result lends its name, since they may share a folder."""
+    stem = geopackage.stem
+    return geopackage.with_name("units.tif" if stem == "result" else f"{stem}-units.tif")
+
+
+def write_unit_ids(footprints: Footprints, path: Path) -> None:
+    """Write the raster one window at a time. Raises an `OSError` unless it is complete."""
+    grid = footprints.grid
+    try:
+        with rasterio.open(
+            path,
+            "w",
+            **grid.profile,
+            count=1,
+            dtype="int32",
+            nodata=NO_UNIT,
+            compress="deflate",
+            zlevel=1,
+            bigtiff="if_safer",
+        ) as file:
+            file.set_band_description(1, "unit_id")
+            for window in grid.windows():
+                if (ids := footprints.paint(window)).any():
+                    file.write(ids, 1, window=window)
+        _check_complete(footprints, path)
+    except RasterioError as error:
+        raise OSError(str(error.__cause__ or error)) from error
+
+
+def _check_complete(footprints: Footprints, path: Path) -> None:
+    """GDAL does some of its writing on closing a file, where a full disk raises no error."""
+    for window in footprints.grid.windows():
+        with rasterio.open(path) as file:  # anew, or GDAL's cache would grow with the raster
+            if not np.array_equal(file.read(1, window=window), footprints.paint(window)):
+                raise OSError("the raster of unit ids is incomplete")
