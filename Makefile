@@ -2,19 +2,27 @@
 PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
+# One BLAS thread each, since the two workers already fill two cores.
+PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile
 
-.PHONY: demo test lint
+.PHONY: demo test test-quick lint hooks
 
 demo: $(VENV)/installed
 	$(BIN)/geodisagg run sample_data/study.toml -o out
 
 test: $(VENV)/installed-test
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(PYTEST)
+
+test-quick: $(VENV)/installed-test
+	$(PYTEST) -m "not slow"
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+hooks: $(VENV)/installed-dev
+	$(BIN)/pre-commit install
 
 # The empty files below record what is installed, and go stale when pyproject.toml changes.
 $(VENV)/installed: pyproject.toml | $(BIN)/pip

@@ -9,6 +9,8 @@ import pytest
 
 plt.switch_backend("Agg")
 
+pytest_plugins = ["tests.needs", "tests.markers"]
+
 # These two are scripts for the Python that QGIS uses.
 collect_ignore = ["tests/qgis_project.py", "tests/qgis_render.py"]
 

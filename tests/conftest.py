@@ -5,23 +5,17 @@ from pathlib import Path
 import pytest
 
 import geodisagg as gd
+from tests.needs import SHARED_DATA, require
 
-SHARED_DATA = Path(__file__).parents[2] / "shared" / "data"
 SAMPLE = Path(__file__).parents[1] / "sample_data"
 
 # Here and not in a fixture, so that it also holds for session fixtures and subprocesses.
 os.environ["GEODISAGG_CACHE"] = "off"
 
 
-def require(present, reason):
-    """Skip on a user's machine, but fail in CI, where a skip would hide a broken set-up."""
-    if not present:
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
-
-
 @pytest.fixture(scope="session")
 def shared_data():
-    require(SHARED_DATA.is_dir(), "the reference data is not in ../shared/data")
+    require("reference_data")
     return SHARED_DATA
 
 

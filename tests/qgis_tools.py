@@ -1,18 +1,13 @@
 """Check files with the system's QGIS and GDAL, which are older than those that write them."""
 
 import json
-import os
-import subprocess
 from dataclasses import dataclass
-from functools import cache
 from pathlib import Path
 
 from matplotlib.colors import to_hex
 from matplotlib.image import imread
 
-from tests.conftest import require
-
-SYSTEM_PYTHON = Path("/usr/bin/python3")
+from tests.needs import require, system_python
 
 
 @dataclass
@@ -67,37 +62,16 @@ def render(path, picture, layer="units", width=800):
 
 
 def _in_qgis(script, *arguments):
-    """What a script prints. Skips without QGIS, but fails in CI."""
-    require(installed_in_system("qgis"), "QGIS is not installed (Debian: python3-qgis)")
+    """What a script prints."""
+    require("qgis")
     done = system_python(Path(__file__).with_name(script), *arguments)
     assert done.returncode == 0, done.stderr
     return json.loads(done.stdout.splitlines()[-1])
 
 
 def assert_valid_geopackage(path):
-    """Run GDAL's validator, also on the values. Skips without GDAL, but fails in CI."""
-    require(
-        installed_in_system("osgeo_utils"), "GDAL's tools are not installed (Debian: python3-gdal)"
-    )
+    """Run GDAL's validator, also on the values."""
+    require("gdal")
     validator = "osgeo_utils.samples.validate_gpkg"
     done = system_python("-m", validator, "-k", "--extra", "--warning-as-error", path)
     assert done.returncode == 0, done.stdout + done.stderr
-
-
-@cache
-def installed_in_system(package):
-    probe = f"import importlib.util as u; raise SystemExit(not u.find_spec({package!r}))"
-    return SYSTEM_PYTHON.exists() and system_python("-c", probe).returncode == 0
-
-
-def system_python(*arguments):
-    # The wheels' data folders and Python paths do not suit the system's libraries.
-    foreign = ("GDAL_", "PROJ_", "PYTHON")
-    environment = {key: value for key, value in os.environ.items() if not key.startswith(foreign)}
-    return subprocess.run(
-        [SYSTEM_PYTHON, *map(str, arguments)],
-        env=environment | {"QT_QPA_PLATFORM": "offscreen"},
-        capture_output=True,
-        text=True,
-        timeout=300,
-    )

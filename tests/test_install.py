@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.conftest import require
+from tests.needs import require
 
 CHECKOUT = Path(__file__).parents[1]
 INSPECT = """
@@ -32,7 +32,7 @@ def call(*command, cwd):
 @pytest.fixture(scope="module")
 def repository(tmp_path_factory):
     """A git repository of the checkout as it stands, uncommitted changes included."""
-    require(shutil.which("git") and (CHECKOUT / ".git").exists(), "this is not a git checkout")
+    require("git")
     copy = tmp_path_factory.mktemp("repository")
     names = call("git", "ls-files", "-z", "-co", "--exclude-standard", cwd=CHECKOUT).split("\0")
     for name in names:
@@ -77,6 +77,7 @@ def test_an_installed_copy_writes_and_runs_the_sample(source, repository, tmp_pa
     module, classes, excess = call(scripts / "python", "-c", INSPECT, cwd=tmp_path).splitlines()
 
     assert Path(module).is_relative_to(environment)
+    assert Path(module).with_name("py.typed").exists()
     shipped = {file.name for file in Path(module).with_name("layers").glob("*.toml")}
     assert shipped == {file.name for file in (CHECKOUT / "layers").glob("*.toml")}
     assert {"SWHE", "OLIV", "OTHER"} <= set(classes.split())

@@ -11,11 +11,10 @@ from geodisagg.errors import InputError, OutputError
 from geodisagg.export import rasters
 from geodisagg.export.rasters import write_unit_ids
 from geodisagg.units import grid
-from tests.conftest import require
 from tests.export.geopackage.test_replacing import posix_only, room_for
 from tests.export.islands import DEGREES, FEET, METRES, island_result
 from tests.export.results import AWKWARD_CLASSES, make_result, without_polygons
-from tests.qgis_tools import installed_in_system, system_python
+from tests.needs import require, system_python
 from tests.units.landscapes import block, outline, patches, points, study
 
 
@@ -70,7 +69,7 @@ def test_is_a_valid_cog_with_named_bands(tmp_path):
         assert file.crs.to_epsg() == 3035
         assert set(file.units) == {"ha"}
         assert file.overviews(1)
-    require(installed_in_system("osgeo_utils"), "GDAL's Python tools are not installed")
+    require("gdal")
     validator = "osgeo_utils.samples.validate_cloud_optimized_geotiff"
     checked = system_python("-m", validator, "--full-check=yes", tmp_path / "out.tif")
     assert "is a valid cloud optimized GeoTIFF" in checked.stdout, checked

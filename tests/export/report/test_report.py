@@ -1,7 +1,6 @@
 import json
 import os
 import re
-import shutil
 import subprocess
 from dataclasses import replace
 from html import unescape
@@ -16,8 +15,8 @@ import geodisagg as gd
 from geodisagg.core.notes import Note, Notes
 from geodisagg.errors import OutputError
 from geodisagg.export.report import page as report
-from tests.conftest import require
 from tests.export.results import make_result
+from tests.needs import find_chromium, require
 
 MARKUP = "<blink a='1'>\"{{ 7 * 7 }}\" & $\\x$ blé 稲"
 CHROMIUM_FLAGS = [
@@ -109,11 +108,10 @@ def test_the_report_gives_the_results_figures(page, sample_result):
 
 
 def test_chromium_shows_every_picture_and_fits_a_phone(page, folder, tmp_path):
-    chromium = shutil.which("chromium") or shutil.which("chromium-browser")
-    require(chromium, "Chromium is not installed")
+    require("browser")
     (folder / "frame.html").write_text(FRAME)
     flags = [*CHROMIUM_FLAGS, f"--user-data-dir={tmp_path}", "--allow-file-access-from-files"]
-    command = [chromium, *flags, "--dump-dom", (folder / "frame.html").as_uri()]
+    command = [find_chromium(), *flags, "--dump-dom", (folder / "frame.html").as_uri()]
     shown = subprocess.run(command, capture_output=True, text=True, check=True, timeout=120).stdout
     seen = json.loads(unescape(re.search("<pre>(.*)</pre>", shown)[1]))
     assert len(seen["images"]) == len(page.values("src")) > 15
