@@ -14,7 +14,6 @@ from geodisagg.core.runner import SERIAL
 from geodisagg.core.settings import OTHER
 from geodisagg.pipeline.inputs import read_inputs
 from geodisagg.priors.classifier import features
-from geodisagg.priors.predict import gather_evidence
 from geodisagg.reconciliation import solve
 from geodisagg.validation.compare import Validation, compare_all
 
@@ -56,10 +55,10 @@ def tobler_masked(study):
         gpd.GeoDataFrame(geometry=zones.array),
         raster=str(study.cover.path),
         pixel_values=list(crop_share.index[crop_share >= is_crop.mean() / 2]),
-        extensive_variables=inputs.classes,
+        extensive_variables=inputs.evidence.classes,
         n_jobs=1,
     )
-    allocated = hectares[inputs.classes].set_axis(zones.index).stack()
+    allocated = hectares[inputs.evidence.classes].set_axis(zones.index).stack()
     table["allocated_ha"] = allocated[pd.MultiIndex.from_frame(table[["zone", "class"]])].array
     return Validation(table).misplaced
 
@@ -104,28 +103,15 @@ def forest_shares(evidence, setting=None):
 
 def read(study):
     inputs = read_inputs(study, SERIAL, Notes())
-    categorical = [name for name, layer in study.layers.items() if layer.categorical]
-    survey, classes = inputs.survey, inputs.classes
-    return inputs, gather_evidence(inputs.units, survey, classes, inputs.excluded, categorical)
+    return inputs, inputs.evidence
 
 
 def scale(inputs, prior):
     """Iterative proportional fitting, whose limit is the solution of the entropy method."""
+    constraints = inputs.constraints
     prior = prior.div(prior.sum(axis="columns"), axis="index")
-    prior = (
-        prior.reindex(index=inputs.limits["upper"].index, columns=inputs.classes, fill_value=0)
-        + FLOOR
-    )
-    prior *= inputs.limits["upper"]
-    return solve(
-        prior.div(prior.sum(axis="columns"), axis="index"),
-        inputs.units.table["area_ha"],
-        inputs.totals,
-        variance=None,
-        method="entropy",
-        **inputs.limits,
-        notes=Notes(),
-    ).shares
+    prior = prior.reindex(index=constraints.area.index, columns=constraints.classes, fill_value=0)
+    return solve(prior + FLOOR, constraints, variance=None, method="entropy").shares
 
 
 def scaled_to_totals(study, predict):

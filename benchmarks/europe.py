@@ -22,7 +22,7 @@ import pyogrio
 
 from geodisagg import cli
 from geodisagg.export.qgis import project
-from geodisagg.pipeline import assembly, inputs
+from geodisagg.pipeline import inputs
 from geodisagg.pipeline import method as pipeline
 from geodisagg.result import Result
 from geodisagg.study import Study
@@ -30,14 +30,14 @@ from geodisagg.study import Study
 EUROPE = Path(__file__).parents[2] / "shared" / "data" / "europe" / "study.toml"
 BEFORE_EXPORT = "up to the export"
 STAGES = {
-    "units": (inputs, "overlay"),
+    "units": (inputs.Reader, "units"),
     "other inputs and checks": (pipeline, "read_inputs"),
-    "prior": (pipeline, "find_prior"),
-    "reconciliation": (pipeline, "allocate"),
+    "prior": (pipeline, "predict_prior"),
+    "reconciliation": (pipeline, "reconcile_prior"),
     "standard deviations": (pipeline, "standard_deviations"),
     "validation": (pipeline, "compare_all"),
-    "polygons": (pipeline, "traced"),
-    "table of units": (assembly, "unit_table"),
+    "polygons": (pipeline, "trace_units"),
+    "table of units": (pipeline, "unit_table"),
     BEFORE_EXPORT: (pipeline, "disaggregate"),
 }
 WRITERS = {

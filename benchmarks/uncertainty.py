@@ -7,10 +7,12 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.result_file import measured
+from geodisagg.reconciliation import constrain
 from geodisagg.totals.placement import Total
-from geodisagg.uncertainty import tables
 from geodisagg.uncertainty.conditions import Conditions
-from geodisagg.uncertainty.spread import Uncertainty
+from geodisagg.uncertainty.draws import draws
+from geodisagg.uncertainty.intervals import intervals
+from geodisagg.uncertainty.spread import Uncertainty, standard_deviations
 
 UNITS, CLASSES, REGIONS = 440_000, 31, 293
 
@@ -25,11 +27,15 @@ if __name__ == "__main__":
         for name, area_ha in hectares.iloc[units, :-1].sum().items()
     ]
     with measured("sd"):
-        given = shares, area, Conditions.of(shares, totals, field_ha=settings.field_ha)
-        sd = tables.standard_deviations(*given, shares, variance, settings)
+        given = (
+            shares,
+            area,
+            Conditions.of(constrain(area, shares.columns, totals), settings.field_ha),
+        )
+        sd = standard_deviations(*given, shares, variance, settings)
     with measured("intervals"):
-        tables.intervals(*given, sd, 0.9)
+        intervals(*given, sd, 0.9)
     with measured("preparing draws"):
-        draws = tables.draws(*given, sd, 1, 0)
+        maps = draws(*given, sd, 1, 0)
     with measured("one draw"):
-        next(draws)
+        next(maps)

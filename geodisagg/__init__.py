@@ -12,27 +12,40 @@ from geodisagg.errors import (
 )
 
 if TYPE_CHECKING:
+    from geodisagg import models as models
     from geodisagg.models import LocalLogit
     from geodisagg.pipeline.method import run
-    from geodisagg.pipeline.steps import build_units, compare_adjustments, join_points, validate
+    from geodisagg.pipeline.steps import (
+        Check,
+        build_units,
+        check,
+        compare_adjustments,
+        join_points,
+        validate,
+    )
     from geodisagg.projection import project
-    from geodisagg.reconciliation import reconcile
+    from geodisagg.reconciliation import Reconciled, reconcile
     from geodisagg.result import Result, load
     from geodisagg.study import Study
     from geodisagg.survey.plots import sample_plots
+    from geodisagg.validation.compare import Validation
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Check",
     "ConflictError",
     "ConvergenceWarning",
     "GeodisaggError",
     "InputError",
     "LocalLogit",
     "OutputError",
+    "Reconciled",
     "Result",
     "Study",
+    "Validation",
     "build_units",
+    "check",
     "compare_adjustments",
     "join_points",
     "load",
@@ -45,6 +58,10 @@ __all__ = [
 
 # Imported on first use, so that the command line starts without the numerical libraries.
 _MODULES = {
+    "Check": "pipeline.steps",
+    "Reconciled": "reconciliation",
+    "Validation": "validation.compare",
+    "check": "pipeline.steps",
     "LocalLogit": "models",
     "Result": "result",
     "Study": "study",
@@ -61,10 +78,12 @@ _MODULES = {
 
 
 def __getattr__(name: str) -> Any:
+    if name == "models":
+        return import_module("geodisagg.models")
     if name not in _MODULES:
         raise AttributeError(f"module 'geodisagg' has no attribute '{name}'")
     return getattr(import_module(f"geodisagg.{_MODULES[name]}"), name)
 
 
 def __dir__() -> list[str]:
-    return __all__
+    return [*__all__, "models"]

@@ -71,7 +71,6 @@ def run(
     """Disaggregate a study, and write result.gpkg, its QGIS project and report.html."""
     started = time.perf_counter()
     from geodisagg.core.runner import open_runner
-    from geodisagg.pipeline.cache import Cache
     from geodisagg.pipeline.method import disaggregate
     from geodisagg.study import Study
 
@@ -79,7 +78,7 @@ def run(
         settings = Study.from_file(study)
         make_folder(output)
         with open_runner(workers, scheduler, progress) as runner:
-            result = disaggregate(settings, runner, Cache.open(settings, cache))
+            result = disaggregate(settings, runner, cache)
         result.save(output)
     _print_notes(result.notes)
     typer.echo(result.summary())
@@ -92,25 +91,15 @@ def run(
 def check(study: StudyFile, workers: Workers = None) -> None:
     """Read and cross-check every input of a study. Nothing is fitted or written."""
     from geodisagg.core.runner import open_runner
-    from geodisagg.pipeline.inputs import read_inputs
-    from geodisagg.study import Study
-    from geodisagg.validation.compare import comparable
+    from geodisagg.pipeline.steps import check_with
 
-    notes = Notes()
     with _plain_errors():
-        try:
-            with _progress() as progress, open_runner(workers, None, progress) as runner:
-                inputs = read_inputs(Study.from_file(study), runner, notes)
-            notes += inputs.changes
-            for figures in inputs.validation:
-                comparable(figures, inputs.units, inputs.classes, notes)
-        finally:
-            _print_notes(notes)
-    typer.echo(
-        f"{study.name} can run: {counted(len(inputs.units.regions), 'region')}, "
-        f"{counted(len(inputs.units.table), 'unit')}, {len(inputs.classes)} classes, "
-        f"{counted(len(inputs.totals), 'total')}."
-    )
+        with _progress() as progress, open_runner(workers, None, progress) as runner:
+            found = check_with(study, runner)
+        _print_notes(found.notes)
+        if not found:
+            raise InputError(*found.problems)
+    typer.echo(found.summary)
 
 
 @app.command()

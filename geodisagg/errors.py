@@ -11,6 +11,9 @@ class GeodisaggError(Exception):
 class InputError(GeodisaggError, ValueError):
     """A file, setting or argument cannot be used. The message names the cause and the remedy."""
 
+    def __str__(self) -> str:
+        return "\n".join(map(str, self.args))  # an argument for each fault
+
 
 class ConflictError(InputError):
     """The totals cannot all be met on the land there is."""
@@ -43,10 +46,13 @@ class Problems:
 
     def raise_any(self) -> None:
         """Raise one error with a line for each problem."""
-        if len(self._errors) == 1:
-            raise self._errors[0]
         if self._errors:
-            raise InputError("\n".join(dict.fromkeys(map(str, self._errors))))
+            raise self.joined()
+
+    def joined(self) -> InputError:
+        if len(self._errors) == 1:
+            return self._errors[0]
+        return InputError(*dict.fromkeys(text for error in self._errors for text in error.args))
 
 
 def listing(values: Iterable[object], most: int = 8) -> str:

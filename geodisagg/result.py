@@ -12,7 +12,7 @@ from geodisagg.export.contents import Contents
 from geodisagg.export.geopackage.result_file import read_geopackage, write_geopackage
 from geodisagg.io.atomic import make_folder
 from geodisagg.priors.curves import select_curve
-from geodisagg.reconciliation.solver import describe_balance
+from geodisagg.reconciliation.frames import describe_balance
 from geodisagg.uncertainty.conditions import Conditions
 from geodisagg.uncertainty.draws import draws
 from geodisagg.uncertainty.intervals import intervals

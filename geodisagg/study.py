@@ -12,9 +12,9 @@ from geodisagg.bounds.known import Known
 from geodisagg.bounds.restrictions import Restriction
 from geodisagg.core.settings import Settings
 from geodisagg.errors import InputError, suggestion
-from geodisagg.priors.kempen import KempenSettings
-from geodisagg.priors.lags import Lag
-from geodisagg.priors.settings import AutoSettings, PriorSettings
+from geodisagg.priors import ChosenModel
+from geodisagg.priors.auto import AutoModel
+from geodisagg.priors.neighbours import Lag
 from geodisagg.survey.points import Points
 from geodisagg.totals.statistics import Statistics
 from geodisagg.uncertainty.spread import Uncertainty
@@ -32,7 +32,11 @@ class Reconcile(Settings):
 class Study(Settings):
     """Everything that a run needs. The arguments are the tables of a study file, as dicts.
 
-    Any ``path`` may also be a DataFrame or GeoDataFrame.
+    Parameters
+    ----------
+    **tables
+        ``regions``, ``cover``, ``totals`` and so on. Any ``path`` of a table or of vectors may also
+        be a DataFrame or GeoDataFrame.
 
     Raises
     ------
@@ -41,11 +45,14 @@ class Study(Settings):
 
     Examples
     --------
-    >>> study = Study(
-    ...     regions={"path": "regions.gpkg", "id": "NUTS_ID"},
-    ...     cover={"path": "corine.tif", "preset": "corine"},
-    ...     points={"path": "lucas.csv", "preset": "lucas"},
+    >>> import geodisagg as gd
+    >>> study = gd.Study(
+    ...     regions={"path": "sample_data/regions.geojson", "id": "id"},
+    ...     cover={"path": "sample_data/cover.tif", "preset": "corine"},
+    ...     points={"path": "sample_data/points.csv", "preset": "lucas"},
     ... )
+    >>> study.prior.model
+    'auto'
     """
 
     name: str = "Study"
@@ -58,7 +65,7 @@ class Study(Settings):
     totals: tuple[Statistics, ...] = ()
     restrictions: tuple[Restriction, ...] = ()
     known: Known | None = None
-    prior: PriorSettings = AutoSettings()
+    prior: ChosenModel = AutoModel()
     reconcile: Reconcile = Reconcile()
     uncertainty: Uncertainty = Uncertainty()
     validation: tuple[Statistics, ...] = ()
@@ -68,7 +75,24 @@ class Study(Settings):
 
     @classmethod
     def from_file(cls, path: str | PathLike[str]) -> Self:
-        """Read a study file. Its paths are relative to its own folder."""
+        """Read a study file.
+
+        Parameters
+        ----------
+        path : path
+            A TOML file. The paths in it are relative to its own folder.
+
+        Returns
+        -------
+        Study
+            Its settings, checked. The inputs themselves are not opened.
+
+        Examples
+        --------
+        >>> import geodisagg as gd
+        >>> gd.Study.from_file("sample_data/study.toml").name
+        'Synthetic sample'
+        """
         path = Path(path)
         study = cls.__new__(cls)
         study._check({"name": path.stem} | _read_toml(path), path.absolute().parent, path.name)
@@ -81,7 +105,7 @@ class Study(Settings):
             )
         except ValidationError as error:
             faults = [f"{origin}: {_explain(fault, tables)}" for fault in error.errors()]
-            raise InputError("\n".join(dict.fromkeys(faults))) from None
+            raise InputError(*dict.fromkeys(faults)) from None
 
     @model_validator(mode="after")
     def _lags_have_layers(self) -> Self:
@@ -106,7 +130,7 @@ class Study(Settings):
 
     @model_validator(mode="after")
     def _method_suits_model(self) -> Self:
-        if self.reconcile.method == "coefficients" and not isinstance(self.prior, KempenSettings):
+        if self.reconcile.method == "coefficients" and not self.prior.has_strata:
             raise ValueError(
                 "reconcile.method = 'coefficients' adjusts the local logits of model = 'kempen', "
                 f"but the model is '{self.prior.model}'. Set model = 'kempen' under [prior], "

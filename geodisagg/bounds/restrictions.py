@@ -97,7 +97,7 @@ def upper_bounds(
     """The largest share of each class in each unit, given the excluded covers too."""
     crops = [name for name in classes if name != OTHER]
     upper = pd.DataFrame(1.0, units.table.index, classes)
-    upper.loc[units.table["cover"].map(covers["excluded"]), crops] = 0.0
+    upper.loc[units.excluded(covers), crops] = 0.0
     problems = Problems()
     for key, restriction in _keyed(restrictions):
         with problems:

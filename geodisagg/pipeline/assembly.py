@@ -1,13 +1,17 @@
 """Lay out what a run computed as the tables of a result."""
 
+from typing import Any
+
 import geopandas as gpd
 import pandas as pd
 
 from geodisagg.core.settings import OTHER
 from geodisagg.export.colours import complete_colours
 from geodisagg.pipeline.inputs import Inputs
+from geodisagg.priors.interface import Prior
 from geodisagg.survey.classes import crop_classes
 from geodisagg.units.build import Units
+from geodisagg.validation.compare import Validation
 
 _LEAST_CROPLAND = 0.1
 """A unit with less than this share of crops has ``OTHER`` as its dominant class."""
@@ -33,19 +37,40 @@ def unit_table(
     return table if polygons is None else gpd.GeoDataFrame(table, geometry=polygons, copy=False)
 
 
-def class_table(classes: list[str]) -> pd.DataFrame:
+def other_tables(
+    inputs: Inputs, prior: Prior, validation: Validation, zones: gpd.GeoSeries
+) -> dict[str, Any]:
+    """The arguments of a `Result` that describe the inputs, the prior and the validation."""
+    tables = {"covers": inputs.covers.reset_index(), **prior.tables}
+    if len(validation.table):
+        tables["scores"] = validation.scores.reset_index()
+        tables["validation_zones"] = gpd.GeoDataFrame({"zone": zones.index}, geometry=zones.array)
+    no_coefficients = pd.DataFrame(columns=["class", "term", "estimate"])
+    return {
+        "footprints": inputs.units.footprints,
+        "classes": _class_table(inputs.evidence.classes),
+        "layers": list(inputs.units.layers),
+        "regions": _region_table(inputs),
+        "points": inputs.survey.to_frame(),
+        "coefficients": tables.pop("coefficients", no_coefficients),
+        "validation": validation.table,
+        "tables": tables,
+    }
+
+
+def _class_table(classes: list[str]) -> pd.DataFrame:
     table = crop_classes().reindex(classes)
     table["label"] = table["label"].fillna(table.index.to_series())
     return complete_colours(table)
 
 
-def region_table(inputs: Inputs) -> gpd.GeoDataFrame:
+def _region_table(inputs: Inputs) -> gpd.GeoDataFrame:
     units, points = inputs.units.table, inputs.survey.points
-    regions = inputs.units.regions
+    regions, excluded = inputs.units.regions, inputs.units.excluded(inputs.covers)
     table = pd.DataFrame(
         {
             "area_ha": units.groupby("region")["area_ha"].sum(),
-            "excluded_ha": (units["area_ha"] * inputs.excluded).groupby(units["region"]).sum(),
+            "excluded_ha": (units["area_ha"] * excluded).groupby(units["region"]).sum(),
             "units": units["region"].value_counts(),
             "points": points.loc[points["dropped"].isna(), "region"].value_counts(),
         },

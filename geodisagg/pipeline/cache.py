@@ -14,7 +14,7 @@ from typing import Any, Self, TypeVar, cast
 from platformdirs import user_cache_path
 
 from geodisagg.core.notes import Notes
-from geodisagg.pipeline.provenance import CODE, Fingerprints
+from geodisagg.pipeline.provenance import CODE, Digests
 from geodisagg.study import Study
 
 Value = TypeVar("Value")
@@ -90,24 +90,24 @@ class Store:
 class Cache:
     """One run's use of the cache. With no store, every stage is simply computed."""
 
-    def __init__(self, store: Store | None = None) -> None:
+    def __init__(self, store: Store | None, digests: Digests) -> None:
         self._store = store
-        self._fingerprints = Fingerprints()
+        self._digests = digests
         self._keys: dict[str, str | None] = {}
         self._reused: list[str] = []
         self._fault: OSError | None = None
 
     @classmethod
-    def open(cls, study: Study, wanted: bool = True) -> Self:
+    def open(cls, study: Study, digests: Digests) -> Self:
         """Take the digests of the study's inputs, before any of them is read."""
         place = os.environ.get("GEODISAGG_CACHE", "")
-        if not wanted or place.lower() == "off":
-            return cls()
+        if place.lower() == "off":
+            return cls(None, digests)
         folder = Path(place) if place else user_cache_path("geodisagg", appauthor=False)
-        cache = cls(Store(folder.expanduser()))
+        cache = cls(Store(folder.expanduser()), digests)
         maps = {name: table for name, table in study if name not in _NOT_MAPS}
         tables = {"[maps]": maps, "[points]": study.points, "[prior]": study.prior}
-        cache._keys = {name: cache._fingerprints.of(table) for name, table in tables.items()}
+        cache._keys = {name: cache._digests.key(table) for name, table in tables.items()}
         return cache
 
     def keep(
@@ -118,7 +118,7 @@ class Cache:
         `given` is whatever the stage depends on besides the tables and stages that it builds on.
         """
         basis = [self._keys.get(name) for name in _BUILDS_ON[stage]]
-        key = self._fingerprints.of([CODE, stage, basis, given]) if all(basis) else None
+        key = self._digests.key([CODE, stage, basis, given]) if all(basis) else None
         if self._store is None or key is None:
             return compute()
         if entry := self._store.read(key):
@@ -128,7 +128,7 @@ class Cache:
         else:
             before = len(notes)
             value = compute()
-            if self._fingerprints.still_hold():
+            if self._digests.still_hold():
                 try:
                     self._store.write(key, (value, notes[before:]))
                 except OSError as error:
@@ -147,7 +147,7 @@ class Cache:
             )
 
 
-NO_CACHE = Cache()
+NO_CACHE = Cache(None, Digests())
 
 
 def _checksum(key: str, file: BufferedIOBase) -> bytes:

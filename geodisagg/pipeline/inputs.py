@@ -1,201 +1,279 @@
 """Read a study's inputs and check them against each other. Nothing is fitted here."""
 
+from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cache as once
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple, TypedDict, cast
+from typing import NamedTuple
 
 import geopandas as gpd
 import pandas as pd
 
-from geodisagg.bounds.restrictions import upper_bounds
+from geodisagg.bounds.known import KnownLand, cut_by_known
+from geodisagg.bounds.restrictions import cut_by_restrictions, upper_bounds
 from geodisagg.core.notes import Notes
 from geodisagg.core.runner import Runner
 from geodisagg.core.settings import OTHER
 from geodisagg.errors import InputError, Problems, listing
 from geodisagg.pipeline.cache import NO_CACHE, Cache
-from geodisagg.pipeline.landscape import describe_covers, open_maps, overlay
-from geodisagg.priors.earlier import Earlier, ResultSettings
+from geodisagg.priors.interface import Evidence, gather_evidence
 from geodisagg.priors.mapped import match_classes
-from geodisagg.priors.raster import RasterSettings, open_bands
-from geodisagg.reconciliation import feasible_totals
+from geodisagg.priors.neighbours import with_lags
+from geodisagg.reconciliation import Constraints, constrain
 from geodisagg.result import load
 from geodisagg.study import Study
 from geodisagg.survey.classes import choose_classes
 from geodisagg.survey.join import Survey, join_to_units
 from geodisagg.survey.points import read_points
-from geodisagg.totals.conflicts import Conflicts
 from geodisagg.totals.figures import Figures, read_figures, spelt_like
 from geodisagg.totals.matching import Matched, match_zones, report_matches
-from geodisagg.totals.placement import Total, place_totals
+from geodisagg.totals.placement import Total, place_totals, zone_cuts
 from geodisagg.totals.statistics import Statistics
-from geodisagg.units.build import Units
+from geodisagg.units import ground
+from geodisagg.units.build import Units, overlay_site
 from geodisagg.units.footprints import Footprints
-from geodisagg.units.site import Site
-
-
-class Limits(TypedDict):
-    """The solvers' arguments that bound the shares, and say how far a total may move."""
-
-    lower: pd.DataFrame | None
-    upper: pd.DataFrame
-    conflicts: Conflicts
-    land_slack: dict[str, float]
+from geodisagg.units.site import Site, open_site
+from geodisagg.units.sources import open_regions
+from geodisagg.units.tiles import default_tile
 
 
 @dataclass(frozen=True)
 class Inputs:
-    """A study, read.
-
-    ``excluded`` marks the units that hold only ``OTHER``. ``changes`` tells which totals will move.
-    ``earlier`` is the result that serves as the prior, if one does.
-    """
+    """The loaded inputs of a study. ``covers`` tells which covers hold only ``OTHER``."""
 
     units: Units
     covers: pd.DataFrame
-    excluded: pd.Series
     survey: Survey
-    classes: list[str]
-    totals: list[Total]
-    limits: Limits
+    evidence: Evidence
+    constraints: Constraints
     validation: list[Figures]
-    changes: Notes
-    earlier: Earlier | None = None
 
 
 def read_inputs(study: Study, runner: Runner, notes: Notes, cache: Cache = NO_CACHE) -> Inputs:
-    """Read everything, and raise one `InputError` with all the faults that can be seen.
+    """Read everything, and raise one `InputError` with all the faults that can be seen."""
+    reader = Reader(study, runner, notes, cache)
+    points = reader.points()
+    tables = reader.totals()
+    observed = reader.figures(study.validation)
+    mapped_classes = reader.classes_of_prior()
 
-    Each check runs on whatever could be read, so that one fault does not hide the next.
-    """
-    problems = Problems()
-    maps = open_maps(study, problems)
-    site, regions = maps.site, maps.regions
-    points = _no_points(site)
-    with problems:
-        read = partial(read_survey, study, site, notes)
-        points = cache.keep("points", read, notes, given=points.crs.to_wkt())
-    tables = _match_totals(study, study.totals, regions, problems, notes)
-    if regions is not None:
-        _report_totals(tables, list(regions.index), problems, notes)
-    observed = _read_all(study, study.validation, regions, problems, notes)
-    earlier, mapped_classes = None, None
-    with problems:
-        earlier = _earlier_result(study)
-        mapped_classes = _classes_of_prior(study, earlier)
-    units = None
-    if site:
-        with problems:
-            units = overlay(study, maps, tables, runner, notes, cache)
-        if units is None and (site.layers or site.masks):
-            with suppress(InputError):
-                maps = maps.without_layers()
-                site, units = maps.site, overlay(study, maps, tables, runner, Notes())
-    if site is None or units is None:
-        problems.raise_any()
-    assert site is not None and units is not None
-
+    units = reader.units(tables)
     totals, slack = place_totals(tables, units, notes)
-    with_total = {name for total in totals for name in total.classes}
-    classes = [*sorted(with_total - {OTHER}), OTHER]
-    excluded = pd.Series(False, units.table.index)
-    covers = pd.DataFrame({"label": "", "excluded": False}, units.table["cover"].unique())
-    with problems:
-        covers, excluded = describe_covers(study, site, units, notes)
-    with problems:
-        border = study.points.border if study.points else 0
-        join = partial(join_to_units, points, site, units, excluded, border, notes)
-        survey = cache.keep("joined survey", join, notes, given=excluded)
-        if with_total or not problems:
-            classes, survey = choose_classes(survey, with_total, notes)
-    if mapped_classes and len(classes) > 1:
-        with problems:
-            match_classes(mapped_classes, classes, "The prior", Notes())
+    covers = reader.covers(units)
+    survey = reader.survey(points, units, covers)
+    classes, survey = reader.classes(survey, totals, mapped_classes)
+    constraints = reader.constraints(units, covers, classes, totals, slack)
 
-    lower = upper = None
-    if maps.whole:
-        with problems:
-            upper = upper_bounds(study.restrictions, units, covers, classes, notes)
-    if upper is None:
-        upper = upper_bounds((), units, covers, classes, notes)
-    if maps.known:
-        with problems:
-            lower, upper = maps.known.bounds(units, upper, notes)
-    limits = Limits(lower=lower, upper=upper, conflicts=study.reconcile.conflicts, land_slack=slack)
-    changes = Notes()
-    with problems:
-        feasible_totals(units.table["area_ha"], classes, totals, **limits, notes=changes)
-    problems.raise_any()
+    reader.problems.raise_any()
+    assert survey is not None and constraints is not None
+    notes += constraints.notes
     validation = [spelt_like(figures, classes, notes) for _, figures in observed]
-    return Inputs(
-        units, covers, excluded, survey, classes, totals, limits, validation, changes, earlier
-    )
+    evidence = reader.evidence(units, covers, survey, classes)
+    return Inputs(units, covers, survey, evidence, constraints, validation)
 
 
-def build_site(study: Study, runner: Runner, notes: Notes) -> tuple[Site, Units]:
-    """The maps and the units alone. Of the totals, only those with `zones` are read."""
-    problems = Problems()
-    maps = open_maps(study, problems)
-    cutting = tuple(settings for settings in study.totals if settings.zones)
-    tables = _match_totals(study, cutting, maps.regions, problems, Notes())
-    problems.raise_any()
-    assert maps.site is not None
-    return maps.site, overlay(study, maps, tables, runner, notes)
+class Reader:
+    """Opens a study's maps, and then reads one input with each method.
 
+    A fault goes to ``problems``, and the method returns what could be read, so that one fault does
+    not hide the next. After a fault in the maps, ``complete`` is false, and ``regions`` and
+    ``site`` hold what could be opened.
+    """
 
-def read_survey(study: Study, site: Site | None, notes: Notes) -> gpd.GeoDataFrame:
-    points = _no_points(site)
-    return read_points(study.points, points.crs.to_wkt(), notes) if study.points else points
+    def __init__(self, study: Study, runner: Runner, notes: Notes, cache: Cache = NO_CACHE) -> None:
+        self.study, self.runner, self.notes, self.cache = study, runner, notes, cache
+        self.problems = Problems()
+        self.regions: gpd.GeoSeries | None = None
+        self.site: Site | None = None
+        self.known: KnownLand | None = None
+        self.complete = False
+        self._load_result = once(_load_shares)
+        with self.problems:
+            self._open_maps()
+        if not self.complete:
+            self._open_what_can_be()
 
+    def _open_maps(self) -> None:
+        study, faults = self.study, Problems()
+        site = open_site(study.regions, study.cover, study.layers, study.units)
+        with faults:
+            site = cut_by_restrictions(site, study.restrictions)
+        with faults:
+            if study.known:
+                site, self.known = cut_by_known(site, study.known)
+        faults.raise_any()
+        self.regions, self.site, self.complete = site.regions, site, True
 
-def _no_points(site: Site | None) -> gpd.GeoDataFrame:
-    columns = {"point_id": str, "code": str, "class": str, "weight": float, "dropped": object}
-    table = pd.DataFrame(columns=list(columns)).astype(columns)
-    return gpd.GeoDataFrame(table, geometry=[], crs=site.grid.crs if site else "EPSG:4326")
+    def _open_what_can_be(self) -> None:
+        with suppress(InputError):
+            self.regions = open_regions(self.study.regions)
+            self.site = open_site(self.study.regions, self.study.cover, {}, self.study.units)
+            self.regions = self.site.regions
 
+    def points(self) -> gpd.GeoDataFrame:
+        """The survey's records, in the grid's CRS."""
+        columns = {"point_id": str, "code": str, "class": str, "weight": float, "dropped": object}
+        table = pd.DataFrame(columns=list(columns)).astype(columns)
+        none = gpd.GeoDataFrame(table, geometry=[], crs=self.site.grid.crs if self.site else 4326)
+        settings, crs = self.study.points, none.crs.to_wkt()
+        read = partial(read_points, settings, crs, self.notes) if settings else lambda: none
+        with self.problems:
+            return self.cache.keep("points", read, self.notes, given=crs)
+        return none
 
-def _read_all(
-    study: Study,
-    tables: tuple[Statistics, ...],
-    regions: gpd.GeoSeries | None,
-    problems: Problems,
-    notes: Notes,
-) -> list[tuple[Statistics, Figures]]:
-    read, names = [], () if regions is None else regions.index
-    for settings in tables:
-        with problems:
-            read.append((settings, read_figures(settings, notes, names, study.totals)))
-    return read
+    def figures(self, tables: Sequence[Statistics]) -> list[tuple[Statistics, Figures]]:
+        """The tables of statistics that can be read."""
+        read, names = [], () if self.regions is None else self.regions.index
+        for table in tables:
+            with self.problems:
+                read.append((table, read_figures(table, self.notes, names, self.study.totals)))
+        return read
 
+    def matched(self, tables: Sequence[Statistics]) -> list[Matched]:
+        """Tables of statistics with their zones found on the map, and their classes spelt alike."""
+        read = self.figures(tables)
+        if self.regions is None:
+            return []
+        matched: list[Matched] = []
+        for table, figures in read:
+            before = {name for match in matched for name in match.figures.classes}
+            figures = spelt_like(figures, before, self.notes)
+            matched.append(match_zones(figures, table.zones, self.study.regions, self.regions))
+        return matched
 
-def _match_totals(
-    study: Study,
-    tables: tuple[Statistics, ...],
-    regions: gpd.GeoSeries | None,
-    problems: Problems,
-    notes: Notes,
-) -> list[Matched]:
-    read = _read_all(study, tables, regions, problems, notes)
-    if regions is None:
-        return []
-    matched: list[Matched] = []
-    for table, figures in read:
-        earlier = {name for match in matched for name in match.figures.classes}
-        figures = spelt_like(figures, earlier, notes)
-        matched.append(match_zones(figures, table.zones, study.regions, regions))
-    return matched
+    def totals(self) -> list[Matched]:
+        """The tables of totals, with an account of the figures and regions that find no match."""
+        tables = self.matched(self.study.totals)
+        regions = [] if self.regions is None else list(self.regions.index)
+        bare = sorted(set(regions).difference(*(table.regions for table in tables)))
+        for table in tables:
+            with self.problems:
+                report_matches(table, regions, bare, self.notes)
+        if tables and bare and not self.problems:
+            text = f"The regions {listing(bare)} have no totals, and follow the prior."
+            self.notes.warn("totals", text)
+        return tables
 
+    def classes_of_prior(self) -> list[str] | None:
+        with self.problems:
+            return self.study.prior.mapped_classes(self._load_result)
+        return None
 
-def _report_totals(
-    tables: list[Matched], regions: list[str], problems: Problems, notes: Notes
-) -> None:
-    bare = sorted(set(regions).difference(*(table.regions for table in tables)))
-    for table in tables:
-        with problems:
-            report_matches(table, regions, bare, notes)
-    if tables and bare and not problems:
-        notes.warn("totals", f"The regions {listing(bare)} have no totals, and follow the prior.")
+    def units(self, tables: Sequence[Matched]) -> Units:
+        """The units, cut by the tables' zones. Nothing more can be checked without them."""
+        if self.site:
+            with self.problems:
+                return self._overlay(self.site, tables, self.notes)
+            self.site = replace(self.site, layers={}, layer_settings={}, masks={})
+            self.complete = False
+            with suppress(InputError):
+                return self._overlay(self.site, tables, Notes())
+        raise self.problems.joined()
+
+    def _overlay(self, site: Site, tables: Sequence[Matched], notes: Notes) -> Units:
+        tile, cuts = self.study.units.tile, zone_cuts(tables)
+        if tile is None and self.study.prior.wants_tiles:
+            tile = default_tile(ground.hectares(site.regions).sum(), site.grid.cell_metres)
+            notes.info(
+                "units", f"Units are cut by tiles of {tile:,.0f} m. Set `tile` to change that."
+            )
+        build = partial(overlay_site, site, tile, cuts, notes, self.runner)
+        if not self.complete:
+            return build()
+        return self.cache.keep(
+            "units", lambda: with_lags(build(), self.study.lags, notes), notes, (tile, cuts)
+        )
+
+    def covers(self, units: Units) -> pd.DataFrame:
+        """The covers on the map, with their labels and whether they are ``excluded``."""
+        assert self.site is not None
+        exclude, area = self.study.cover.exclude, units.table.groupby("cover")["area_ha"].sum()
+        if exclude is None and self.site.cover.preset:
+            exclude = self.study.prior.default_exclude
+        with self.problems:
+            covers = self.site.cover.describe(area, exclude, self.notes)
+            if covers["excluded"].all():
+                raise InputError(
+                    "Every cover in the regions is excluded. Shorten `exclude` under [cover]."
+                )
+            return covers
+        return pd.DataFrame({"label": "", "excluded": False}, area.index)
+
+    def survey(self, points: gpd.GeoDataFrame, units: Units, covers: pd.DataFrame) -> Survey | None:
+        """The points, joined to the units."""
+        assert self.site is not None
+        border, excluded = (
+            self.study.points.border if self.study.points else 0,
+            units.excluded(covers),
+        )
+        join = partial(join_to_units, points, self.site, units, excluded, border, self.notes)
+        with self.problems:
+            return self.cache.keep("joined survey", join, self.notes, given=excluded)
+        return None
+
+    def classes(
+        self, survey: Survey | None, totals: Sequence[Total], mapped: list[str] | None
+    ) -> tuple[list[str], Survey | None]:
+        """The classes to allocate, and the survey in those classes."""
+        with_total = {name for total in totals for name in total.classes}
+        classes = [*sorted(with_total - {OTHER}), OTHER]
+        with self.problems:
+            if survey and (with_total or not self.problems):
+                classes, survey = choose_classes(survey, with_total, self.notes)
+        with self.problems:
+            if mapped and len(classes) > 1:
+                match_classes(mapped, classes, "The prior", Notes())
+        return classes, survey
+
+    def constraints(
+        self,
+        units: Units,
+        covers: pd.DataFrame,
+        classes: list[str],
+        totals: Sequence[Total],
+        slack: dict[str, float],
+    ) -> Constraints | None:
+        """The bounds on the shares, and the nearest totals that fit within them."""
+        lower, upper = self.bounds(units, covers, classes)
+        with self.problems:
+            return constrain(
+                units.table["area_ha"],
+                classes,
+                totals,
+                lower=lower,
+                upper=upper,
+                conflicts=self.study.reconcile.conflicts,
+                land_slack=slack,
+            )
+        return None
+
+    def bounds(
+        self, units: Units, covers: pd.DataFrame, classes: list[str]
+    ) -> tuple[pd.DataFrame | None, pd.DataFrame]:
+        """The least and the largest share of each class in each unit."""
+        restrictions, upper = self.study.restrictions if self.complete else (), None
+        with self.problems:
+            upper = upper_bounds(restrictions, units, covers, classes, self.notes)
+        if upper is None:
+            upper = upper_bounds((), units, covers, classes, self.notes)
+        if self.known and self.complete:
+            with self.problems:
+                return self.known.bounds(units, upper, self.notes)
+        return None, upper
+
+    def evidence(
+        self, units: Units, covers: pd.DataFrame, survey: Survey, classes: list[str]
+    ) -> Evidence:
+        assert self.site is not None
+        categorical = [name for name, layer in self.study.layers.items() if layer.categorical]
+        return replace(
+            gather_evidence(units, survey, classes, units.excluded(covers), categorical),
+            tile=self.study.units.tile,
+            preset=self.site.cover.preset,
+            load_result=self._load_result,
+        )
 
 
 class _Shares(NamedTuple):
@@ -205,16 +283,6 @@ class _Shares(NamedTuple):
     shares: pd.DataFrame
 
 
-def _earlier_result(study: Study) -> Earlier | None:
-    given = study.prior.path if isinstance(study.prior, ResultSettings) else None
-    if isinstance(given, Path):
-        result = load(given)
-        given = _Shares(result.footprints, result.shares)
-    return cast(Earlier | None, given)
-
-
-def _classes_of_prior(study: Study, earlier: Earlier | None) -> list[str] | None:
-    """The classes in the prior's own file, if it has one."""
-    if isinstance(study.prior, RasterSettings):
-        return list(open_bands(study.prior))
-    return list(earlier.shares.columns) if earlier else None
+def _load_shares(path: Path) -> _Shares:
+    result = load(path)
+    return _Shares(result.footprints, result.shares)

@@ -1,27 +1,26 @@
 """The whole method, from a study to a result."""
 
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import geopandas as gpd
-import pandas as pd
 
 from geodisagg.core.notes import Notes
 from geodisagg.core.runner import Runner, open_runner
-from geodisagg.pipeline import assembly, provenance
-from geodisagg.pipeline.cache import Cache
+from geodisagg.pipeline.assembly import other_tables, unit_table
+from geodisagg.pipeline.cache import NO_CACHE, Cache
 from geodisagg.pipeline.inputs import Inputs, read_inputs
-from geodisagg.pipeline.landscape import traced
+from geodisagg.pipeline.provenance import Digests, plain
 from geodisagg.priors.curves import response_curves
-from geodisagg.priors.evidence import Evidence, Prior
-from geodisagg.priors.predict import Background, gather_evidence, predict_prior
-from geodisagg.reconciliation import Reconciled, solve
+from geodisagg.priors.interface import Prior, PriorModel
+from geodisagg.reconciliation import Constraints, Reconciled, solve
 from geodisagg.reconciliation.coefficients import solve_coefficients
 from geodisagg.result import Result
 from geodisagg.study import Reconcile, Study, StudyLike, as_study
 from geodisagg.uncertainty.conditions import Conditions
 from geodisagg.uncertainty.spread import standard_deviations
-from geodisagg.units.cover import cover_preset
+from geodisagg.units.build import Units
 from geodisagg.validation.compare import compare_all
 
 if TYPE_CHECKING:
@@ -52,100 +51,82 @@ def run(
     Returns
     -------
     Result
+        The units with their shares, and the tables that explain them.
 
     Raises
     ------
     InputError
         If an input cannot be used, or the totals do not fit the land.
+
+    Examples
+    --------
+    >>> import geodisagg as gd
+    >>> result = gd.run("sample_data/study.toml")
+    >>> list(result.shares.columns[:3])
+    ['SWHE', 'BARL', 'MAIZ']
     """
     study = as_study(study)
     with open_runner(workers, scheduler) as runner:
-        return disaggregate(study, runner, Cache.open(study, cache))
+        return disaggregate(study, runner, cache)
 
 
-def disaggregate(study: Study, runner: Runner, cache: Cache) -> Result:
-    notes = Notes()
+def disaggregate(study: Study, runner: Runner, use_cache: bool) -> Result:
+    """The stages of the method, in order."""
+    notes, digests = Notes(), Digests()
+    cache = Cache.open(study, digests) if use_cache else NO_CACHE
+
+    # Overlay the maps into units, join the survey to them, and fit the totals to the land.
     inputs = read_inputs(study, runner, notes, cache)
-    units = inputs.units
-    prior = find_prior(study, inputs, runner, notes, cache)
-    reconciled = allocate(inputs, prior, study.reconcile, runner, notes)
-    shares, area, fields = reconciled.shares, units.table["area_ha"], study.uncertainty
-    lower, upper = inputs.limits["lower"], inputs.limits["upper"]
-    conditions = Conditions.of(
-        shares, inputs.totals, lower=lower, upper=upper, field_ha=fields.field_ha
+
+    # Predict each unit's shares from the evidence.
+    predict = partial(predict_prior, study.prior, inputs, runner, notes)
+    prior = cache.keep("prior", predict, notes, given=inputs.evidence.classes)
+
+    # Move the shares as little as possible to meet the totals.
+    reconciled = reconcile_prior(prior, inputs.constraints, study.reconcile, runner, notes)
+    shares, area = reconciled.shares, inputs.constraints.area
+
+    # Say how far the truth may lie from them, and compare them with finer statistics.
+    conditions = Conditions.of(inputs.constraints, study.uncertainty.field_ha)
+    sd = standard_deviations(
+        shares, area, conditions, prior.shares, prior.variance, study.uncertainty
     )
-    sd = standard_deviations(shares, area, conditions, prior.shares, prior.variance, fields)
+    validation = compare_all(inputs.units, shares, inputs.validation, notes)
 
-    validation, zones = compare_all(units, shares, inputs.validation, notes)
-
-    tables = {"covers": inputs.covers.reset_index(), **prior.tables}
-    if len(validation.table):
-        tables["scores"] = validation.scores.reset_index()
-        tables["validation_zones"] = gpd.GeoDataFrame({"zone": zones.index}, geometry=zones.array)
-    polygons = traced(units, cache)
+    polygons = trace_units(inputs.units, cache)
     cache.report(notes)
     return Result(
         name=study.name,
-        units=assembly.unit_table(units, polygons, shares, prior.shares, sd),
-        footprints=units.footprints,
-        classes=assembly.class_table(inputs.classes),
-        layers=list(units.layers),
+        settings=plain(study),
+        checksums=digests.checksums(study),
+        units=unit_table(inputs.units, polygons, shares, prior.shares, sd),
         balance=reconciled.balance,
-        regions=assembly.region_table(inputs),
-        points=inputs.survey.to_frame(),
-        coefficients=tables.pop(
-            "coefficients", pd.DataFrame(columns=["class", "term", "estimate"])
-        ),
-        validation=validation.table,
-        tables=tables,
-        notes=notes,
-        settings=provenance.plain(study),
-        checksums=provenance.checksums(study),
         conditions=conditions,
+        notes=notes,
+        **other_tables(inputs, prior, *validation),
     )
 
 
-def find_prior(study: Study, inputs: Inputs, runner: Runner, notes: Notes, cache: Cache) -> Prior:
-    """The prior with its response curves among its tables, and without the model behind it."""
-
-    def compute() -> Prior:
-        evidence, prior = predict(study, inputs, runner, notes)
-        tables = prior.tables | {"curves": response_curves(evidence, prior)}
-        return replace(prior, tables=tables, predict=None)
-
-    return cache.keep("prior", compute, notes, given=inputs.classes)
+def predict_prior(model: PriorModel, inputs: Inputs, runner: Runner, notes: Notes) -> Prior:
+    """The prior of all units, with response curves in place of the fitted model."""
+    prior = model.predict(inputs.evidence, runner, notes)
+    tables = prior.tables | {"curves": response_curves(inputs.evidence, prior)}
+    return replace(prior, tables=tables, predict=None).on_all(inputs.units.table.index)
 
 
-def predict(study: Study, inputs: Inputs, runner: Runner, notes: Notes) -> tuple[Evidence, Prior]:
-    units = inputs.units
-    categorical = [name for name, layer in study.layers.items() if layer.categorical]
-    evidence = gather_evidence(units, inputs.survey, inputs.classes, inputs.excluded, categorical)
-    preset = cover_preset(study.cover.preset) if study.cover.preset else None
-    background = Background(
-        units.footprints, units.polygons, study.units.tile, preset, inputs.earlier
-    )
-    return evidence, predict_prior(
-        evidence, study.prior, units.table.index, background, runner, notes
-    )
-
-
-def allocate(
-    inputs: Inputs, prior: Prior, settings: Reconcile, runner: Runner, notes: Notes
+def reconcile_prior(
+    prior: Prior, constraints: Constraints, settings: Reconcile, runner: Runner, notes: Notes
 ) -> Reconciled:
     method = settings.method
-    area, totals, limits = inputs.units.table["area_ha"], inputs.totals, inputs.limits
     if method == "coefficients":
         if prior.strata:
-            return solve_coefficients(prior, area, totals, **limits, runner=runner, notes=notes)
+            return solve_coefficients(prior, constraints, runner, notes)
         notes.warn("reconcile", "No logit was fitted, so shares are adjusted, not coefficients.")
         method = "shares"
-    return solve(
-        prior.shares,
-        area,
-        totals,
-        variance=prior.variance,
-        method="entropy" if method == "auto" else method,
-        **limits,
-        runner=runner,
-        notes=notes,
-    )
+    method = "entropy" if method == "auto" else method
+    return solve(prior.shares, constraints, variance=prior.variance, method=method, runner=runner)
+
+
+def trace_units(units: Units, cache: Cache) -> gpd.GeoSeries | None:
+    """The units' polygons, unless the study wants none."""
+    return cache.keep("polygons", units.polygons, Notes()) if units.with_polygons else None

@@ -1,8 +1,6 @@
-"""A study's settings as JSON, and a checksum of each of its inputs."""
+"""What a run was made from: its settings as JSON, and digests of its inputs and of the code."""
 
 import hashlib
-import io
-import pickle
 import sys
 import warnings
 from collections.abc import Iterator
@@ -43,17 +41,6 @@ def plain(settings: object) -> Any:
     return settings if isinstance(settings, str | int | float | None) else repr(settings)
 
 
-def checksums(settings: object, key: str = "") -> dict[str, str]:
-    """The SHA-256 of each input, by the key that names it."""
-    if isinstance(settings, Path | pd.DataFrame):
-        return {key: _checksum(settings)}
-    return {
-        name: checksum
-        for step, value in _items(settings)
-        for name, checksum in checksums(value, f"{key}.{step}".lstrip(".")).items()
-    }
-
-
 def _items(settings: object) -> Iterator[tuple[str, object]]:
     if isinstance(settings, BaseModel):
         for name, field in type(settings).model_fields.items():
@@ -62,21 +49,6 @@ def _items(settings: object) -> Iterator[tuple[str, object]]:
         yield from settings.items()
     elif isinstance(settings, list | tuple):
         yield from ((str(number), value) for number, value in enumerate(settings, start=1))
-
-
-def _checksum(source: Path | pd.DataFrame) -> str:
-    digest = hashlib.sha256()
-    if isinstance(source, Path):
-        for path in with_sidecars(source):
-            with path.open("rb") as file:
-                hashlib.file_digest(file, lambda: digest)
-        return digest.hexdigest()
-    if isinstance(source, gpd.GeoDataFrame):
-        digest.update(str(source.crs).encode())
-        source = source.to_wkb(hex=True)
-    digest.update(repr(source.dtypes.to_dict()).encode())
-    digest.update(pd.util.hash_pandas_object(source.astype(str)).to_numpy().tobytes())
-    return digest.hexdigest()
 
 
 def with_sidecars(path: Path) -> list[Path]:
@@ -95,13 +67,27 @@ class _Opaque(Exception):
     """A value whose whole content cannot be seen, such as a user's classifier."""
 
 
-class Fingerprints:
-    """Takes digests, and remembers the files that went into them."""
+class Digests:
+    """Hashes each input once, for the result's checksums and the cache's keys."""
 
     def __init__(self) -> None:
         self._stamps: dict[Path, tuple[int, ...]] = {}
+        self._files: dict[Path, str] = {}
+        self._tables: dict[int, tuple[pd.DataFrame, str]] = {}
 
-    def of(self, value: object) -> str | None:
+    def checksums(self, settings: object, key: str = "") -> dict[str, str]:
+        """The SHA-256 of each input, by the key that names it."""
+        if isinstance(settings, Path):
+            return {key: self._of_file(settings)}
+        if isinstance(settings, pd.DataFrame):
+            return {key: self._of_table(settings)}
+        return {
+            name: checksum
+            for step, value in _items(settings)
+            for name, checksum in self.checksums(value, f"{key}.{step}".lstrip(".")).items()
+        }
+
+    def key(self, value: object) -> str | None:
         """The digest of settings, files and tables, or None if they hold anything else."""
         try:
             return hashlib.sha256(repr(self._content(value)).encode()).hexdigest()
@@ -124,33 +110,49 @@ class Fingerprints:
             return {key: self._content(part) for key, part in value.items()}
         if isinstance(value, list | tuple):
             return [self._content(part) for part in value]
-        if isinstance(value, pd.DataFrame | pd.Series):
-            return _table_digest(value)
+        if isinstance(value, pd.Series):
+            return self._content(value.to_frame())
+        if isinstance(value, pd.DataFrame):
+            # The checksum reads cells as text, in which 1 and "1" are alike.
+            kinds = pd.DataFrame(value).select_dtypes(object, exclude="string").map(type)
+            return self._of_table(value), list(value.index.names), _table_checksum(kinds)
         if isinstance(value, Path):
             # Names count, since notes quote them. Folders do not, so a study can be moved.
-            return value.name, [(file.name, self._file_digest(file)) for file in _parts(value)]
+            own = with_sidecars(value)
+            others = [self._of_file(file) for file in _parts(value) if file not in own]
+            sizes = [(file.name, file.stat().st_size) for file in own]
+            return value.name, sizes, self._of_file(value), others
         raise _Opaque
 
-    def _file_digest(self, path: Path) -> bytes:
-        self._stamps.setdefault(path, _stamp(path))
-        with path.open("rb") as file:
-            return hashlib.file_digest(file, "sha256").digest()
+    def _of_file(self, path: Path) -> str:
+        if path not in self._files:
+            digest = hashlib.sha256()
+            for part in with_sidecars(path):
+                self._stamps.setdefault(part, _stamp(part))
+                with part.open("rb") as file:
+                    hashlib.file_digest(file, lambda: digest)
+            self._files[path] = digest.hexdigest()
+        return self._files[path]
+
+    def _of_table(self, table: pd.DataFrame) -> str:
+        if id(table) not in self._tables:  # the table is kept, so that its id stays its own
+            self._tables[id(table)] = table, _table_checksum(table)
+        return self._tables[id(table)][1]
+
+
+def _table_checksum(table: pd.DataFrame) -> str:
+    digest = hashlib.sha256()
+    if isinstance(table, gpd.GeoDataFrame):
+        digest.update(str(table.crs).encode())
+        table = table.to_wkb(hex=True)
+    digest.update(repr(table.dtypes.to_dict()).encode())
+    digest.update(pd.util.hash_pandas_object(table.astype(str)).to_numpy().tobytes())
+    return digest.hexdigest()
 
 
 def _stamp(path: Path) -> tuple[int, ...]:
     status = path.stat()
     return status.st_size, status.st_mtime_ns, status.st_ctime_ns
-
-
-def _table_digest(table: pd.DataFrame | pd.Series) -> bytes:
-    pickled = io.BytesIO()
-    pickler = pickle.Pickler(pickled, protocol=4)
-    pickler.fast = True  # so that the bytes do not depend on which values are one object
-    try:
-        pickler.dump(table)
-    except Exception as error:  # a cell may hold any object
-        raise _Opaque from error
-    return hashlib.sha256(pickled.getbuffer()).digest()
 
 
 def _parts(path: Path) -> list[Path]:

@@ -1,53 +1,149 @@
 """The steps of a run, for use on their own."""
 
+from dataclasses import dataclass
+
 import geopandas as gpd
 import pandas as pd
 
 from geodisagg.core.notes import Notes
-from geodisagg.core.runner import SERIAL
-from geodisagg.errors import InputError, listing
-from geodisagg.pipeline.inputs import build_site, read_inputs, read_survey
-from geodisagg.pipeline.landscape import describe_covers
-from geodisagg.pipeline.method import predict
-from geodisagg.priors.kempen import KempenSettings
-from geodisagg.reconciliation import checks, solve
+from geodisagg.core.runner import SERIAL, Runner, open_runner
+from geodisagg.errors import InputError, counted, listing
+from geodisagg.pipeline.inputs import Reader, read_inputs
+from geodisagg.priors.kempen import KempenModel
+from geodisagg.reconciliation import checks, constrain, solve
 from geodisagg.reconciliation.coefficients import solve_coefficients
-from geodisagg.study import StudyLike, as_study
-from geodisagg.survey.join import join_to_units
-from geodisagg.validation.compare import Validation, compare_all
+from geodisagg.study import Study, StudyLike, as_study
+from geodisagg.units.build import Units
+from geodisagg.validation.compare import Validation, comparable, compare_all
 from geodisagg.validation.regional import regional_r2, survey_shares
+
+
+@dataclass(frozen=True)
+class Check:
+    """What `check` found in a study. It is true if the study can run.
+
+    Attributes
+    ----------
+    problems : list of str
+        The faults that stop a run, each with its cause and remedy.
+    notes : list
+        What a run would drop, fill or relax, each with ``level``, ``stage`` and ``text``.
+    summary : str
+        The size of the study, or the number of its problems.
+
+    Examples
+    --------
+    >>> import geodisagg as gd
+    >>> found = gd.check("missing.toml")
+    >>> bool(found), len(found.problems)
+    (False, 1)
+    """
+
+    problems: list[str]
+    notes: Notes
+    summary: str
+
+    def __bool__(self) -> bool:
+        return not self.problems
+
+
+def check(study: StudyLike, *, workers: int | None = None) -> Check:
+    """Read and cross-check every input of a study. Nothing is fitted or written.
+
+    Parameters
+    ----------
+    study : Study or path
+        A study, or the path of a study file.
+    workers : int, optional
+        How many of this machine's cores to use. By default, all.
+
+    Returns
+    -------
+    Check
+        The problems and the notes. A fault in the study raises no error.
+
+    Examples
+    --------
+    >>> import geodisagg as gd
+    >>> gd.check("sample_data/study.toml").problems
+    []
+    """
+    with open_runner(workers, None) as runner:
+        return check_with(study, runner)
+
+
+def check_with(study: StudyLike, runner: Runner) -> Check:
+    notes = Notes()
+    try:
+        study = as_study(study)
+        inputs = read_inputs(study, runner, notes)
+    except InputError as error:
+        problems = list(error.args)
+        return Check(problems, notes, f"The study has {counted(len(problems), 'problem')}.")
+    units, classes = inputs.units, inputs.evidence.classes
+    for figures in inputs.validation:
+        comparable(figures, units, classes, notes)
+    summary = (
+        f"{study.name} can run: {counted(len(units.regions), 'region')}, "
+        f"{counted(len(units.table), 'unit')}, {len(classes)} classes, "
+        f"{counted(len(inputs.constraints.totals), 'total')}."
+    )
+    return Check([], notes, summary)
 
 
 def build_units(study: StudyLike) -> gpd.GeoDataFrame:
     """Overlay a study's maps into units. The study needs only ``regions`` and ``cover``.
+
+    Parameters
+    ----------
+    study : Study or path
+        A study, or the path of a study file.
 
     Returns
     -------
     GeoDataFrame
         Indexed by unit id, as in a run: ``unit_id``, ``region``, ``cover``, ``area_ha`` and one
         column per layer. ``attrs["notes"]`` says what was filled in.
+
+    Examples
+    --------
+    >>> import geodisagg as gd
+    >>> list(gd.build_units("sample_data/study.toml").columns[:4])
+    ['unit_id', 'region', 'cover', 'area_ha']
     """
-    notes = Notes()
-    _, units = build_site(as_study(study), SERIAL, notes)
-    return _with_notes(units.to_frame(), notes)
+    reader, units = _read_units(as_study(study))
+    return _with_notes(units.to_frame(), reader.notes)
 
 
 def join_points(study: StudyLike) -> gpd.GeoDataFrame:
     """Read a study's survey, and join each point to its unit, cover and layers.
 
+    Parameters
+    ----------
+    study : Study or path
+        A study with ``points``, or the path of its file.
+
     Returns
     -------
     GeoDataFrame
         Every point that was read. ``dropped`` gives the reason for those that a run leaves out.
+
+    Examples
+    --------
+    >>> import geodisagg as gd
+    >>> points = gd.join_points("sample_data/study.toml")
+    >>> len(points), int(points["dropped"].isna().sum())
+    (3000, 2984)
     """
-    study, notes = as_study(study), Notes()
+    study = as_study(study)
     if study.points is None:
         raise InputError("The study has no points. Add the table [points].")
-    site, units = build_site(study, SERIAL, notes)
-    _, excluded = describe_covers(study, site, units, notes)
-    points = read_survey(study, site, notes)
-    survey = join_to_units(points, site, units, excluded, study.points.border, notes)
-    return _with_notes(survey.to_frame(), notes)
+    reader, units = _read_units(study)
+    covers = reader.covers(units)
+    survey = reader.survey(reader.points(), units, covers)
+    reader.problems.raise_any()
+    assert survey is not None
+    return _with_notes(survey.to_frame(), reader.notes)
 
 
 def validate(study: StudyLike, shares: pd.DataFrame) -> Validation:
@@ -56,8 +152,22 @@ def validate(study: StudyLike, shares: pd.DataFrame) -> Validation:
     Parameters
     ----------
     study : Study or path
+        A study with ``validation``, or the path of its file.
     shares : DataFrame
         Units x classes, indexed by the unit ids that `build_units` gives.
+
+    Returns
+    -------
+    Validation
+        The allocated and observed hectares, and their scores.
+
+    Examples
+    --------
+    >>> import geodisagg as gd
+    >>> shares = gd.run("sample_data/study.toml").shares
+    >>> validation = gd.validate("sample_data/study.toml", shares)
+    >>> validation.misplaced < validation.misplaced_by_area
+    True
     """
     study, notes = as_study(study), Notes()
     if not study.validation:
@@ -79,10 +189,15 @@ def validate(study: StudyLike, shares: pd.DataFrame) -> Validation:
 
 
 def compare_adjustments(study: StudyLike) -> pd.DataFrame:
-    """How well the survey foretells the regions' totals: Table 3 of Kempen et al. (2005).
+    """How well the survey predicts the regions' totals: Table 3 of Kempen et al. (2005).
 
     The forecasts are the paper's, with only adding up imposed. They use the study's ``[prior]``
     if its model is ``kempen``, and that model's defaults otherwise.
+
+    Parameters
+    ----------
+    study : Study or path
+        A study with ``points`` and ``totals``, or the path of its file.
 
     Returns
     -------
@@ -91,27 +206,46 @@ def compare_adjustments(study: StudyLike) -> pd.DataFrame:
         of the points' raw shares (``survey``), of adjusted ``shares`` and of adjusted
         ``coefficients``. R² is missing where the totals do not vary. ``attrs["notes"]`` says what
         was dropped or fell back.
+
+    Examples
+    --------
+    >>> import geodisagg as gd
+    >>> list(gd.compare_adjustments("sample_data/study.toml").columns)
+    ['regions', 'survey', 'shares', 'coefficients']
     """
     study, notes = as_study(study), Notes()
     for table, given in ("points", study.points), ("totals", study.totals):
         if not given:
             raise InputError(f"The study has no {table} to compare. Add the table [{table}].")
-    settings = study.prior if isinstance(study.prior, KempenSettings) else KempenSettings()
-    study = study.model_copy(update={"prior": settings})
-    inputs = read_inputs(study, SERIAL, notes)
-    units, area, upper = inputs.units, inputs.units.table["area_ha"], inputs.limits["upper"]
-    evidence, prior = predict(study, inputs, SERIAL, notes)
+    model = study.prior if study.prior.has_strata else KempenModel()
+    inputs = read_inputs(study.model_copy(update={"prior": model}), SERIAL, notes)
+    area, classes, bounds = (
+        inputs.constraints.area,
+        inputs.evidence.classes,
+        inputs.constraints.bounds,
+    )
+    prior = model.predict(inputs.evidence, SERIAL, notes).on_all(area.index)
     if not prior.strata:
         raise InputError("No point lies on a cover that may hold crops. Check [points].")
-    by_shares = solve(
-        prior.shares, area, [], variance=prior.variance, method="shares", upper=upper, notes=notes
-    )
+    upper = pd.DataFrame(bounds.upper[bounds.row], area.index, classes)
+    adding_up = constrain(area, classes, [], upper=upper)
     forecasts = {
-        "survey": survey_shares(evidence, area.index),
-        "shares": by_shares.shares,
-        "coefficients": solve_coefficients(prior, area, [], upper=upper, notes=notes).shares,
+        "survey": survey_shares(inputs.evidence, area.index),
+        "shares": solve(prior.shares, adding_up, variance=prior.variance, method="shares").shares,
+        "coefficients": solve_coefficients(prior, adding_up, SERIAL, notes).shares,
     }
-    return _with_notes(regional_r2(forecasts, units.table, inputs.totals), notes)
+    return _with_notes(regional_r2(forecasts, inputs.units.table, inputs.constraints.totals), notes)
+
+
+def _read_units(study: Study) -> tuple[Reader, Units]:
+    """The units alone. Of the totals, only those whose `zones` may cut units are read."""
+    reader = Reader(study, SERIAL, Notes())
+    tables = reader.matched([table for table in study.totals if table.zones])
+    reader.problems.raise_any()
+    reader.notes.clear()
+    units = reader.units(tables)
+    reader.problems.raise_any()
+    return reader, units
 
 
 def _with_notes(table: pd.DataFrame, notes: Notes) -> pd.DataFrame:

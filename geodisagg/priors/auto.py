@@ -1,6 +1,7 @@
 """The default prior: one multinomial logit with pooled, cover-wise and local effects."""
 
 from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -11,13 +12,29 @@ from geodisagg.core.runner import Runner
 from geodisagg.errors import listing
 from geodisagg.models.multilevel.design import Effect, Features
 from geodisagg.models.multilevel.model import MultilevelLogit, fit_multilevel
-from geodisagg.priors.evidence import Evidence, Prior, note_unseen
+from geodisagg.priors.cover import cover_prior
 from geodisagg.priors.features import Describer
-from geodisagg.units.tiles import default_tile
+from geodisagg.priors.interface import Evidence, Prior, PriorModel, note_unseen
+from geodisagg.units.tiles import cut_into_parts, default_tile
 
 _STAGE = "prior"
 _ROWS_AT_ONCE = 30_000
 _NEIGHBOURS = 16
+
+
+class AutoModel(PriorModel):
+    """The default model, which chooses its own settings."""
+
+    model: Literal["auto"] = "auto"
+
+    def predict(self, evidence: Evidence, runner: Runner, notes: Notes) -> Prior:
+        if evidence.points.empty:
+            return cover_prior(evidence, evidence.preset, notes)
+        area, parts = evidence.units["area_ha"], None
+        side = default_tile(area.sum())
+        if evidence.tile is not None and not 0 < evidence.tile <= 3 * side:
+            parts = cut_into_parts(evidence.footprints, area, side)
+        return auto_prior(evidence, runner, notes, parts)
 
 
 def auto_prior(

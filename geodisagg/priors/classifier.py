@@ -9,11 +9,16 @@ import pandas as pd
 from pydantic import PlainValidator
 
 from geodisagg.core.notes import Notes
-from geodisagg.core.settings import Settings
+from geodisagg.core.runner import Runner
 from geodisagg.errors import InputError, listing
-from geodisagg.priors.cover import cover_prior
-from geodisagg.priors.error import ASSUMED_ERROR, FEWEST_POINTS, measured_error, variance_of
-from geodisagg.priors.evidence import Evidence, Prior, note_unseen
+from geodisagg.priors.cover import (
+    ASSUMED_ERROR,
+    FEWEST_POINTS,
+    cover_prior,
+    measured_error,
+    variance_of,
+)
+from geodisagg.priors.interface import Evidence, Prior, PriorModel, note_unseen
 
 _BY_COVER = 1e-3
 """The part of the prior that follows the cover, since a tree's zero does not mean impossible."""
@@ -34,14 +39,19 @@ def _classifier(value: object) -> object:
     return value
 
 
-class ClassifierSettings(Settings):
+class ClassifierModel(PriorModel):
     """``prior={"model": "classifier", "classifier": ...}``. Only copies of it are fitted."""
 
     model: Literal["classifier"] = "classifier"
     classifier: Annotated[Any, PlainValidator(_classifier)]
 
+    def predict(self, evidence: Evidence, runner: Runner, notes: Notes) -> Prior:
+        if evidence.points.empty:
+            return cover_prior(evidence, evidence.preset, notes)
+        return classifier_prior(evidence, self, notes)
 
-def classifier_prior(evidence: Evidence, settings: ClassifierSettings, notes: Notes) -> Prior:
+
+def classifier_prior(evidence: Evidence, settings: ClassifierModel, notes: Notes) -> Prior:
     """Predict from the layers, an indicator for each cover, and the coordinates."""
     points, classes = evidence.points, evidence.classes
     if points["class"].nunique() < 2:

@@ -4,11 +4,12 @@ from typing import Literal
 
 import numpy as np
 import pandas as pd
+from scipy.spatial import KDTree
 
 from geodisagg.core.notes import Notes
-from geodisagg.core.settings import OTHER, Settings
-from geodisagg.priors.error import ASSUMED_ERROR, measured_error, variance_of
-from geodisagg.priors.evidence import Evidence, Prior, note_unseen
+from geodisagg.core.runner import Runner
+from geodisagg.core.settings import OTHER
+from geodisagg.priors.interface import Evidence, Prior, PriorModel, note_unseen
 from geodisagg.units.cover import CoverPreset
 
 _STRENGTHS = np.geomspace(0.5, 2048, 25)
@@ -16,10 +17,20 @@ _CROPS_ON_FARMLAND, _CROPS_ELSEWHERE = 0.8, 0.02
 _TYPICAL_PART = 0.8
 
 
-class CoverSettings(Settings):
+ASSUMED_ERROR = 0.1
+"""Where no survey can measure it: a share is taken to be as sure as one counted on ten points."""
+FEWEST_POINTS = 100
+_PLAUSIBLE_ERRORS = (0.01, 0.5)
+
+
+class CoverModel(PriorModel):
     """The ``[prior]`` table for ``model = "cover"``."""
 
     model: Literal["cover"] = "cover"
+    wants_tiles = False
+
+    def predict(self, evidence: Evidence, runner: Runner, notes: Notes) -> Prior:
+        return cover_prior(evidence, evidence.preset, notes)
 
 
 def cover_prior(evidence: Evidence, preset: CoverPreset | None, notes: Notes) -> Prior:
@@ -97,3 +108,29 @@ def _without_points(by_cover: pd.DataFrame) -> str:
         "There are no survey points, so classes are allocated by cover: evenly over all covers "
         "that are not excluded. Set `exclude` or `preset` under [cover], or add [points]."
     )
+
+
+def variance_of(shares: pd.DataFrame, error: float | pd.Series) -> pd.DataFrame:
+    """``error · p (1 - p)``, with one error for all units or one for each."""
+    return (shares * (1 - shares)).mul(error, axis="index")
+
+
+def measured_error(points: pd.DataFrame, predicted: pd.DataFrame) -> float:
+    """The correlation of the residuals of each point and its nearest neighbour on its cover.
+
+    Neighbours share the error of the prediction but not their luck, so the mean product of their
+    residuals estimates the variance of that error.
+    """
+    if len(points) < FEWEST_POINTS:
+        return ASSUMED_ERROR
+    observed = points["class"].to_numpy()[:, None] == predicted.columns.to_numpy()
+    residuals = observed - predicted.to_numpy()
+    places = points[["x", "y"]].to_numpy()
+    shared = total = 0.0
+    for members in points.groupby("cover").indices.values():
+        if len(members) > 1:
+            pair = members[KDTree(places[members]).query(places[members], k=2)[1]]
+            neighbours = np.where(pair[:, 0] == members, pair[:, 1], pair[:, 0])
+            shared += (residuals[members] * residuals[neighbours]).sum()
+            total += (residuals[members] ** 2).sum()
+    return float(np.clip(shared / total, *_PLAUSIBLE_ERRORS)) if total > 0 else ASSUMED_ERROR

@@ -7,7 +7,7 @@ import pandas as pd
 
 from geodisagg.core.settings import OTHER
 from geodisagg.errors import InputError, suggestion
-from geodisagg.priors.evidence import Evidence, Prior
+from geodisagg.priors.interface import Evidence, Prior
 
 _STEPS = 9
 _AVERAGE_STEPS = 33

@@ -9,7 +9,7 @@ from scipy.interpolate import BSpline
 
 from geodisagg.models.multilevel.design import Features
 from geodisagg.models.multilevel.lattice import LocalMeans
-from geodisagg.priors.evidence import Evidence
+from geodisagg.priors.interface import Evidence
 
 _KNOTS = np.arange(-2, 7) / 4  # quadratic splines over four intervals of 0 to 1
 _MOST_COMPONENTS = 4

@@ -1,27 +1,27 @@
 """The prior of Kempen et al. (2005): a locally weighted logit per class, cover and region."""
 
 from functools import partial
-from typing import Annotated, Literal, Self, get_args
+from typing import Annotated, ClassVar, Literal, Self, get_args
 
 import pandas as pd
 from pydantic import Field, field_validator, model_validator
 
 from geodisagg.core.notes import Notes
 from geodisagg.core.runner import Runner
-from geodisagg.core.settings import Settings
 from geodisagg.errors import InputError, counted, listing
 from geodisagg.models.links import Link
 from geodisagg.models.local_logit.bandwidth import Criterion, Kernel
 from geodisagg.models.local_logit.model import LocalLogit
 from geodisagg.models.local_logit.result import LocalLogitResult
 from geodisagg.models.local_logit.strata import FEWEST_OCCURRENCES
-from geodisagg.priors.evidence import Evidence, Prior, Stratum, note_unseen
+from geodisagg.priors.cover import cover_prior
+from geodisagg.priors.interface import Evidence, Prior, PriorModel, Stratum, note_unseen
 from geodisagg.priors.neighbours import Neighbours, as_weights
 
 _STAGE = "prior"
 
 
-class KempenSettings(Settings):
+class KempenModel(PriorModel):
     """The ``[prior]`` table for ``model = "kempen"``. `LocalLogit` explains the keys."""
 
     model: Literal["kempen"] = "kempen"
@@ -30,6 +30,15 @@ class KempenSettings(Settings):
     weights: Neighbours = None
     significance: Annotated[float, Field(gt=0, le=1)] = 0.05
     link: Link = "logit"
+
+    wants_tiles = False
+    default_exclude: ClassVar = ["non-agricultural"]  # as the paper assumes
+    has_strata = True
+
+    def predict(self, evidence: Evidence, runner: Runner, notes: Notes) -> Prior:
+        if evidence.points.empty:
+            return cover_prior(evidence, evidence.preset, notes)
+        return kempen_prior(evidence, self, runner, notes)
 
     @model_validator(mode="after")
     def _kernel_or_weights(self) -> Self:
@@ -48,9 +57,7 @@ class KempenSettings(Settings):
         )
 
 
-def kempen_prior(
-    evidence: Evidence, settings: KempenSettings, runner: Runner, notes: Notes
-) -> Prior:
+def kempen_prior(evidence: Evidence, settings: KempenModel, runner: Runner, notes: Notes) -> Prior:
     """Predict each unit's shares and their variances from the points of its cover.
 
     The tables are ``coefficients``, ``fits`` and ``bandwidths``.

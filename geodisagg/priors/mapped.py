@@ -7,10 +7,8 @@ import pandas as pd
 from geodisagg.core.notes import Notes
 from geodisagg.core.settings import OTHER
 from geodisagg.errors import InputError, listing
-from geodisagg.priors.cover import cover_prior
-from geodisagg.priors.error import ASSUMED_ERROR, variance_of
-from geodisagg.priors.evidence import Evidence, Prior
-from geodisagg.units.cover import CoverPreset
+from geodisagg.priors.cover import ASSUMED_ERROR, cover_prior, variance_of
+from geodisagg.priors.interface import Evidence, Prior
 
 _BY_COVER = 1e-8
 """Too little to move a share, but enough to place a class in a region where the map has none."""
@@ -56,11 +54,9 @@ def fill_land(
     return values.fillna(0) * covered + typical.fillna(sums.sum() / known.sum()) * (1 - covered)
 
 
-def mapped_prior(
-    shares: pd.DataFrame, evidence: Evidence, preset: CoverPreset | None, source: str, notes: Notes
-) -> Prior:
+def mapped_prior(shares: pd.DataFrame, evidence: Evidence, source: str, notes: Notes) -> Prior:
     """A prior from shares that add up to one. Classes that they lack are taken out of ``OTHER``."""
-    by_cover = cover_prior(evidence, preset, Notes()).shares
+    by_cover = cover_prior(evidence, evidence.preset, Notes()).shares
     shares = shares.T.groupby(level=0).sum().T.reindex(columns=evidence.classes, fill_value=0.0)
     if lacking := [name for name in evidence.classes[:-1] if not shares[name].any()]:
         notes.warn("prior", f"{source} has no {listing(lacking)}: they are placed by cover.")

@@ -1,17 +1,21 @@
-"""The ``weights`` key of a study: a rule for neighbours, a weights file, or a libpysal object."""
+"""Spatial weights in a study: the ``weights`` key, and the ``[lags.NAME]`` made with it."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Annotated, Any, Self, get_args
 
 import geopandas as gpd
+import numpy as np
 import pandas as pd
 from pydantic import PlainValidator, ValidationInfo, model_validator
 
+from geodisagg.core.notes import Notes
 from geodisagg.core.settings import Metres, Settings, resolve_file
-from geodisagg.errors import suggestion
-from geodisagg.models.weights import Kind, Weights, check_rule, spatial_weights
+from geodisagg.errors import InputError, counted, suggestion
+from geodisagg.models.weights import Kind, Weights, check_rule, spatial_weights, weight_matrix
+from geodisagg.units.build import Units
 
 
 class Rule(Settings):
@@ -50,3 +54,30 @@ def as_weights(
         return neighbours
     places = polygons() if neighbours.kind in ("queen", "rook") else centres
     return spatial_weights(places, neighbours.kind, k=neighbours.k, radius=neighbours.radius)
+
+
+class Lag(Settings):
+    """The spatial lag of a numeric ``layer``. The ids of ``weights`` are unit ids."""
+
+    layer: str
+    weights: Neighbours = Rule(kind="nearest", k=8)
+
+
+def with_lags(units: Units, lags: dict[str, Lag], notes: Notes) -> Units:
+    """The units with one more layer for each lag. A survey point takes its unit's value."""
+    table, layers = units.table, units.layers.copy()
+    for name, lag in lags.items():
+        centres = gpd.GeoSeries.from_xy(table["x"], table["y"], crs=units.footprints.grid.crs)
+        try:
+            matrix = weight_matrix(as_weights(lag.weights, centres, units.polygons), table.index)
+        except InputError as error:
+            among = counted(len(table), "unit")
+            raise InputError(f"lags.{name}.weights, among {among}: {error}") from error
+        own = layers[lag.layer].to_numpy(float)
+        alone = matrix.sum(axis=1) == 0
+        layers[name] = np.where(alone, own, matrix @ own)
+        if alone.any():
+            notes.info(
+                "units", f"{name}: {alone.sum():,} units with no neighbour keep their value."
+            )
+    return replace(units, layers=layers)

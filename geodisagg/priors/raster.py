@@ -8,13 +8,13 @@ import pandas as pd
 import rasterio
 
 from geodisagg.core.notes import Notes
-from geodisagg.core.settings import OTHER, Crs, File, Settings
+from geodisagg.core.runner import Runner
+from geodisagg.core.settings import OTHER, Crs, File
 from geodisagg.errors import InputError, listing
 from geodisagg.io.rasters import Raster, open_raster
-from geodisagg.priors.evidence import Evidence, Prior
+from geodisagg.priors.interface import Evidence, Prior, PriorModel, ResultLoader
 from geodisagg.priors.mapped import fill_land, mapped_prior, match_classes
 from geodisagg.units import ground
-from geodisagg.units.cover import CoverPreset
 from geodisagg.units.footprints import Footprints
 from geodisagg.units.maps import RasterMap
 
@@ -22,7 +22,7 @@ _FULL = 1.02
 """A share that rounding can explain."""
 
 
-class RasterSettings(Settings):
+class RasterModel(PriorModel):
     """The ``[prior]`` table for ``model = "raster"``.
 
     ``bands`` lists the classes in the order of the bands, or gives each class its band.
@@ -35,36 +35,36 @@ class RasterSettings(Settings):
     crs: Crs | None = None
     nodata: float | None = None
 
+    def mapped_classes(self, load_result: ResultLoader) -> list[str]:
+        return list(_open_bands(self))
 
-def raster_prior(
-    evidence: Evidence,
-    settings: RasterSettings,
-    footprints: Footprints,
-    preset: CoverPreset | None,
-    notes: Notes,
-) -> Prior:
-    """Give each unit the mean of the raster on its land."""
-    source, units = settings.path.name, evidence.units
-    bands = open_bands(settings)
-    classes = match_classes(bands, evidence.classes, source, notes)
-    means, covered = _unit_means(bands, footprints, units.index)
-    if OTHER in map(str.upper, bands):  # the bands account for all land, whatever their unit
-        covered = covered.mul(means.sum(axis="columns") > 0, axis="index")
-        shares = fill_land(means, covered, units, source, notes).set_axis(classes, axis="columns")
-    else:
-        unit = settings.unit or _guess_unit(means, source, notes)
-        whole = {"share": 1, "percent": 100}.get(unit) or _cell_hectares(
-            next(iter(bands.values())), units, footprints.grid.metric_crs
-        )
-        means = means.div(whole, axis="index")
-        _refuse_overfull(means, unit, source)
-        shares = fill_land(means, covered, units, source, notes).set_axis(classes, axis="columns")
-        shares = _with_rest(shares, units["area_ha"], source, notes)
-    shares = shares.div(shares.sum(axis="columns"), axis="index")
-    return mapped_prior(shares, evidence, preset, source, notes)
+    def predict(self, evidence: Evidence, runner: Runner, notes: Notes) -> Prior:
+        """Give each unit the mean of the raster on its land."""
+        source, units, footprints = self.path.name, evidence.units, evidence.footprints
+        bands = _open_bands(self)
+        classes = match_classes(bands, evidence.classes, source, notes)
+        means, covered = _unit_means(bands, footprints, units.index)
+        if OTHER in map(str.upper, bands):  # the bands account for all land, whatever their unit
+            covered = covered.mul(means.sum(axis="columns") > 0, axis="index")
+            shares = fill_land(means, covered, units, source, notes).set_axis(
+                classes, axis="columns"
+            )
+        else:
+            unit = self.unit or _guess_unit(means, source, notes)
+            whole = {"share": 1, "percent": 100}.get(unit) or _cell_hectares(
+                next(iter(bands.values())), units, footprints.grid.metric_crs
+            )
+            means = means.div(whole, axis="index")
+            _refuse_overfull(means, unit, source)
+            shares = fill_land(means, covered, units, source, notes).set_axis(
+                classes, axis="columns"
+            )
+            shares = _with_rest(shares, units["area_ha"], source, notes)
+        shares = shares.div(shares.sum(axis="columns"), axis="index")
+        return mapped_prior(shares, evidence, source, notes)
 
 
-def open_bands(settings: RasterSettings) -> dict[str, Raster]:
+def _open_bands(settings: RasterModel) -> dict[str, Raster]:
     """Check the header, and find each class's band."""
 
     def open_band(band: int | str) -> Raster:

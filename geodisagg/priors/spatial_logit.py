@@ -1,9 +1,7 @@
 """The prior of a spatial multinomial logit, whose system is all units, surveyed or not."""
 
-from collections.abc import Callable
 from typing import Annotated, Literal
 
-import geopandas as gpd
 import numpy as np
 import pandas as pd
 from pydantic import Field
@@ -11,7 +9,7 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from geodisagg.core.notes import Notes
-from geodisagg.core.settings import Settings
+from geodisagg.core.runner import Runner
 from geodisagg.models.spatial_logit.quasi_likelihood import (
     Found,
     Sample,
@@ -20,9 +18,14 @@ from geodisagg.models.spatial_logit.quasi_likelihood import (
     log_shares,
 )
 from geodisagg.models.weights import weight_matrix
-from geodisagg.priors.cover import cover_prior
-from geodisagg.priors.error import ASSUMED_ERROR, FEWEST_POINTS, measured_error, variance_of
-from geodisagg.priors.evidence import Evidence, Prior, note_unseen
+from geodisagg.priors.cover import (
+    ASSUMED_ERROR,
+    FEWEST_POINTS,
+    cover_prior,
+    measured_error,
+    variance_of,
+)
+from geodisagg.priors.interface import Evidence, Prior, PriorModel, note_unseen
 from geodisagg.priors.neighbours import Neighbours, Rule, as_weights
 
 _NEAREST = 8
@@ -32,20 +35,20 @@ _BY_COVER = 1e-3
 """The part of the prior that follows the cover, so that no class is ruled out."""
 
 
-class SpatialLogitSettings(Settings):
+class SpatialLogitModel(PriorModel):
     """The ``[prior]`` table for ``model = "spatial_logit"``. The weights' ids are unit ids."""
 
     model: Literal["spatial_logit"] = "spatial_logit"
     weights: Neighbours = None
     ridge: Annotated[float, Field(gt=0, allow_inf_nan=False)] | None = None
 
+    def predict(self, evidence: Evidence, runner: Runner, notes: Notes) -> Prior:
+        if evidence.points.empty:
+            return cover_prior(evidence, evidence.preset, notes)
+        return spatial_logit_prior(evidence, self, notes)
 
-def spatial_logit_prior(
-    evidence: Evidence,
-    settings: SpatialLogitSettings,
-    polygons: Callable[[], gpd.GeoSeries],
-    notes: Notes,
-) -> Prior:
+
+def spatial_logit_prior(evidence: Evidence, settings: SpatialLogitModel, notes: Notes) -> Prior:
     """Predict from each unit's cover and layers and from those around. Gives ``coefficients``."""
     units, points = evidence.units, evidence.points
     # The commonest class is the reference.
@@ -58,7 +61,7 @@ def spatial_logit_prior(
     terms = _Terms(units, evidence.unit_layers, rows)
     matrix = terms.of(units, evidence.unit_layers)
     lagged = np.arange(matrix.shape[1]) > 0
-    system = System(_neighbours(units, settings, polygons, notes), matrix.to_numpy(float), lagged)
+    system = System(_neighbours(evidence, settings, notes), matrix.to_numpy(float), lagged)
     survey = _Survey(system, rows, place, points, seen)
     ridge, error = survey.ridge_and_error(settings.ridge)
     found = survey.fit(ridge, np.ones(len(points)))
@@ -150,12 +153,8 @@ class _Terms:
         return pd.DataFrame(columns)
 
 
-def _neighbours(
-    units: pd.DataFrame,
-    settings: SpatialLogitSettings,
-    polygons: Callable[[], gpd.GeoSeries],
-    notes: Notes,
-) -> sparse.csr_array:
+def _neighbours(evidence: Evidence, settings: SpatialLogitModel, notes: Notes) -> sparse.csr_array:
+    units, polygons = evidence.units, evidence.polygons
     nearest = Rule(kind="nearest", k=min(_NEAREST, len(units) - 1))
     neighbours = nearest if settings.weights is None else settings.weights
     weights = weight_matrix(as_weights(neighbours, units[["x", "y"]], polygons), units.index)

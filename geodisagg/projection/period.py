@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ from geodisagg.core.notes import Notes
 from geodisagg.errors import ConflictError, listing
 from geodisagg.projection.parcels import Parcels
 from geodisagg.projection.targets import Target
-from geodisagg.reconciliation import feasible_totals, solve
+from geodisagg.reconciliation import constrain, solve
 from geodisagg.reconciliation.solver import Method
 from geodisagg.totals.conflicts import Conflicts
 from geodisagg.totals.placement import Total
@@ -41,28 +41,11 @@ class Period:
             pd.DataFrame(values, columns=classes) for values in (prior, self.lower, self.upper)
         )
         area = pd.Series(self.parcels.area)
+        settle = partial(constrain, area, classes, self._totals, lower=lower, upper=upper)
         try:
-            solved = solve(
-                shares,
-                area,
-                self._totals,
-                variance=None,
-                method=method,
-                lower=lower,
-                upper=upper,
-                conflicts=conflicts,
-                notes=Notes(),
-            )
+            solved = solve(shares, settle(conflicts=conflicts), variance=None, method=method)
         except ConflictError:
-            nearest = feasible_totals(
-                area,
-                classes,
-                self._totals,
-                lower=lower,
-                upper=upper,
-                conflicts="relax",
-                notes=Notes(),
-            )
+            nearest = settle(conflicts="relax").adjusted
             raise ConflictError(
                 f"The targets of {self.name} cannot all be met. {self._causes()} "
                 f"The nearest that fit: {self._changes(nearest)}. "

@@ -6,7 +6,7 @@ their sum of squares. Strata are linked only by the totals, so each step solves 
 for each stratum and one for the totals' multipliers.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -17,14 +17,14 @@ from scipy.linalg import LinAlgError, cho_factor, cho_solve
 from scipy.sparse.csgraph import connected_components
 
 from geodisagg.core.notes import Notes
-from geodisagg.core.runner import SERIAL, Runner
+from geodisagg.core.runner import Runner
 from geodisagg.models import links
 from geodisagg.models.links import Link
-from geodisagg.priors.evidence import Prior, Stratum
+from geodisagg.priors.interface import Prior, Stratum
 from geodisagg.reconciliation.blocks import positions_by_code
-from geodisagg.reconciliation.feasibility import feasible_totals
+from geodisagg.reconciliation.feasibility import Constraints
 from geodisagg.reconciliation.solver import Reconciled, solve
-from geodisagg.totals.conflicts import STAGE, Conflicts
+from geodisagg.totals.conflicts import STAGE
 from geodisagg.totals.placement import Total
 
 _EXACT = 1e-4
@@ -86,49 +86,16 @@ class _Task(NamedTuple):
 
 
 def solve_coefficients(
-    prior: Prior,
-    area: pd.Series,
-    totals: Sequence[Total],
-    *,
-    lower: pd.DataFrame | None = None,
-    upper: pd.DataFrame | None = None,
-    conflicts: Conflicts = "refuse",
-    land_slack: Mapping[str, float] | None = None,
-    runner: Runner = SERIAL,
-    notes: Notes,
+    prior: Prior, constraints: Constraints, runner: Runner, notes: Notes
 ) -> Reconciled:
     """Adjust the coefficients of the prior's strata, then close what remains on the shares.
 
-    There are too few coefficients for every unit to add up to one. The arguments are those of
-    `solve`, and so are the constraints that the result meets.
+    There are too few coefficients for every unit to add up to one.
     """
-    area = area.loc[prior.shares.index]
-    classes = list(prior.shares.columns)
-    targets = feasible_totals(
-        area,
-        classes,
-        totals,
-        lower=lower,
-        upper=upper,
-        conflicts=conflicts,
-        land_slack=land_slack,
-        notes=Notes(),
-    )
-    feasible = [replace(total, area_ha=ha) for total, ha in zip(totals, targets, strict=True)]
+    area, pairs = constraints.area, zip(constraints.totals, constraints.adjusted, strict=True)
+    feasible = [replace(total, area_ha=hectares) for total, hectares in pairs]
     shares = adjusted_shares(prior, area, feasible, runner, notes)
-    reconciled = solve(
-        shares,
-        area,
-        totals,
-        variance=None,
-        method="shares",
-        lower=lower,
-        upper=upper,
-        conflicts=conflicts,
-        land_slack=land_slack,
-        runner=runner,
-        notes=notes,
-    )
+    reconciled = solve(shares, constraints, variance=None, method="shares", runner=runner)
     _note_remainder(prior, area, feasible, shares, reconciled.shares, notes)
     return reconciled
 

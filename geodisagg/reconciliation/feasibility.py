@@ -1,6 +1,7 @@
 """Find the nearest totals that the land can hold."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -18,7 +19,35 @@ NEGLIGIBLE = 1e-10  # of a zone's land: a smaller change to a total is arithmeti
 LOOSENESS = (1.0, 1e-2, 1e-4, *[1e-6] * 20)
 
 
-def feasible_totals(
+@dataclass(frozen=True, eq=False)
+class Constraints:
+    """What the shares must satisfy: bounds, and totals that the land can hold.
+
+    Attributes
+    ----------
+    area : pandas.Series
+        Hectares, by unit.
+    blocks : list of Block
+        The groups of units that share no total.
+    adjusted : numpy.ndarray
+        The hectares that are imposed, in the order of `totals`.
+    target : numpy.ndarray
+        The same, but consistent with each other to the last digit, for the solver.
+    notes : Notes
+        Every change to a total.
+    """
+
+    area: pd.Series
+    classes: pd.Index
+    totals: Sequence[Total]
+    bounds: checks.Bounds
+    blocks: list[Block]
+    adjusted: np.ndarray
+    target: np.ndarray
+    notes: Notes
+
+
+def constrain(
     area: pd.Series,
     classes: Sequence[str] | pd.Index,
     totals: Sequence[Total],
@@ -27,36 +56,28 @@ def feasible_totals(
     upper: pd.DataFrame | None = None,
     conflicts: Conflicts = "refuse",
     land_slack: Mapping[str, float] | None = None,
-    notes: Notes,
-) -> np.ndarray:
+) -> Constraints:
     """Check that the totals fit the land and each other. No prior is needed.
 
-    The parameters are those of `solve`.
-
-    Returns
-    -------
-    numpy.ndarray
-        The hectares that `solve` would impose, in the order of `totals`.
+    Parameters
+    ----------
+    area, upper, conflicts
+        As for `reconcile`.
+    totals : sequence of Total
+        Their ``units`` are row positions in `area`.
+    lower : pandas.DataFrame, optional
+        The least share of each class in each unit. Equal bounds fix a share.
+    land_slack : mapping, optional
+        Hectares of each zone that the units miss. So much more disagreement is absorbed.
 
     Raises
     ------
     ConflictError
         If the totals disagree by more than rounding, unless ``conflicts="relax"``.
     """
-    classes = pd.Index(classes)
+    classes, notes = pd.Index(classes), Notes()
     bounds = checks.distinct_bounds(lower, upper, area.index, classes)
     blocks = split(checks.hectares(area, area.index), classes, totals, bounds)
-    return settle(blocks, totals, conflicts, land_slack, notes)[0]
-
-
-def settle(
-    blocks: Sequence[Block],
-    totals: Sequence[Total],
-    conflicts: Conflicts,
-    land_slack: Mapping[str, float] | None,
-    notes: Notes,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The feasible totals twice: to report, and consistent to the last digit for the solver."""
     checks.check_choice("conflicts", conflicts, ("refuse", "relax"))
     published = np.array([total.area_ha for total in totals], dtype=float)
     exact = np.array([total.sd_ha == 0 for total in totals], dtype=bool)
@@ -73,7 +94,7 @@ def settle(
             fixed[own] = block.by_total(block.lower)
     adjusted = np.where(np.abs(target - published) > noise, target, published)
     report_changes(totals, adjusted, land, capacity, fixed, conflicts, land_slack or {}, notes)
-    return adjusted, target
+    return Constraints(area, classes, totals, bounds, blocks, adjusted, target, notes)
 
 
 def _nearest(block: Block, published: np.ndarray, rest: np.ndarray) -> np.ndarray:

@@ -3,13 +3,15 @@
 import numpy as np
 import pandas as pd
 
-from geodisagg.core.notes import Notes
-from geodisagg.errors import InputError, listing, suggestion
+from geodisagg.errors import InputError, counted, listing, suggestion
 from geodisagg.reconciliation import checks
 from geodisagg.reconciliation.blocks import positions_by_code
+from geodisagg.reconciliation.feasibility import constrain
 from geodisagg.reconciliation.solver import Method, Reconciled, solve
 from geodisagg.totals.conflicts import Conflicts
 from geodisagg.totals.placement import Total
+
+_MET_HA = 0.005  # less than the sentence shows
 
 
 def reconcile(
@@ -53,12 +55,15 @@ def reconcile(
     Returns
     -------
     Reconciled
+        The shares, and each total beside the hectares allocated.
 
     Examples
     --------
+    >>> import pandas as pd
+    >>> import geodisagg as gd
     >>> prior = pd.DataFrame({"wheat": [0.2, 0.8], "grass": [0.8, 0.2]})
     >>> area = pd.Series([100.0, 100.0])
-    >>> reconcile(prior, area, pd.Series({"wheat": 120.0})).shares.round(2)
+    >>> gd.reconcile(prior, area, pd.Series({"wheat": 120.0})).shares.round(2)
        wheat  grass
     0    0.3    0.7
     1    0.9    0.1
@@ -66,16 +71,10 @@ def reconcile(
     checks.check_prior(prior)
     if method == "shares" or (method == "auto" and variance is not None):
         checks.check_fractions("prior", prior)  # to entropy, the scale is all one
-    return solve(
-        prior,
-        area,
-        [] if totals is None else _listed(totals, region, prior),
-        variance=variance,
-        method=method,
-        upper=upper,
-        conflicts=conflicts,
-        notes=Notes(),
-    )
+    listed = [] if totals is None else _listed(totals, region, prior)
+    area = checks.aligned_series("area", area, prior.index).set_axis(prior.index)
+    constraints = constrain(area, prior.columns, listed, upper=upper, conflicts=conflicts)
+    return solve(prior, constraints, variance=variance, method=method)
 
 
 def _listed(
@@ -132,3 +131,12 @@ def _only_region(totals: pd.Series, regions: dict[str, np.ndarray] | None) -> ob
             "Give a DataFrame of regions x classes."
         )
     return next(iter(regions))
+
+
+def describe_balance(balance: pd.DataFrame) -> str:
+    """A total that was relaxed, or moved within its standard error, does not count as met."""
+    gap = (balance["allocated_ha"] - balance["target_ha"]).abs()
+    totals, moved = counted(len(balance), "total"), (gap > _MET_HA).sum()
+    if not moved:
+        return f"{totals}, all met within {gap.max():,.2f} ha."
+    return f"{totals}: {len(balance) - moved:,} met, {moved:,} moved by up to {gap.max():,.2f} ha."

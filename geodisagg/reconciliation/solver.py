@@ -1,6 +1,6 @@
 """Reconcile prior shares to any set of totals."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
@@ -9,21 +9,17 @@ import pandas as pd
 
 from geodisagg.core.notes import Notes
 from geodisagg.core.runner import SERIAL, Runner
-from geodisagg.errors import GeodisaggError, counted, listing
+from geodisagg.errors import GeodisaggError, listing
 from geodisagg.reconciliation import checks
-from geodisagg.reconciliation.blocks import Block, split
+from geodisagg.reconciliation.blocks import Block
 from geodisagg.reconciliation.dual import Solution, maximise
-from geodisagg.reconciliation.feasibility import NEGLIGIBLE, settle
-from geodisagg.totals.conflicts import Conflicts
+from geodisagg.reconciliation.feasibility import NEGLIGIBLE, Constraints
 from geodisagg.totals.placement import Total
 
 Method = Literal["auto", "shares", "entropy"]
 
 GAIN_RANGE = 1e-12  # the least variance x area, as a fraction of the largest in a block
 BINOMIAL_FLOOR = 1e-6  # of p(1 - p), so that priors of zero and one can move
-
-
-_MET_HA = 0.005  # less than the sentence shows
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +35,16 @@ class Reconciled:
         ``adjusted_ha`` (the feasible target that was imposed), ``sd_ha`` and ``source``.
     notes : Notes
         What was absorbed or relaxed to make the totals feasible.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import geodisagg as gd
+    >>> prior = pd.DataFrame({"wheat": [0.2, 0.8], "grass": [0.8, 0.2]})
+    >>> reconciled = gd.reconcile(prior, pd.Series([100.0, 100.0]), pd.Series({"wheat": 120.0}))
+    >>> reconciled.balance[["class", "target_ha", "allocated_ha"]].round()
+       class  target_ha  allocated_ha
+    0  wheat      120.0         120.0
     """
 
     shares: pd.DataFrame
@@ -57,54 +63,24 @@ class _Task(NamedTuple):
 
 def solve(
     prior: pd.DataFrame,
-    area: pd.Series,
-    totals: Sequence[Total],
+    constraints: Constraints,
     *,
     variance: pd.DataFrame | None,
     method: Method,
-    lower: pd.DataFrame | None = None,
-    upper: pd.DataFrame | None = None,
-    conflicts: Conflicts = "refuse",
-    land_slack: Mapping[str, float] | None = None,
     runner: Runner = SERIAL,
-    notes: Notes,
 ) -> Reconciled:
-    """Find the shares nearest to the prior that add up to one and meet the totals.
+    """Find the shares nearest to the prior that add up to one and meet the constraints.
 
-    Parameters
-    ----------
-    prior, area, variance, method, upper, conflicts
-        As for `reconcile`.
-    totals : sequence of Total
-        Their ``units`` are row positions in `prior`.
-    lower : pandas.DataFrame, optional
-        The least share of each class in each unit. Equal bounds fix a share.
-    land_slack : mapping, optional
-        Hectares of each zone that the units miss. So much more disagreement is absorbed.
-    runner : Runner
-        Maps over the groups of units that share no total.
-    notes : Notes
-        Receives every change to a total.
-
-    Raises
-    ------
-    ConflictError
-        If the totals disagree by more than rounding, unless ``conflicts="relax"``.
+    `reconcile` explains the arguments. The runner maps over the constraints' blocks.
     """
     checks.check_choice("method", method, ("auto", "shares", "entropy"))
     entropy = method == "entropy" or (method == "auto" and variance is None)
-    checks.check_prior(prior)
-    units, classes = prior.index, prior.columns
+    units, classes = constraints.area.index, constraints.classes
+    totals, blocks, target = constraints.totals, constraints.blocks, constraints.target
     priors = checks.aligned_values("prior", prior, units, classes)
     variances = None
     if variance is not None and not entropy:
         variances = checks.aligned_values("variance", variance, units, classes)
-    bounds = checks.distinct_bounds(lower, upper, units, classes)
-    blocks = split(checks.hectares(area, units), classes, totals, bounds)
-    own_notes = Notes()
-    adjusted, target = settle(blocks, totals, conflicts, land_slack, own_notes)
-    notes.extend(own_notes)
-
     sd = np.array([total.sd_ha for total in totals], dtype=float)
     tasks = (
         _Task(
@@ -128,12 +104,12 @@ def solve(
         "class": [total.name for total in totals],
         "target_ha": np.array([total.area_ha for total in totals], dtype=float),
         "allocated_ha": allocated,
-        "adjusted_ha": adjusted,
+        "adjusted_ha": constraints.adjusted,
         "sd_ha": sd,
         "source": [total.source for total in totals],
     }
     table = pd.DataFrame(shares, index=units, columns=classes, copy=False)
-    return Reconciled(table, pd.DataFrame(balance), own_notes)
+    return Reconciled(table, pd.DataFrame(balance), constraints.notes)
 
 
 def _span(rows: np.ndarray) -> np.ndarray | slice:
@@ -167,12 +143,3 @@ def _check_met(solution: Solution, block: Block, totals: Sequence[Total]) -> Non
             f"{np.abs(solution.residual).max():.3g} ha. Try the other method, or variances "
             "that span fewer orders of magnitude."
         )
-
-
-def describe_balance(balance: pd.DataFrame) -> str:
-    """A total that was relaxed, or moved within its standard error, does not count as met."""
-    gap = (balance["allocated_ha"] - balance["target_ha"]).abs()
-    totals, moved = counted(len(balance), "total"), (gap > _MET_HA).sum()
-    if not moved:
-        return f"{totals}, all met within {gap.max():,.2f} ha."
-    return f"{totals}: {len(balance) - moved:,} met, {moved:,} moved by up to {gap.max():,.2f} ha."

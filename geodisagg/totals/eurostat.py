@@ -11,6 +11,7 @@ from geodisagg.errors import InputError, listing
 from geodisagg.io.tables import Table, read_table
 from geodisagg.totals.area_units import checked_unit, hectares_in
 from geodisagg.totals.crosswalk import Crosswalk, translate
+from geodisagg.totals.nuts import COUNTRIES
 from geodisagg.totals.recoding import report_absent
 from geodisagg.totals.statistics import (
     Statistics,
@@ -40,7 +41,7 @@ class EurostatPreset(Crosswalk):
     unit: str = "1000 ha"
     measures: list[str] = Field(min_length=1)
     aggregates: re.Pattern[str] = re.compile("")
-    countries: list[list[str]] = Field(default_factory=list)
+    countries: list[list[str]] = Field(default_factory=lambda: list(map(list, COUNTRIES.items())))
 
     _is_an_area = field_validator("unit")(checked_unit)
 

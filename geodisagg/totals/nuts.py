@@ -7,12 +7,13 @@ from geodisagg.errors import listing
 
 _NUTS = re.compile(r"[A-Z]{2}[0-9A-Z]{0,3}(_\w+)?")
 _NOT_A_PLACE = re.compile(r"[A-Z]{2}(Z+|X+)|(EU|EA)(\d\w*)?|EFTA")
-_COUNTRIES = {"GR": "EL", "GB": "UK"}
+COUNTRIES = {"GR": "EL", "GB": "UK"}
+"""The ISO codes that NUTS spells otherwise."""
 _SLIPS: dict[str, Callable[[str], str]] = {
     "The letter case differs": str.upper,
     "Leading zeros were lost": lambda code: code.lstrip("0"),
     "Greece is written EL or GR, and the United Kingdom UK or GB": lambda code: (
-        _COUNTRIES.get(code[:2], code[:2]) + code[2:]
+        _country(code) + code[2:]
     ),
 }
 
@@ -55,4 +56,4 @@ def likely_cause(codes: Collection[str], regions: Collection[str]) -> str:
 
 
 def _country(code: str) -> str:
-    return _COUNTRIES.get(code[:2], code[:2])
+    return COUNTRIES.get(code[:2], code[:2])

@@ -1,13 +1,12 @@
 """What every possible map of a study must satisfy, in a form that a result can keep."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 import pandas as pd
 
-from geodisagg.reconciliation import checks
+from geodisagg.reconciliation import Constraints, checks
 from geodisagg.reconciliation.blocks import Block, split
 from geodisagg.totals.placement import Total
 
@@ -29,23 +28,15 @@ class Conditions:
     field_ha: np.ndarray  # one number
 
     @classmethod
-    def of(
-        cls,
-        shares: pd.DataFrame,
-        totals: Sequence[Total],
-        *,
-        lower: pd.DataFrame | None = None,
-        upper: pd.DataFrame | None = None,
-        field_ha: float,
-    ) -> Self:
-        """From the totals and bounds that the solver was given, and the shares that it found."""
-        bounds = checks.distinct_bounds(lower, upper, shares.index, shares.columns)
+    def of(cls, constraints: Constraints, field_ha: float) -> Self:
+        """From the totals and bounds that the solver was given."""
+        bounds, totals = constraints.bounds, constraints.totals
         zones = {id(total.units): total.units for total in totals}
         number = {key: position for position, key in enumerate(zones)}
-        names = list(shares.columns)
+        names = list(constraints.classes)
         counted = [[name in total.classes for name in names] for total in totals]
         return cls(
-            unit_ids=shares.index.to_numpy(),
+            unit_ids=constraints.area.index.to_numpy(),
             classes=np.array(names, dtype=str),
             bounds_row=bounds.row.astype(np.int32),
             lower=bounds.lower,

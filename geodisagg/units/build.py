@@ -80,6 +80,10 @@ class Units:
             return self.attributes()
         return gpd.GeoDataFrame(self.attributes(), geometry=self.polygons())
 
+    def excluded(self, covers: pd.DataFrame) -> pd.Series:
+        """Whether each unit's cover holds only ``OTHER``."""
+        return self.table["cover"].map(covers["excluded"])
+
     def fractions_in(self, zones: gpd.GeoSeries) -> sparse.csr_array:
         """The fraction of each unit (columns) that lies in each zone (rows)."""
         return apportion(self.footprints, self.table["region"], self.regions, zones)

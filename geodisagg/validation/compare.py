@@ -24,23 +24,60 @@ class Validation:
     """Allocated and observed hectares by zone and class, beside allocation in proportion to area.
 
     ``table`` has the columns zone, class, observed_ha, allocated_ha and by_area_ha.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import geodisagg as gd
+    >>> table = pd.DataFrame({"zone": ["a", "b"], "class": "wheat", "observed_ha": [80, 20]})
+    >>> gd.Validation(table.assign(allocated_ha=[70, 30], by_area_ha=50)).misplaced
+    0.1
     """
 
     table: pd.DataFrame
 
     @property
     def misplaced(self) -> float:
-        """``Σ |allocated - observed| / (2 Σ observed)`` without ``OTHER``. Lower is better."""
+        """``Σ |allocated - observed| / (2 Σ observed)`` without ``OTHER``. Lower is better.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import geodisagg as gd
+        >>> table = pd.DataFrame({"zone": ["a", "b"], "class": "wheat", "observed_ha": [80, 20]})
+        >>> gd.Validation(table.assign(allocated_ha=[70, 30], by_area_ha=50)).misplaced
+        0.1
+        """
         return _misplaced(self.table[self.table["class"] != OTHER], "allocated_ha")
 
     @property
     def misplaced_by_area(self) -> float:
-        """The misplaced share of spreading each region's hectares evenly over its land."""
+        """The misplaced share of spreading each region's hectares evenly over its land.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import geodisagg as gd
+        >>> table = pd.DataFrame({"zone": ["a", "b"], "class": "wheat", "observed_ha": [80, 20]})
+        >>> gd.Validation(table.assign(allocated_ha=[70, 30], by_area_ha=50)).misplaced_by_area
+        0.3
+        """
         return _misplaced(self.table[self.table["class"] != OTHER], "by_area_ha")
 
     @property
     def scores(self) -> pd.DataFrame:
-        """Misplaced share, R², MAE and RMSE of each class, each beside its value by area."""
+        """Misplaced share, R², MAE and RMSE of each class, each beside its value by area.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import geodisagg as gd
+        >>> table = pd.DataFrame({"zone": ["a", "b"], "class": "wheat", "observed_ha": [80, 20]})
+        >>> gd.Validation(table.assign(allocated_ha=[70, 30], by_area_ha=50)).scores.mae_ha
+        class
+        wheat    10.0
+        Name: mae_ha, dtype: float64
+        """
         rows = {name: _scores(rows) for name, rows in self.table.groupby("class")}
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("class")
 

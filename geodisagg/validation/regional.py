@@ -7,7 +7,7 @@ import pandas as pd
 
 from geodisagg.core.settings import OTHER
 from geodisagg.errors import InputError
-from geodisagg.priors.evidence import Evidence
+from geodisagg.priors.interface import Evidence
 from geodisagg.totals.placement import Total
 
 

@@ -12,10 +12,8 @@ from sklearn.dummy import DummyClassifier
 import geodisagg as gd
 from geodisagg.core.notes import Notes
 from geodisagg.pipeline import cache as stages
-from geodisagg.pipeline import cache as store
-from geodisagg.pipeline import inputs, landscape
-from geodisagg.pipeline import method as prediction
-from geodisagg.pipeline import provenance as fingerprints
+from geodisagg.pipeline import inputs, provenance
+from geodisagg.pipeline import method as method_page
 from geodisagg.pipeline.cache import Cache, Store
 from geodisagg.pipeline.provenance import Fingerprints
 from geodisagg.units.build import Units
@@ -58,8 +56,8 @@ def test_new_totals_reuse_all_else_and_give_the_fresh_result(model, method, monk
     assert not reused(first) and not reused(fresh)
     assert not first.shares.equals(fresh.shares)
 
-    slow = [(landscape, "overlay_site"), (inputs, "read_points"), (inputs, "join_to_units")]
-    for owner, name in [*slow, (prediction, "predict"), (Units, "polygons")]:
+    slow = [(inputs, "overlay_site"), (inputs, "read_points"), (inputs, "join_to_units")]
+    for owner, name in [*slow, (method_page, "predict_prior"), (Units, "polygons")]:
         monkeypatch.setattr(owner, name, lambda *_: pytest.fail("computed again"))
     second = gd.run(study)
     assert reused(second) == EVERYTHING
@@ -100,13 +98,13 @@ def test_other_code_reuses_nothing(monkeypatch):
 
 def test_the_code_digest_follows_modules_and_presets(tmp_path, monkeypatch):
     files = [tmp_path / name for name in ("package/cache/a.py", "layers/crops.toml")]
-    monkeypatch.setattr(fingerprints, "__file__", str(files[0]))
+    monkeypatch.setattr(provenance, "__file__", str(files[0]))
     digests = set()
     for text in "ab":
         for file in files:
             file.parent.mkdir(parents=True, exist_ok=True)
             file.write_text(text)
-            digests.add(fingerprints._code_digest())
+            digests.add(provenance._code_digest())
     assert len(digests) == 4
 
 
@@ -208,7 +206,7 @@ def test_the_command_uses_the_users_cache_unless_told_not_to(tmp_path, folder, m
 
 
 def test_the_longest_unused_go_first_and_other_files_stay(folder, monkeypatch):
-    monkeypatch.setattr(store, "MOST_BYTES", 2500)
+    monkeypatch.setattr(stages, "MOST_BYTES", 2500)
     entries = Store(folder)
     for age, key in enumerate("ab"):
         entries.write(key, bytes(1000))

@@ -6,7 +6,6 @@ import numpy as np
 
 from geodisagg.core.notes import Notes
 from geodisagg.core.runner import SERIAL
-from geodisagg.pipeline import method as prediction
 from geodisagg.pipeline.inputs import read_inputs
 from geodisagg.reconciliation import solve
 from tests.studies import sample_study
@@ -16,16 +15,17 @@ def predict(prior, **changes):
     study, notes = sample_study(prior=prior, validation=None, **changes), Notes()
     inputs = read_inputs(study, SERIAL, Notes())
     units = inputs.units
-    evidence, found = prediction.predict(study, inputs, SERIAL, notes)
+    evidence, excluded = inputs.evidence, units.excluded(inputs.covers)
+    found = study.prior.predict(evidence, SERIAL, notes).on_all(units.table.index)
     np.testing.assert_allclose(found.shares.sum(axis=1), 1)
-    assert (found.shares[~inputs.excluded] > 0).all(axis=None)
+    assert (found.shares[~excluded] > 0).all(axis=None)
     assert (found.variance <= found.shares * (1 - found.shares) + 1e-12).all(axis=None)
-    assert (found.variance[~inputs.excluded] > 0).all(axis=None)
+    assert (found.variance[~excluded] > 0).all(axis=None)
 
     def reconciled(method="entropy"):
-        limits = {"variance": found.variance, "upper": inputs.limits["upper"], "notes": Notes()}
-        area = units.table["area_ha"]
-        return solve(found.shares, area, inputs.totals, method=method, **limits).shares
+        return solve(
+            found.shares, inputs.constraints, method=method, variance=found.variance
+        ).shares
 
     return SimpleNamespace(
         study=study,

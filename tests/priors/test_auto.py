@@ -8,7 +8,7 @@ import pytest
 from geodisagg.core.notes import Notes
 from geodisagg.core.runner import SERIAL
 from geodisagg.priors.auto import auto_prior
-from geodisagg.priors.evidence import Evidence
+from geodisagg.priors.interface import Evidence
 
 
 def rice_share(places, layers):

@@ -13,8 +13,8 @@ from sklearn.svm import LinearSVC
 
 from geodisagg.core.notes import Notes
 from geodisagg.errors import InputError
-from geodisagg.priors.classifier import ClassifierSettings, classifier_prior
-from geodisagg.priors.evidence import Evidence
+from geodisagg.priors.classifier import ClassifierModel, classifier_prior
+from geodisagg.priors.interface import Evidence
 from tests.priors.prediction import predict
 from tests.studies import sample_study
 
@@ -37,7 +37,7 @@ def known():
 
 def run(evidence, classifier):
     notes = Notes()
-    prior = classifier_prior(evidence, ClassifierSettings(classifier=classifier), notes)
+    prior = classifier_prior(evidence, ClassifierModel(classifier=classifier), notes)
     return prior, " ".join(note.text for note in notes)
 
 

@@ -3,9 +3,8 @@ import pandas as pd
 import pytest
 
 from geodisagg.core.notes import Notes
-from geodisagg.priors.cover import cover_prior
-from geodisagg.priors.error import measured_error
-from geodisagg.priors.evidence import Evidence
+from geodisagg.priors.cover import cover_prior, measured_error
+from geodisagg.priors.interface import Evidence
 from geodisagg.survey.classes import crop_classes
 from geodisagg.units.cover import cover_preset
 from tests.priors.prediction import predict

@@ -9,8 +9,8 @@ from geodisagg import InputError
 from geodisagg.core.notes import Notes
 from geodisagg.core.runner import SERIAL
 from geodisagg.priors.curves import response_curves, select_curve
-from geodisagg.priors.evidence import Evidence, Prior
-from geodisagg.priors.kempen import KempenSettings, kempen_prior
+from geodisagg.priors.interface import Evidence, Prior
+from geodisagg.priors.kempen import KempenModel, kempen_prior
 from tests.priors.test_kempen import SLOPE, WHEAT, evidence  # noqa: F401
 
 
@@ -94,7 +94,7 @@ def test_local_logits_recover_the_true_curve(evidence):  # noqa: F811
     sandy = evidence.unit_layers.copy()
     sandy.loc[:, "class"] = "sand"
     known = replace(evidence, unit_layers=sandy)
-    prior = kempen_prior(known, KempenSettings(bandwidth=1e6), SERIAL, Notes())
+    prior = kempen_prior(known, KempenModel(bandwidth=1e6), SERIAL, Notes())
     pd.testing.assert_frame_equal(prior.predict(known.units, sandy), prior.shares)
     curve = select_curve(response_curves(known, prior), SLOPE, "W", 211)
     np.testing.assert_allclose(curve[WHEAT], expit(2 - 0.2 * curve.index.to_numpy()), atol=0.04)

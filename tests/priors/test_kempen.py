@@ -10,8 +10,8 @@ from scipy.special import expit
 
 from geodisagg.core.notes import Notes
 from geodisagg.core.runner import SERIAL
-from geodisagg.priors.evidence import Evidence
-from geodisagg.priors.kempen import KempenSettings, kempen_prior
+from geodisagg.priors.interface import Evidence
+from geodisagg.priors.kempen import KempenModel, kempen_prior
 
 WHEAT = "blé `dur` ~ 1"
 SLOPE = "slope (%) + `x`"
@@ -44,7 +44,7 @@ def evidence():
 
 def run(evidence):
     notes = Notes()
-    prior = kempen_prior(evidence, KempenSettings(), SERIAL, notes)
+    prior = kempen_prior(evidence, KempenModel(), SERIAL, notes)
     assert list(prior.shares) == CLASSES
     assert prior.shares.index.equals(evidence.units.index)
     assert (prior.shares > 0).all(axis=None)
@@ -89,4 +89,4 @@ def test_no_layers_give_frequencies(evidence):
 @pytest.mark.parametrize("bandwidth", [0, -5, "bic", True])
 def test_a_bad_bandwidth_is_refused_with_the_choices(bandwidth):
     with pytest.raises(ValidationError, match="schwarz, aic, cv"):
-        KempenSettings(bandwidth=bandwidth)
+        KempenModel(bandwidth=bandwidth)

@@ -11,8 +11,8 @@ import geodisagg as gd
 from geodisagg.core.notes import Notes
 from geodisagg.errors import InputError
 from geodisagg.models.weights import spatial_weights, weight_matrix
-from geodisagg.priors.evidence import Evidence
-from geodisagg.priors.spatial_logit import SpatialLogitSettings, spatial_logit_prior
+from geodisagg.priors.interface import Evidence
+from geodisagg.priors.spatial_logit import SpatialLogitModel, spatial_logit_prior
 from tests.studies import assert_sound, sample_study
 
 
@@ -37,7 +37,7 @@ def known():
 
 def run(evidence, **settings):
     notes = Notes()
-    prior = spatial_logit_prior(evidence, SpatialLogitSettings(**settings), None, notes)
+    prior = spatial_logit_prior(evidence, SpatialLogitModel(**settings), notes)
     np.testing.assert_allclose(prior.shares.sum(axis=1), 1)
     assert (prior.shares > 0).all(axis=None) and (prior.variance > 0).all(axis=None)
     return prior, " ".join(note.text for note in notes if note.level == "warning")

@@ -8,8 +8,7 @@ import pandas as pd
 from numpy.testing import assert_allclose
 from scipy import sparse
 
-from geodisagg.core.notes import Notes
-from geodisagg.reconciliation import solve
+from geodisagg.reconciliation import constrain, solve
 from geodisagg.totals.placement import Total
 
 FEATURES = ["bounds", "zero totals", "nested", "groups", "errors", "all classes", "full"]
@@ -25,10 +24,9 @@ class Problem:
     upper: pd.DataFrame
 
     def solve(self, method, **options):
-        bounds = {"lower": self.lower, "upper": self.upper, "variance": self.variance}
-        return solve(
-            self.prior, self.area, self.totals, method=method, notes=Notes(), **bounds, **options
-        )
+        area, classes = self.area.loc[self.prior.index], self.prior.columns
+        constraints = constrain(area, classes, self.totals, lower=self.lower, upper=self.upper)
+        return solve(self.prior, constraints, method=method, variance=self.variance, **options)
 
     def matrix(self):
         rows = np.zeros((len(self.totals), *self.prior.shape))

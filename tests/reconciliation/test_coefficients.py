@@ -9,8 +9,8 @@ import geodisagg as gd
 from geodisagg.core.notes import Notes
 from geodisagg.core.runner import SERIAL
 from geodisagg.models.local_logit.strata import Sample, frequencies
-from geodisagg.priors.evidence import Prior, Stratum
-from geodisagg.reconciliation import coefficients
+from geodisagg.priors.interface import Prior, Stratum
+from geodisagg.reconciliation import coefficients, constrain
 from geodisagg.reconciliation.coefficients import adjusted_shares, solve_coefficients
 from geodisagg.totals.placement import Total
 from tests.studies import assert_sound, sample_study
@@ -121,7 +121,9 @@ def test_a_removed_term_stays_removed():
 )
 def test_the_result_is_exact_and_the_remainder_is_reported(totals):
     prior, notes = make_prior("logit"), Notes()
-    shares = solve_coefficients(prior, AREA[::-1], totals, upper=UPPER, notes=notes).shares
+    shares = solve_coefficients(
+        prior, constrain(AREA, CLASSES, totals, upper=UPPER), SERIAL, notes
+    ).shares
     np.testing.assert_allclose(shares.sum(axis=1), 1, atol=1e-9)
     assert ((shares >= 0) & (shares <= UPPER + 1e-12)).all(axis=None)
     for exact in (total for total in totals if not total.sd_ha):
@@ -133,7 +135,9 @@ def test_the_result_is_exact_and_the_remainder_is_reported(totals):
 def test_stopping_short_is_a_warning(monkeypatch):
     monkeypatch.setattr(coefficients, "_MOST_STEPS", 1)
     notes = Notes()
-    solve_coefficients(make_prior("logit"), AREA, TOTALS, upper=UPPER, notes=notes)
+    solve_coefficients(
+        make_prior("logit"), constrain(AREA, CLASSES, TOTALS, upper=UPPER), SERIAL, notes
+    )
     assert notes[0].level == "warning"
     assert "3 of 3" in notes[0].text
 

@@ -6,8 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import geodisagg as gd
-from geodisagg.core.notes import Notes
-from geodisagg.reconciliation import feasible_totals
+from geodisagg.reconciliation import constrain
 from geodisagg.totals.placement import Total
 
 CLASSES = ["wheat", "maize", "OTHER"]
@@ -22,8 +21,8 @@ def totals(zone, **hectares):
 
 
 def settled(listed, **options):
-    notes = Notes()
-    return feasible_totals(AREA, CLASSES, listed, notes=notes, **options), notes
+    constraints = constrain(AREA, CLASSES, listed, **options)
+    return constraints.adjusted, constraints.notes
 
 
 def test_totals_that_fit_are_kept_to_the_last_digit():

@@ -6,8 +6,7 @@ import pytest
 from scipy import stats
 from scipy.special import expit, logit
 
-from geodisagg.core.notes import Notes
-from geodisagg.reconciliation import solve
+from geodisagg.reconciliation import constrain, solve
 from geodisagg.totals.placement import Total
 from geodisagg.uncertainty import spread
 from geodisagg.uncertainty.conditions import Conditions
@@ -25,10 +24,9 @@ class Case:
         prior = pd.DataFrame(prior).rename(columns=dict(enumerate("abcd")))
         bounds = {name: pd.DataFrame(rows, columns=prior.columns) for name, rows in bounds.items()}
         area = pd.Series(area, prior.index, dtype=float)
-        self.shares = solve(
-            prior, area, totals, variance=None, method="entropy", notes=Notes(), **bounds
-        ).shares
-        conditions = Conditions.of(self.shares, totals, field_ha=settings.field_ha, **bounds)
+        constraints = constrain(area, prior.columns, totals, **bounds)
+        self.shares = solve(prior, constraints, variance=None, method="entropy").shares
+        conditions = Conditions.of(constraints, settings.field_ha)
         self.given = (self.shares, area, conditions)
         variance = error * prior * (1 - prior)
         self.sd = spread.standard_deviations(*self.given, prior, variance, settings)

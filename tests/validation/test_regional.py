@@ -4,7 +4,7 @@ import pytest
 from sklearn.metrics import r2_score
 
 import geodisagg as gd
-from geodisagg.priors.evidence import Evidence
+from geodisagg.priors.interface import Evidence
 from geodisagg.totals.placement import Total
 from geodisagg.validation.regional import regional_r2, survey_shares
 from tests.conftest import SAMPLE

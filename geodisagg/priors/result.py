@@ -3,7 +3,7 @@
 import math
 from itertools import product
 from pathlib import Path
-from typing import Annotated, Literal, Protocol
+from typing import Annotated, Literal, cast
 
 import numpy as np
 import pandas as pd
@@ -11,23 +11,14 @@ from pydantic import PlainValidator, TypeAdapter, ValidationInfo
 from scipy import sparse
 
 from geodisagg.core.notes import Notes
-from geodisagg.core.settings import File, Settings
-from geodisagg.priors.evidence import Evidence, Prior
+from geodisagg.core.runner import Runner
+from geodisagg.core.settings import File
+from geodisagg.priors.interface import Evidence, MappedShares, Prior, PriorModel, ResultLoader
 from geodisagg.priors.mapped import fill_land, mapped_prior, match_classes
 from geodisagg.units import ground
-from geodisagg.units.cover import CoverPreset
 from geodisagg.units.footprints import NO_UNIT, Footprints
 
 _MOST_SAMPLES_ALONG_A_CELL = 10
-
-
-class Earlier(Protocol):
-    """The part of a result that a prior needs."""
-
-    footprints: Footprints
-
-    @property
-    def shares(self) -> pd.DataFrame: ...
 
 
 def _file_or_result(value: object, info: ValidationInfo) -> object:
@@ -36,36 +27,39 @@ def _file_or_result(value: object, info: ValidationInfo) -> object:
     return TypeAdapter(File).validate_python(value, context=info.context)
 
 
-class ResultSettings(Settings):
+class ResultModel(PriorModel):
     """The ``[prior]`` table for ``model = "result"``: a result file, or a `Result`."""
 
     model: Literal["result"] = "result"
     path: Annotated[Path | object, PlainValidator(_file_or_result)]
 
+    def mapped_classes(self, load_result: ResultLoader) -> list[str]:
+        return list(self._opened(load_result).shares.columns)
 
-def earlier_prior(
-    evidence: Evidence,
-    earlier: Earlier,
-    footprints: Footprints,
-    preset: CoverPreset | None,
-    notes: Notes,
-) -> Prior:
-    """Give each unit the mean of the earlier shares on its land."""
-    source, units, before = "The earlier result", evidence.units, earlier.shares.sort_index()
-    classes = match_classes(before.columns, evidence.classes, source.lower(), notes)
-    overlap = _overlap(footprints, earlier.footprints)[units.index.to_numpy()]
-    covered_area = overlap[:, before.index.to_numpy()]
-    with np.errstate(invalid="ignore"):
-        means = covered_area @ before.to_numpy() / covered_area.sum(axis=1)[:, None]
-        covered = np.nan_to_num(covered_area.sum(axis=1) / overlap.sum(axis=1))
-    shares = fill_land(
-        pd.DataFrame(means, units.index, before.columns),
-        pd.DataFrame(dict.fromkeys(before.columns, covered), units.index),
-        units,
-        source,
-        notes,
-    )
-    return mapped_prior(shares.set_axis(classes, axis="columns"), evidence, preset, source, notes)
+    def _opened(self, load_result: ResultLoader | None) -> MappedShares:
+        if isinstance(self.path, Path):
+            assert load_result is not None
+            return load_result(self.path)
+        return cast(MappedShares, self.path)
+
+    def predict(self, evidence: Evidence, runner: Runner, notes: Notes) -> Prior:
+        """Give each unit the mean of the earlier shares on its land."""
+        earlier = self._opened(evidence.load_result)
+        source, units, before = "The earlier result", evidence.units, earlier.shares.sort_index()
+        classes = match_classes(before.columns, evidence.classes, source.lower(), notes)
+        overlap = _overlap(evidence.footprints, earlier.footprints)[units.index.to_numpy()]
+        covered_area = overlap[:, before.index.to_numpy()]
+        with np.errstate(invalid="ignore"):
+            means = covered_area @ before.to_numpy() / covered_area.sum(axis=1)[:, None]
+            covered = np.nan_to_num(covered_area.sum(axis=1) / overlap.sum(axis=1))
+        shares = fill_land(
+            pd.DataFrame(means, units.index, before.columns),
+            pd.DataFrame(dict.fromkeys(before.columns, covered), units.index),
+            units,
+            source,
+            notes,
+        )
+        return mapped_prior(shares.set_axis(classes, axis="columns"), evidence, source, notes)
 
 
 def _overlap(new: Footprints, old: Footprints) -> sparse.csr_array:

@@ -1,0 +1,182 @@
+"""What every prior model is given, what it must offer, and what it returns."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import ClassVar, NamedTuple, Protocol
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+
+from geodisagg.core.notes import Notes
+from geodisagg.core.runner import Runner
+from geodisagg.core.settings import OTHER, Settings
+from geodisagg.errors import listing
+from geodisagg.models.local_logit.strata import StratumFit
+from geodisagg.survey.join import Survey
+from geodisagg.units import ground
+from geodisagg.units.build import Units
+from geodisagg.units.cover import CoverPreset
+from geodisagg.units.footprints import Footprints
+
+
+class MappedShares(Protocol):
+    """The part of a result that a prior needs."""
+
+    @property
+    def footprints(self) -> Footprints: ...
+
+    @property
+    def shares(self) -> pd.DataFrame: ...
+
+
+ResultLoader = Callable[[Path], MappedShares]
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """Units and survey points on the covers that may hold crops. Coordinates are true metres.
+
+    Attributes
+    ----------
+    units
+        Indexed by ``unit_id``: ``region``, ``cover``, ``area_ha``, and the centroid ``x``, ``y``.
+    points
+        ``unit_id``, ``region``, ``cover``, ``class``, ``weight``, ``x``, ``y``. May be empty.
+    unit_layers, point_layers
+        One column per layer, on the same index as ``units`` and ``points``, with nothing missing.
+        A categorical layer has pandas' category type, with the same categories in both.
+    regions
+        Polygons indexed by region, in the coordinates of ``x`` and ``y``.
+    classes
+        The classes to predict, ``OTHER`` last. Some may have no point at all.
+    land
+        All the study's units with their cells and polygons, for models that read a map.
+    tile
+        The study's own ``tile``, if it sets one.
+    preset
+        What is known of the covers, if the study names a preset.
+    load_result
+        Opens a result file.
+    """
+
+    units: pd.DataFrame
+    unit_layers: pd.DataFrame
+    points: pd.DataFrame
+    point_layers: pd.DataFrame
+    regions: gpd.GeoSeries
+    classes: list[str]
+    land: Units | None = None
+    tile: float | None = None
+    preset: CoverPreset | None = None
+    load_result: ResultLoader | None = None
+
+    @property
+    def footprints(self) -> Footprints:
+        assert self.land is not None
+        return self.land.footprints
+
+    def polygons(self) -> gpd.GeoSeries:
+        assert self.land is not None
+        return self.land.polygons()
+
+    @property
+    def crops(self) -> list[str]:
+        return [name for name in self.classes if name != OTHER]
+
+
+class Stratum(NamedTuple):
+    """The units of one region and cover, their standardised terms, and the fit that they share."""
+
+    unit_ids: pd.Index
+    matrix: np.ndarray
+    fit: StratumFit
+
+
+@dataclass(frozen=True)
+class Prior:
+    """Predicted shares, units by classes, with the tables that explain them.
+
+    ``variance`` is the error of the prediction, not the chance variation within a unit.
+    ``predict`` gives the shares of imagined units, from tables shaped like the evidence's
+    ``units`` and ``unit_layers``. A prior that does not depend on the layers has none.
+    ``strata`` are the models behind the shares, if their coefficients can be adjusted.
+    """
+
+    shares: pd.DataFrame
+    variance: pd.DataFrame
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+    predict: Callable[[pd.DataFrame, pd.DataFrame], pd.DataFrame] | None = None
+    strata: tuple[Stratum, ...] = ()
+
+    def on_all(self, unit_ids: pd.Index) -> "Prior":
+        """The prior of all units. Those that the evidence left out hold only ``OTHER``."""
+        shares = self.shares.reindex(unit_ids, fill_value=0.0)
+        shares.loc[~unit_ids.isin(self.shares.index), OTHER] = 1.0
+        return replace(
+            self, shares=shares, variance=self.variance.reindex(unit_ids, fill_value=0.0)
+        )
+
+
+class PriorModel(Settings):
+    """A way to predict shares from evidence. Its fields are the keys of ``[prior]``.
+
+    Attributes
+    ----------
+    wants_tiles
+        Whether its shares vary from place to place, so that units need a default tile.
+    default_exclude
+        The covers of a preset that hold no crops, unless the study says otherwise.
+    has_strata
+        Whether its prior comes with ``strata``, which ``method = "coefficients"`` adjusts.
+    """
+
+    model: str
+    wants_tiles: ClassVar[bool] = True
+    default_exclude: ClassVar[list[int | str] | None] = None
+    has_strata: ClassVar[bool] = False
+
+    @abstractmethod
+    def predict(self, evidence: Evidence, runner: Runner, notes: Notes) -> Prior:
+        """The shares of the evidence's units."""
+
+    def mapped_classes(self, load_result: ResultLoader) -> list[str] | None:
+        """The classes in the model's own file, if it has one. A check of the study opens it."""
+        return None
+
+
+def note_unseen(classes: list[str], points: pd.DataFrame, notes: Notes) -> None:
+    surveyed = set(points["class"])
+    if unseen := [name for name in classes if name not in surveyed]:
+        notes.warn("prior", f"No point holds {listing(unseen)}: the survey cannot place them.")
+
+
+def gather_evidence(
+    units: Units, survey: Survey, classes: list[str], excluded: pd.Series, categorical: list[str]
+) -> Evidence:
+    """The units that may hold crops and the points that are used, in metres."""
+    grid = units.footprints.grid
+    to_metres = ground.transformer(grid.crs, grid.metric_crs).transform
+    table = units.table[~excluded].copy()
+    table["x"], table["y"] = to_metres(table["x"].to_numpy(), table["y"].to_numpy())
+    used = survey.points[survey.points["dropped"].isna()]
+    points = pd.DataFrame(used[["unit_id", "class", "weight"]]).astype({"unit_id": int})
+    points = points.join(table[["region", "cover"]], on="unit_id")
+    points["x"], points["y"] = to_metres(used.geometry.x.to_numpy(), used.geometry.y.to_numpy())
+    unit_layers, point_layers = units.layers[~excluded], survey.layers.loc[used.index]
+    types = {
+        name: pd.CategoricalDtype(sorted({*unit_layers[name], *point_layers[name]}))
+        for name in categorical
+    }
+    regions: gpd.GeoSeries = ground.reproject(units.regions, grid.metric_crs)
+    return Evidence(
+        table,
+        unit_layers.astype(types),
+        points,
+        point_layers.astype(types),
+        regions,
+        classes,
+        units,
+    )
