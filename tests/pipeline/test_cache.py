@@ -15,7 +15,7 @@ from geodisagg.pipeline import cache as stages
 from geodisagg.pipeline import inputs, provenance
 from geodisagg.pipeline import method as method_page
 from geodisagg.pipeline.cache import Cache, Store
-from geodisagg.pipeline.provenance import Fingerprints
+from geodisagg.pipeline.provenance import Digests
 from geodisagg.units.build import Units
 from tests.conftest import SAMPLE
 from tests.equality import assert_same
@@ -127,7 +127,7 @@ def test_a_raster_behind_nested_vrts_counts_by_content_and_not_by_date(tmp_path)
 
 def test_tables_and_side_files_count_by_content(tmp_path):
     def digest(value):
-        return Fingerprints().of(value)
+        return Digests().key(value)
 
     regions = gpd.read_file(SAMPLE / "regions.geojson")
     assert digest(regions) == digest(gpd.read_file(SAMPLE / "regions.geojson"))
@@ -153,7 +153,7 @@ def test_tables_and_side_files_count_by_content(tmp_path):
 )
 def test_a_vrt_whose_sources_cannot_be_followed_has_no_digest(text, tmp_path):
     (tmp_path / "a.vrt").write_text(text)
-    assert Fingerprints().of(tmp_path / "a.vrt") is None
+    assert Digests().key(tmp_path / "a.vrt") is None
 
 
 def test_a_classifier_is_fitted_every_time():
@@ -163,7 +163,7 @@ def test_a_classifier_is_fitted_every_time():
 
 
 def test_a_file_edited_during_the_run_is_not_kept_under_its_old_digest(sample_copy, folder):
-    cache = Cache.open(gd.Study.from_file(sample_copy / "study.toml"))
+    cache = Cache.open(gd.Study.from_file(sample_copy / "study.toml"), Digests())
     (sample_copy / "points.csv").write_text("edited")
     assert cache.keep("points", lambda: "from the edited file", Notes()) == "from the edited file"
     assert not folder.exists()
