@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 # One BLAS thread each, since the two workers already fill two cores.
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile
 
-.PHONY: demo test test-quick lint hooks
+.PHONY: demo test test-quick lint hooks docs
 
 demo: $(VENV)/installed
 	$(BIN)/geodisagg run sample_data/study.toml -o out
@@ -20,6 +20,11 @@ lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/installed-docs
+	rm -rf docs/_build/html
+	$(BIN)/sphinx-build --fail-on-warning --fresh-env --quiet --doctree-dir docs/_build/doctrees docs docs/_build/html
+	@echo Open docs/_build/html/index.html
 
 hooks: $(VENV)/installed-dev
 	$(BIN)/pre-commit install

@@ -11,8 +11,8 @@ plt.switch_backend("Agg")
 
 pytest_plugins = ["tests.needs", "tests.markers"]
 
-# These two are scripts for the Python that QGIS uses.
-collect_ignore = ["tests/qgis_project.py", "tests/qgis_render.py"]
+# Not for import here: the site's settings, and two scripts for the Python that QGIS uses.
+collect_ignore = ["docs", "tests/qgis_project.py", "tests/qgis_render.py"]
 
 
 @pytest.fixture

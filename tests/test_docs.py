@@ -15,7 +15,8 @@ from geodisagg.study import Study
 from tests.conftest import SAMPLE
 
 CHECKOUT = Path(__file__).parents[1]
-PAGES = [CHECKOUT / "README.md", *sorted((CHECKOUT / "docs").glob("*/*.md"))]
+MANUAL = sorted((CHECKOUT / "docs").glob("[a-z]*/*.md"))
+PAGES = [CHECKOUT / "README.md", CHECKOUT / "CONTRIBUTING.md", *MANUAL]
 
 
 def name(page):
@@ -82,3 +83,23 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"(?m)^#+ (.*)", target.read_text(encoding="utf-8"))
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+def test_the_readme_lists_every_page():
+    readme = PAGES[0].read_text(encoding="utf-8")
+    unlisted = [name(page) for page in MANUAL if f"({name(page)})" not in readme]
+    assert unlisted == ["docs/develop/contributing.md"]  # the site's place for CONTRIBUTING.md
+
+
+def test_every_cited_work_is_in_the_bibliography():
+    bibliography = (CHECKOUT / "docs/reference/bibliography.md").read_text(encoding="utf-8")
+    works = re.findall(r"(?m)^\| [^|]*\((\d{4})\) \| ([^|]*)", bibliography)
+    citation = re.compile(r"([A-Z][a-zà-ÿ]+)(?:(?:'s)?\s\(|\set\sal\.,?\s\(?)((?:19|20)\d\d)\)")
+    cited = {
+        found
+        for file in [*PAGES, *(CHECKOUT / "geodisagg").rglob("*.py")]
+        for found in citation.findall(file.read_text(encoding="utf-8"))
+    }
+    assert len(cited) > 10
+    listed = {(word, year) for year, work in works for word in re.findall(r"\w+", work)}
+    assert cited - listed == set()
