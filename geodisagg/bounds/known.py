@@ -10,7 +10,8 @@ from pydantic import Field, model_validator
 from geodisagg.core.notes import Notes
 from geodisagg.core.settings import Crs, Settings, Source, describe
 from geodisagg.errors import InputError, listing, suggestion
-from geodisagg.io.vectors import as_text, read_polygons, read_vectors
+from geodisagg.io.cells import as_text
+from geodisagg.io.vectors import read_polygons, read_vectors
 from geodisagg.units.build import Units
 from geodisagg.units.maps import PolygonMap
 from geodisagg.units.site import Site

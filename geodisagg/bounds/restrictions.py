@@ -11,15 +11,15 @@ from pydantic import ConfigDict, Field, model_validator
 from geodisagg.core.notes import Notes
 from geodisagg.core.settings import OTHER, Crs, Settings, Source, describe
 from geodisagg.errors import InputError, Problems, listing, suggestion
+from geodisagg.io.cells import as_text, cell_text
+from geodisagg.io.formats import is_raster, is_vector
 from geodisagg.io.rasters import NonZero, open_raster
-from geodisagg.io.vectors import as_text, read_polygons, read_vectors
+from geodisagg.io.vectors import read_polygons, read_vectors
 from geodisagg.units.build import Units
 from geodisagg.units.maps import PolygonMap, RasterMap
 from geodisagg.units.settings import Layer
 from geodisagg.units.site import Site
 from geodisagg.units.sources import NamedMap
-
-_VECTOR_SUFFIXES = (".gpkg", ".shp", ".zip", ".geojson", ".json", ".parquet", ".geoparquet", ".fgb")
 
 Finite = Annotated[float, Field(allow_inf_nan=False)]
 
@@ -134,7 +134,8 @@ def _check_layer(key: str, restriction: Restriction, layers: dict[str, Layer]) -
 
 
 def _open_mask(mask: Mask, role: str) -> NamedMap:
-    if isinstance(mask.path, Path) and mask.path.suffix.lower() not in _VECTOR_SUFFIXES:
+    # A GeoPackage may hold a raster too, but its polygons are meant.
+    if isinstance(mask.path, Path) and not is_vector(mask.path) and is_raster(mask.path):
         marked = NonZero(**vars(open_raster(mask.path, crs=mask.crs)))
         return NamedMap(f"{role} ({describe(mask.path)})", RasterMap(marked, categorical=True))
     features = read_vectors(mask.path, layer=mask.layer, where=mask.where, crs=mask.crs)
@@ -156,9 +157,9 @@ def _applies(
     if restriction.layer is not None:
         layer = units.layers[restriction.layer]
         if restriction.values:
-            texts = as_text(layer)
-            _note_absent(key, "values", restriction.values, list(texts.unique()), notes)
-            where &= texts.isin(restriction.values)
+            texts, values = as_text(layer), list(map(cell_text, restriction.values))
+            _note_absent(key, "values", values, list(texts.dropna().unique()), notes)
+            where &= texts.isin(values)
         if restriction.above is not None:
             where &= layer > restriction.above + _hair(restriction.above) / 2
         if restriction.below is not None:

@@ -15,8 +15,9 @@ import pandas as pd
 from pyogrio.errors import DataLayerError, DataSourceError
 from rasterio.errors import RasterioError
 
-from geodisagg.discovery.geodata import look_at_polygons, look_at_raster, zipped, zipped_vectors
+from geodisagg.discovery.geodata import look_at_polygons, look_at_raster
 from geodisagg.errors import InputError
+from geodisagg.io import formats
 from geodisagg.io.presets import read_preset
 from geodisagg.io.rows import read_bytes
 from geodisagg.io.tables import Table, read_table
@@ -24,9 +25,7 @@ from geodisagg.survey.lucas import LucasPreset, stated_position
 from geodisagg.totals.eurostat import EurostatPreset
 
 MOST_FILES = 1000
-_TABLES = (".csv", ".tsv", ".tab", ".txt", ".gz", ".xlsx", ".parquet")
-_VECTORS = (".gpkg", ".shp", ".geojson", ".json", ".fgb", ".gdb")
-_RASTERS = (".tif", ".tiff", ".asc", ".img", ".vrt", ".bil", ".nc", ".grd", ".jp2")
+_SUFFIXES = (*formats.TABLES, *formats.VECTORS, *formats.RASTERS, ".zip")
 
 Kind = TypeVar("Kind")
 
@@ -102,21 +101,19 @@ def _data_files(folder: Path) -> Iterator[Path]:
             name for name in folders if name[0] not in "._" and name not in databases
         )
         for name in sorted(files + databases):
-            if name[0] != "." and name.lower().endswith((*_TABLES, *_VECTORS, *_RASTERS, ".zip")):
+            if name[0] != "." and name.lower().endswith(_SUFFIXES):
                 yield Path(parent, name)
 
 
 def _look_at(path: Path) -> Sequence[object]:
     suffix = path.suffix.lower()
-    if suffix in _RASTERS:
+    if suffix in formats.RASTERS:
         return [look_at_raster(path)]
-    if suffix in _VECTORS or (suffix == ".zip" and zipped_vectors(path)):
+    if formats.is_vector(path):
         if not (layers := list(look_at_polygons(path))):
             raise InputError("it holds no polygons")
         return layers
-    if suffix == ".zip" and any(
-        name.lower().endswith((*_RASTERS, ".zip")) for name in zipped(path)
-    ):
+    if suffix == ".zip" and formats.zipped(path, (*formats.RASTERS, ".zip")):
         raise InputError("rasters and archives are not read inside a zip file. Unpack it")
     return [look_at_table(path)]
 

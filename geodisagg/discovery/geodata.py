@@ -1,8 +1,6 @@
 """Recognise NUTS, CORINE and elevation from a sample of a map's features or cells."""
 
 import re
-import warnings
-import zipfile
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import product
@@ -15,13 +13,13 @@ import pandas as pd
 import pyogrio
 import rasterio
 import shapely
-from rasterio.errors import NotGeoreferencedWarning
 from rasterio.transform import rowcol
 from rasterio.windows import Window
 
 from geodisagg.errors import InputError
-from geodisagg.io.rasters import SENTINELS
-from geodisagg.io.vectors import as_text, read_vectors
+from geodisagg.io.cells import as_text
+from geodisagg.io.rasters import blank_no_data, open_dataset
+from geodisagg.io.vectors import list_layers, read_vectors
 from geodisagg.units import ground
 from geodisagg.units.cover import cover_preset
 
@@ -92,10 +90,7 @@ class PolygonFile:
 
 def look_at_polygons(path: Path) -> Iterator[PolygonFile]:
     """Each layer of polygons in a file or a zip archive."""
-    datasets = [str(path)]
-    if path.suffix.lower() == ".zip":
-        datasets = [f"/vsizip/{path.as_posix()}/{name}" for name in zipped_vectors(path)]
-    layers = [(data, name) for data in datasets for name, kind in pyogrio.list_layers(data) if kind]
+    layers = list_layers(path)
     for dataset, layer in layers:
         if layer == "regions" and "balance" in pyogrio.list_layers(dataset)[:, 0]:
             raise InputError("it is a result")
@@ -113,15 +108,6 @@ def look_at_polygons(path: Path) -> Iterator[PolygonFile]:
         yield PolygonFile(
             path, layer if len(layers) > 1 else None, extent, info["features"], fields
         )
-
-
-def zipped_vectors(path: Path) -> list[str]:
-    return [name for name in zipped(path) if name.lower().endswith((".shp", ".gpkg", ".geojson"))]
-
-
-def zipped(path: Path) -> list[str]:
-    with zipfile.ZipFile(path) as archive:
-        return [name for name in archive.namelist() if not name.startswith("__MACOSX")]
 
 
 @dataclass(frozen=True, eq=False)
@@ -204,9 +190,7 @@ class RasterFile:
 
 
 def look_at_raster(path: Path) -> RasterFile:
-    with warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning):
-        file = rasterio.open(path)
-    with file:
+    with open_dataset(path) as file:
         if not file.count or file.transform.is_identity:
             raise InputError("it is not one georeferenced raster")
         if file.descriptions[0] == "unit_id":
@@ -236,6 +220,4 @@ def _sample(path: Path, window: Window) -> np.ndarray:
                 for top, left in product(*corners)
             )
             stored = np.ma.vstack([file.read(1, window=patch, masked=True) for patch in patches])
-        values = np.ma.filled(stored.astype(float), np.nan)
-        values[np.isin(values, SENTINELS) | (np.abs(values) > 1e30)] = np.nan
-        return values * file.scales[0] + file.offsets[0]
+        return blank_no_data(stored) * file.scales[0] + file.offsets[0]

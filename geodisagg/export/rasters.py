@@ -3,7 +3,7 @@
 import math
 from bisect import bisect_left
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -43,27 +43,33 @@ def write_geotiff(
         raise InputError(f"The resolution is {resolution:g}. Give metres, more than zero.")
     _refuse_huge(contents.footprints, len(contents.classes), resolution or grid.cell_metres)
     target = grid if resolution is None else _target_grid(grid, resolution)
-    with replacing(path) as draft, rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES):
+    with replacing(path) as draft, rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES), _as_os_errors():
         plain = draft.with_name(f"plain-{draft.name}")
-        try:
-            cells = _write_blocks(contents, target, shares, plain)
-            rasterio.shutil.copy(
-                plain,
-                draft,
-                driver="COG",
-                blocksize=_BLOCK,
-                compress="deflate",
-                level=2,
-                overview_resampling="average",
-                bigtiff="if_safer",
-            )
-            # GDAL does some of its writing on closing a file, where a full disk raises no error.
-            if _cells_with_land(draft) != cells:
-                raise OSError("the raster is incomplete")
-        except (RasterioError, CPLE_BaseError) as error:
-            raise OSError(str(error.__cause__ or error)) from error
+        cells = _write_blocks(contents, target, shares, plain)
+        rasterio.shutil.copy(
+            plain,
+            draft,
+            driver="COG",
+            blocksize=_BLOCK,
+            compress="deflate",
+            level=2,
+            overview_resampling="average",
+            bigtiff="if_safer",
+        )
+        # GDAL does some of its writing on closing a file, where a full disk raises no error.
+        if _cells_with_land(draft) != cells:
+            raise OSError("the raster is incomplete")
     with suppress(OSError):  # a GIS would show the old file's statistics and band names
         path.with_name(f"{path.name}.aux.xml").unlink()
+
+
+@contextmanager
+def _as_os_errors() -> Iterator[None]:
+    """Raise GDAL's errors as `OSError`, which `replacing` explains to the user."""
+    try:
+        yield
+    except (RasterioError, CPLE_BaseError) as error:
+        raise OSError(str(error.__cause__ or error)) from error
 
 
 def _refuse_huge(footprints: Footprints, bands: int, resolution: float) -> None:
@@ -151,7 +157,7 @@ class Regridding:
             np.add.at(self._unit_areas, runs[:, 3] - 1, self._areas(runs))
 
     def fractions(self, target: Grid) -> sparse.csr_array:
-        """The fraction of each unit (columns, by id less one) in each cell (rows, row by row)."""
+        """The fraction of each unit (columns, by id minus one) in each cell (rows, row by row)."""
         grid = self._grid
         left, top = grid.place(target.west, target.north)
         width, height = target.cell_width / grid.cell_width, target.cell_height / grid.cell_height
@@ -209,7 +215,7 @@ def _cut(
 
 
 def raster_beside(geopackage: Path) -> Path:
-    """units.tif for result.gpkg. Any other result lends its name, since they may share a folder."""
+    """units.tif for result.gpkg. Other results get their name as a prefix, to share a folder."""
     stem = geopackage.stem
     return geopackage.with_name("units.tif" if stem == "result" else f"{stem}-units.tif")
 
@@ -217,7 +223,7 @@ def raster_beside(geopackage: Path) -> Path:
 def write_unit_ids(footprints: Footprints, path: Path) -> None:
     """Write the raster one window at a time. Raises an `OSError` unless it is complete."""
     grid = footprints.grid
-    try:
+    with _as_os_errors():
         with rasterio.open(
             path,
             "w",
@@ -234,8 +240,6 @@ def write_unit_ids(footprints: Footprints, path: Path) -> None:
                 if (ids := footprints.paint(window)).any():
                     file.write(ids, 1, window=window)
         _check_complete(footprints, path)
-    except RasterioError as error:
-        raise OSError(str(error.__cause__ or error)) from error
 
 
 def _check_complete(footprints: Footprints, path: Path) -> None:

@@ -1,1 +1,1 @@
-"""Read tables, vectors, rasters and presets as people really save them."""
+"""File formats: tables, vectors, rasters, presets and atomic writes."""

@@ -41,12 +41,17 @@ def cell_text(cell: object) -> str:
 
 
 def as_text(cells: pd.Series) -> pd.Series:
-    """Cells as stripped text, NA where blank."""
+    """A table's column or a vector field as stripped text, NA where blank."""
     if cells.dtype == TEXT and not cells.str.contains("[^ -~]").any():  # Plain ASCII is quick.
         return cells.str.strip().replace("", pd.NA)
     codes, distinct = pd.factorize(cells)
     texts = pd.array([cell_text(cell) or None for cell in distinct.tolist()], dtype=TEXT)
     return pd.Series(texts.take(codes, allow_fill=True), index=cells.index, name=cells.name)
+
+
+def unparsed_text(cells: pd.Series) -> pd.Series:
+    """`as_text` of the cells that the file does not hold as numbers."""
+    return as_text(cells[~stored_as_number(cells)])
 
 
 def as_codes(cells: pd.Series) -> pd.Series:
@@ -81,7 +86,7 @@ def parse_numbers(texts: pd.Series, decimal: str) -> pd.Series:
 
 
 def bare_figures(texts: pd.Series) -> pd.Series:
-    """The texts that claim to be figures: no blanks or missing marks, no flags, nil as 0."""
+    """The texts to parse as numbers: blanks, missing marks and flags removed, and nil as 0."""
     texts = texts.dropna()
     if texts.str.fullmatch(_PLAIN).all():
         return texts

@@ -16,7 +16,7 @@ Colour = Annotated[str, Field(pattern="^#[0-9a-fA-F]{6}$")]
 
 def read_preset(name: str | Path, schema: type[Schema]) -> Schema:
     """Read a shipped preset by its name, or the user's own by its path, and check it."""
-    shipped = {path.stem: path for path in sorted(_shipped_folder().glob("*.toml"))}
+    shipped = {path.stem: path for path in sorted(shipped_folder().glob("*.toml"))}
     if isinstance(name, Path) or name.endswith(".toml"):
         return _parse(Path(name), schema)
     if name.lower() in shipped and _fits(shipped[name.lower()], schema):
@@ -28,7 +28,7 @@ def read_preset(name: str | Path, schema: type[Schema]) -> Schema:
     )
 
 
-def _shipped_folder() -> Path:
+def shipped_folder() -> Path:
     """The wheel holds the presets inside the package; a checkout holds them beside it."""
     package = Path(__file__).parents[1]
     return package / "layers" if (package / "layers").is_dir() else package.parent / "layers"

@@ -66,12 +66,7 @@ class Raster:
                 f"{self.path.name} is damaged or cut short ({error.__cause__ or error}). "
                 "Download or export it again."
             ) from error
-        values = stored.data.astype(float)
-        # A float32 file holds its no-data value rounded.
-        with np.errstate(over="ignore"):
-            nodata = np.array(self.nodata, np.float32 if stored.dtype == np.float32 else float)
-        missing = stored.mask | np.isin(values, nodata) | (np.abs(values) > _LARGEST_REAL_VALUE)
-        values[missing] = np.nan
+        values = blank_no_data(stored, self.nodata)
         return values if (scale, offset) == (1, 0) else values * scale + offset
 
 
@@ -90,14 +85,20 @@ def _apply(transform: Affine, x: ArrayLike, y: ArrayLike) -> tuple[np.ndarray, n
         return a * x + b * y + c, d * x + e * y + f
 
 
-def is_raster(source: object) -> bool:
-    if not isinstance(source, Path):
-        return False
-    try:
-        rasterio.open(source).close()
-    except RasterioError:
-        return False
-    return True
+def blank_no_data(stored: np.ma.MaskedArray, nodata: tuple[float, ...] = SENTINELS) -> np.ndarray:
+    """Cells as floats, with NaN where they are masked, absurdly large or a no-data value."""
+    values = stored.data.astype(float)
+    # A float32 file holds its no-data value rounded.
+    with np.errstate(over="ignore"):
+        blanks = np.array(nodata, np.float32 if stored.dtype == np.float32 else float)
+    values[stored.mask | np.isin(values, blanks) | (np.abs(values) > _LARGEST_REAL_VALUE)] = np.nan
+    return values
+
+
+def open_dataset(path: Path) -> rasterio.DatasetReader:
+    """`rasterio.open` without its warning for a file that is not georeferenced."""
+    with warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning):
+        return rasterio.open(path)
 
 
 def open_raster(
@@ -111,8 +112,7 @@ def open_raster(
     if not path.exists():
         raise InputError(f"{path} does not exist. Check the path.")
     try:
-        with warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning):
-            file = rasterio.open(path)
+        file = open_dataset(path)
     except RasterioError as error:
         raise InputError(
             f"{path.name} cannot be read as a raster ({error}). If it holds polygons, "

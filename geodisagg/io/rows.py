@@ -13,11 +13,11 @@ from collections.abc import Iterator, Sequence
 from itertools import chain, islice
 from pathlib import Path
 from typing import Any
-from zipfile import BadZipFile
 
 import pandas as pd
 
 from geodisagg.errors import InputError, listing, suggestion
+from geodisagg.io import formats
 
 # UTF-32 comes first, as its little-endian mark begins with that of UTF-16.
 _BYTE_ORDER_MARKS = {
@@ -29,9 +29,6 @@ _BYTE_ORDER_MARKS = {
 }
 # What other code pages look like in Windows-1252: symbols within words, or runs of accents.
 _NOT_WESTERN = re.compile(r"\ufffd|[À-ÿ]{4}|[^\W\d][¡-¬®-³µ-¿×÷ƒ„…†‡ˆ‰‹˜™›][^\W\d]|[£¥][a-zà-ÿ]")
-
-# In order of preference: a .txt file or a workbook beside a CSV file describes it.
-_TABLES_IN_ARCHIVES = ((".csv", ".tsv", ".parquet"), (".xlsx",), (".txt", ".tab"))
 
 _DELIMITERS = "\t;|,"  # A tie goes to the earlier: commas also occur in numbers and names.
 _SAMPLE_CHARACTERS = 200_000
@@ -64,29 +61,26 @@ def read_bytes(path: Path) -> bytes:
     try:
         content = path.read_bytes()
         if content.startswith(b"PK\x03\x04") and path.suffix.lower() == ".zip":
-            return _unzip(content, path.name)
+            return _unzip(path)
         return gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
     except (OSError, EOFError, zlib.error, zipfile.BadZipFile) as error:
         raise InputError(f"{path.name} cannot be read: {error}. Use a fresh copy.") from error
 
 
-def _unzip(content: bytes, name: str) -> bytes:
-    with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        members = [member for member in archive.namelist() if not member.startswith("__MACOSX")]
-        for suffixes in _TABLES_IN_ARCHIVES:
-            if tables := [member for member in members if member.lower().endswith(suffixes)]:
-                break
-        if len(tables) != 1:
-            raise InputError(
-                f"{name} holds {'several tables' if tables else 'no table'}: "
-                f"{listing(tables or members)}. Unpack it, and give the path of one table."
-            )
-        try:
+def _unzip(path: Path) -> bytes:
+    tables = next(filter(None, (formats.zipped(path, kind) for kind in formats.ZIPPED_TABLES)), [])
+    if len(tables) != 1:
+        raise InputError(
+            f"{path.name} holds {'several tables' if tables else 'no table'}: "
+            f"{listing(tables or formats.zipped(path))}. Unpack it, and give the path of one table."
+        )
+    try:
+        with zipfile.ZipFile(path) as archive:
             return archive.read(tables[0])
-        except RuntimeError as error:
-            raise InputError(
-                f"{name} is encrypted or packed in a rare way. Unpack it first."
-            ) from error
+    except RuntimeError as error:
+        raise InputError(
+            f"{path.name} is encrypted, or its compression is not supported. Unpack it first."
+        ) from error
 
 
 def decode(content: bytes, name: str, encoding: str | None) -> tuple[str, str | None]:
@@ -186,7 +180,7 @@ def workbook_rows(content: bytes, name: str) -> dict[str, list[Row]]:
         with warnings.catch_warnings(action="ignore"):  # They concern styles, which are not read.
             book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
             sheets = {sheet.title: _sheet_rows(sheet) for sheet in book.worksheets}
-    except (BadZipFile, KeyError, OSError, ValueError, SyntaxError) as error:
+    except (zipfile.BadZipFile, KeyError, OSError, ValueError, SyntaxError) as error:
         raise InputError(
             f"{name} is not a readable Excel workbook. Unpack it, or save it as .xlsx or CSV."
         ) from error

@@ -1,4 +1,4 @@
-"""The one reader of tables: points, totals, validation figures and legends."""
+"""Read a table from delimited text, a workbook, a Parquet file or a DataFrame."""
 
 import io
 from collections.abc import Iterator, Sequence
@@ -25,6 +25,7 @@ from geodisagg.io.cells import (
     lookalikes,
     parse_numbers,
     stored_as_number,
+    unparsed_text,
 )
 from geodisagg.io.rows import (
     Row,
@@ -98,14 +99,14 @@ class Table:
         values = pd.Series(np.nan, index=cells.index, name=cells.name)
         if stored.any():
             values[stored] = cells[stored].astype(float)
-        written = self._parse(bare_figures(as_text(cells[~stored])))
+        written = self._parse(bare_figures(unparsed_text(cells)))
         values.loc[written.index] = written
         if (infinite := np.isinf(values)).any():
             raise self._fault(cells[infinite], "is not finite. Correct it, or leave it blank.")
         return values
 
     def coordinates(self, column: str) -> pd.Series:
-        """Like `numbers`, but a dash is a missing position, not the equator."""
+        """Like `numbers`, but a dash is a missing value, not zero."""
         values = self.numbers(column)
         zeros = as_text(self._cells.loc[values == 0, self.require(column)])
         values.loc[zeros.index[zeros.isin(NIL)]] = np.nan
@@ -122,8 +123,7 @@ class Table:
         for assumption in self._assumptions:
             notes.warn(stage, assumption)
         for column in self._required:
-            cells = self._cells[column]
-            if groups := lookalikes(as_text(cells[~stored_as_number(cells)])):
+            if groups := lookalikes(unparsed_text(self._cells[column])):
                 pairs = (" and ".join(f"'{text}'" for text in group) for group in groups)
                 notes.warn(
                     stage,
@@ -170,7 +170,7 @@ class Table:
     def _marks_in_all_columns(self) -> set[str]:
         marks = set()
         for _, cells in self._cells.items():
-            texts = bare_figures(as_text(cells[~stored_as_number(cells)]))
+            texts = bare_figures(unparsed_text(cells))
             with_point, with_comma = (parse_numbers(texts, mark) for mark in ".,")
             if (with_point.notna() | with_comma.notna()).all():  # Otherwise these are codes.
                 marks |= evident_marks(with_point, with_comma)
@@ -192,7 +192,7 @@ def read_table(
     decimal: str | None = None,
     encoding: str | None = None,
 ) -> Table:
-    """Read a table as people and publishers save it.
+    """Read a table, detecting its format, encoding, delimiter, header and footer.
 
     Parameters
     ----------

@@ -12,12 +12,12 @@ import pandas as pd
 import pyogrio
 import pyproj
 import shapely
+from numpy.typing import ArrayLike
 from pyogrio.errors import DataLayerError, DataSourceError
 
 from geodisagg.core.settings import describe
 from geodisagg.errors import InputError, listing, suggestion
-
-PARQUET_SUFFIXES = (".parquet", ".geoparquet")
+from geodisagg.io import formats
 
 
 def read_vectors(
@@ -41,7 +41,7 @@ def read_vectors(
     crs
         Supplies the coordinate system, or overrides the stated one.
     fields
-        Fields that must exist. They match in any letter case and are returned as spelt here.
+        Fields that must exist. They match in any letter case and are returned as spelled here.
 
     Returns
     -------
@@ -51,7 +51,7 @@ def read_vectors(
     name = describe(source)
     if isinstance(source, Path) and not source.exists():
         raise InputError(f"{source} does not exist. Check the path.")
-    if isinstance(source, Path) and source.suffix.lower() not in PARQUET_SUFFIXES:
+    if isinstance(source, Path) and source.suffix.lower() not in formats.PARQUET:
         features = _read_layer(source, layer, where)
     else:
         features = _select(_as_features(source), where, name)
@@ -98,17 +98,19 @@ def as_polygons(features: gpd.GeoDataFrame, name: str) -> gpd.GeoDataFrame:
     return polygons.reset_index(drop=True)
 
 
-def as_text(values: pd.Series) -> pd.Series:
-    """Codes as stripped text, whole numbers without a decimal point, and NA for blanks."""
-    positions, distinct = pd.factorize(values)
-    texts = [
-        str(int(value))
-        if isinstance(value, float | np.floating) and value.is_integer()
-        else str(value).strip() or None
-        for value in distinct
-    ]
-    # factorize puts missing values at position -1, which is the appended None.
-    return pd.Series(np.array([*texts, None], dtype=object)[positions], index=values.index)
+def list_layers(path: Path) -> list[tuple[str, str]]:
+    """The GDAL dataset and the name of each layer that has geometry."""
+    datasets = [str(path)]
+    if path.suffix.lower() == ".zip":
+        # GDAL looks only at the top of an archive, and publishers often zip a folder.
+        members = formats.zipped(path, formats.ZIPPED_VECTORS)
+        datasets = [f"/vsizip/{path.as_posix()}/{member}" for member in members] or datasets
+    return [(data, name) for data in datasets for name, kind in pyogrio.list_layers(data) if kind]
+
+
+def beyond_degrees(x: ArrayLike, y: ArrayLike) -> np.ndarray:
+    """Which positions cannot be a longitude and a latitude."""
+    return (np.abs(x) > 361) | (np.abs(y) > 91)
 
 
 def checked_crs(
@@ -124,7 +126,7 @@ def checked_crs(
     # A GeoPackage stores a missing CRS as "Undefined geographic SRS" or "Undefined Cartesian SRS".
     if system is None or system.name.startswith("Undefined"):
         raise InputError(f'{name} has no coordinate system. Give it, such as crs = "EPSG:3035".')
-    if system.is_geographic and ((abs(x) > 361) | (abs(y) > 91)).any():
+    if system.is_geographic and beyond_degrees(x, y).any():
         raise InputError(
             f"{name} is said to be in degrees ({system.name}), but x runs from {np.nanmin(x):.7g} "
             f"to {np.nanmax(x):.7g} and y from {np.nanmin(y):.7g} to {np.nanmax(y):.7g}. "
@@ -176,7 +178,7 @@ def _read_layer(path: Path, layer: str | None, where: str | None) -> gpd.GeoData
 
 
 def _select(features: gpd.GeoDataFrame, where: str | None, name: str) -> gpd.GeoDataFrame:
-    """Apply OGR SQL to features in memory, by lending GDAL their fields as a file."""
+    """Apply OGR SQL to features in memory, by handing GDAL their fields as an in-memory file."""
     if where is None or features.empty:
         return features
     file = io.BytesIO()
@@ -189,22 +191,7 @@ def _select(features: gpd.GeoDataFrame, where: str | None, name: str) -> gpd.Geo
 
 def _choose_layer(path: Path, layer: str | None) -> tuple[str, str]:
     """The dataset that holds the layer, and the layer's name."""
-    datasets = [str(path)]
-    if path.suffix.lower() == ".zip":
-        # GDAL looks only at the top of an archive, and publishers often zip a folder.
-        with zipfile.ZipFile(path) as archive:
-            datasets = [
-                f"/vsizip/{path.as_posix()}/{member}"
-                for member in archive.namelist()
-                if member.lower().endswith((".shp", ".gpkg", ".geojson"))
-                and not member.startswith("__MACOSX")
-            ] or datasets
-    layers = [
-        (dataset, name)
-        for dataset in datasets
-        for name, geometry_type in pyogrio.list_layers(dataset)
-        if geometry_type is not None
-    ]
+    layers = list_layers(path)
     names = [name for _, name in layers]
     if not layers:
         raise InputError(f"{path.name} holds no geometry. Give a file of points or polygons.")

@@ -2,7 +2,6 @@
 
 import hashlib
 import sys
-import warnings
 from collections.abc import Iterator
 from contextlib import suppress
 from importlib import metadata
@@ -12,18 +11,20 @@ from xml.etree import ElementTree
 
 import geopandas as gpd
 import pandas as pd
-import rasterio
 from pydantic import BaseModel
-from rasterio.errors import NotGeoreferencedWarning, RasterioError
+from rasterio.errors import RasterioError
 
 from geodisagg.core.settings import describe
+from geodisagg.io import formats
+from geodisagg.io.presets import shipped_folder
+from geodisagg.io.rasters import open_dataset
 
 _SIDECARS = (".dbf", ".shx", ".prj", ".cpg", ".tfw", ".hdr", ".csvt")
 
 
-_RASTERS = {".tif", ".tiff", ".img", ".asc", ".bil", ".nc", ".jp2"}
-_VECTORS = {".gpkg", ".shp", ".geojson", ".json", ".fgb", ".gdb", ".parquet", ".geoparquet"}
-_TABLES = {".csv", ".tsv", ".txt", ".xlsx", ".gz", ".zip", ".toml", ".gal", ".gwt"}
+_TRACEABLE = {*formats.RASTERS, *formats.VECTORS, *formats.PARQUET, *formats.TABLES}
+_TRACEABLE |= {".zip", ".toml", ".gal", ".gwt"}
+_TRACEABLE -= {".gml", ".kml", ".tab"}  # these may draw on other files (.tab is also MapInfo's)
 _LIBRARIES = (
     *("geopandas", "libpysal", "numba", "numpy", "openpyxl", "pandas"),
     *("pyarrow", "pyogrio", "pyproj", "rasterio", "scipy", "shapely"),
@@ -158,14 +159,13 @@ def _stamp(path: Path) -> tuple[int, ...]:
 def _parts(path: Path) -> list[Path]:
     """Every file that is read for this path."""
     suffix = path.suffix.lower()
-    if not path.exists() or suffix not in {".vrt", *_RASTERS, *_VECTORS, *_TABLES}:
+    if not path.exists() or suffix not in _TRACEABLE:
         raise _Opaque
     parts = with_sidecars(path)
     if suffix == ".vrt":
         parts += [part for source in _sources_of_vrt(path) for part in _parts(source)]
-    elif suffix in _RASTERS:
-        quietly = warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning)
-        with quietly, rasterio.open(path) as raster:
+    elif suffix in formats.RASTERS:
+        with open_dataset(path) as raster:
             parts += map(Path, raster.files)
     return list(dict.fromkeys(parts))
 
@@ -184,9 +184,8 @@ def _sources_of_vrt(path: Path) -> list[Path]:
 
 def _code_digest() -> str:
     package = Path(__file__).parents[1]
-    presets = package / "layers" if (package / "layers").is_dir() else package.parent / "layers"
     digest = hashlib.sha256(sys.version.encode())
-    for path in sorted([*package.rglob("*.py"), *presets.glob("*.toml")]):
+    for path in sorted([*package.rglob("*.py"), *shipped_folder().glob("*.toml")]):
         with suppress(OSError):  # such as an editor's dangling link
             digest.update(path.name.encode() + path.read_bytes())
     for library in _LIBRARIES:

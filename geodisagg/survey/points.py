@@ -1,6 +1,5 @@
 """``[points]``: read survey points, each with its class and weight or the reason to drop it."""
 
-import zipfile
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
@@ -14,13 +13,13 @@ from pyproj import CRS
 from geodisagg.core.notes import Notes
 from geodisagg.core.settings import PresetName, Settings, Source, describe
 from geodisagg.errors import InputError, listing
+from geodisagg.io import formats
 from geodisagg.io.presets import read_preset
 from geodisagg.io.tables import Table, read_table
-from geodisagg.io.vectors import PARQUET_SUFFIXES, checked_crs, read_vectors
+from geodisagg.io.vectors import beyond_degrees, checked_crs, read_vectors
 from geodisagg.survey import lucas
 from geodisagg.survey.lucas import LucasPreset, Position
 
-_VECTOR_SUFFIXES = (".gpkg", ".shp", ".geojson", ".json", ".fgb", ".gdb", ".kml", ".gml")
 _X, _Y = "geometry x", "geometry y"
 
 
@@ -213,11 +212,8 @@ def _open(source: Path | pd.DataFrame, settings: Points) -> tuple[Table, CRS | N
 def _is_vector(source: Path | pd.DataFrame, settings: Points) -> bool:
     if not isinstance(source, Path):
         return isinstance(source, gpd.GeoDataFrame) and settings.x is None
-    suffix = source.suffix.lower()
-    if suffix == ".zip" and zipfile.is_zipfile(source):
-        with zipfile.ZipFile(source) as archive:
-            return any(name.lower().endswith(_VECTOR_SUFFIXES[:3]) for name in archive.namelist())
-    return suffix in _VECTOR_SUFFIXES or (suffix in PARQUET_SUFFIXES and settings.x is None)
+    is_parquet = source.suffix.lower() in formats.PARQUET
+    return formats.is_vector(source) or (is_parquet and settings.x is None)
 
 
 def _position(
@@ -238,8 +234,8 @@ def _position(
             f"{table.name} is a table, so give `x`, `y` and `crs`. "
             f"Its columns are: {listing(table.columns, most=20)}."
         )
-    # A few strays are a fault of their lines, such as a row of sums, and not of the CRS.
-    stray = (x.abs() > 361) | (y.abs() > 91)
+    # If only a few are out of range, their lines are at fault (a row of sums, say), not the CRS.
+    stray = beyond_degrees(x, y)
     name = table.name
     if 0 < stray.mean() < 0.5:
         name += f" (see line {listing(x.index[stray], most=5)})"

@@ -8,7 +8,8 @@ import geopandas as gpd
 
 from geodisagg.core.notes import Notes
 from geodisagg.errors import InputError, listing
-from geodisagg.io.vectors import as_text, read_vectors
+from geodisagg.io.cells import as_text
+from geodisagg.io.vectors import read_vectors
 from geodisagg.totals import nuts
 from geodisagg.totals.figures import Figures
 from geodisagg.units.settings import Regions, Zones

@@ -12,8 +12,8 @@ from pydantic import Field, model_validator
 from geodisagg.core.notes import Notes
 from geodisagg.core.settings import Settings
 from geodisagg.errors import InputError, listing, suggestion
+from geodisagg.io.formats import is_raster
 from geodisagg.io.presets import Colour, read_preset
-from geodisagg.io.rasters import is_raster
 from geodisagg.io.tables import Table, read_table
 from geodisagg.io.vectors import read_vectors
 from geodisagg.units.maps import PolygonMap, RasterMap

@@ -13,8 +13,9 @@ from pyproj import CRS
 from geodisagg.core.limits import refuse_fine_grid
 from geodisagg.core.settings import describe
 from geodisagg.errors import InputError, suggestion
+from geodisagg.io.cells import as_text
 from geodisagg.io.rasters import SENTINELS, open_raster
-from geodisagg.io.vectors import as_text, read_polygons
+from geodisagg.io.vectors import read_polygons
 from geodisagg.units import ground
 from geodisagg.units.grid import Grid
 from geodisagg.units.maps import Map, PolygonMap, RasterMap, Slope

@@ -12,7 +12,8 @@ import shapely
 
 from geodisagg.core.settings import describe
 from geodisagg.errors import InputError, listing
-from geodisagg.io.vectors import as_polygons, as_text, read_vectors
+from geodisagg.io.cells import as_text
+from geodisagg.io.vectors import as_polygons, read_vectors
 
 SLIVER = 0.02
 """Two zones may share this fraction of the smaller one before they count as overlapping."""

@@ -43,6 +43,7 @@ def open_to(result, crop):
         ({"layer": "height", "below": 600}, 40),
         ({"layer": "height", "above": 200, "below": 550}, 70),
         ({"layer": "soil", "values": ["peat"]}, 70),
+        ({"layer": "soil", "values": ["\u200bpeat", "chalk"]}, 70),
         ({"covers": [2]}, 50),
         ({"covers": [2], "layer": "height", "above": 750}, 90),
         ({"mask": {"path": features([block(1, 1, 6, 6), block(2, 2, 3, 7)])}}, 74),
@@ -58,6 +59,21 @@ def test_a_raster_mask_bars_every_crop(run, tmp_path):
     mask = write_raster(tmp_path / "park.tif", np.eye(10, dtype="uint8"))
     result = run(restrictions={"mask": {"path": mask}})
     assert open_to(result, "rice") == open_to(result, "wheat") == pytest.approx(90)
+
+
+@pytest.mark.parametrize("suffix", ["gdb", "gml", "kml", "gpkg", "shp.zip"])
+def test_a_mask_may_be_any_vector_file(run, tmp_path, suffix):
+    path, options = tmp_path / f"park.{suffix}", {}
+    if suffix == "gdb":
+        options = {"driver": "OpenFileGDB"}
+    features([block(1, 1, 6, 6)]).to_file(path, **options)
+    assert open_to(run(restrictions={"mask": {"path": path}}), "rice") == pytest.approx(75)
+
+
+def test_a_damaged_mask_is_reported_as_a_raster(run, tmp_path):
+    (tmp_path / "park.tif").write_bytes(b"II*")
+    with pytest.raises(gd.InputError, match=r"park\.tif cannot be read as a raster"):
+        run(restrictions={"mask": {"path": tmp_path / "park.tif"}})
 
 
 def test_an_upper_bound_moves_the_rest_elsewhere_and_holds_in_draws(run):

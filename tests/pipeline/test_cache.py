@@ -99,6 +99,7 @@ def test_other_code_reuses_nothing(monkeypatch):
 def test_the_code_digest_follows_modules_and_presets(tmp_path, monkeypatch):
     files = [tmp_path / name for name in ("package/cache/a.py", "layers/crops.toml")]
     monkeypatch.setattr(provenance, "__file__", str(files[0]))
+    monkeypatch.setattr("geodisagg.io.presets.__file__", str(files[0]))
     digests = set()
     for text in "ab":
         for file in files:

@@ -1,9 +1,11 @@
 import geopandas as gpd
+import pandas as pd
 import pytest
 import shapely
 from shapely import box
 
 from geodisagg.errors import InputError
+from geodisagg.io.tables import read_table
 from geodisagg.units.zones import read_zones, refuse_overlaps
 from tests.io.polygons import layer, two_levels
 
@@ -27,6 +29,13 @@ def test_features_that_share_a_numeric_id_are_merged():
 def test_a_zone_needs_an_id_and_a_polygon(code, shape, message):
     with pytest.raises(InputError, match=message):
         read_zones(layer([box(0, 0, 1, 1), shape], code=["A", code]), "code")
+
+
+def test_ids_are_read_as_a_table_reads_them():
+    ids = ["Forli\u0300", "La\u00a0Spezia", "\ufeffPisa ", 7.0]
+    zones = read_zones(layer([box(x, 0, x + 1, 1) for x in range(4)], name=ids), "name")
+    assert list(zones.index) == ["7", "Forl\u00ec", "La Spezia", "Pisa"]
+    assert set(read_table(pd.DataFrame({"name": ids})).text("name")) == set(zones.index)
 
 
 def test_only_keeps_the_wanted_ids():

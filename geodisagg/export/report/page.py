@@ -2,7 +2,6 @@
 
 from collections.abc import Container
 from functools import cache
-from importlib.metadata import version
 from os import PathLike
 from typing import Any
 
@@ -10,6 +9,7 @@ import numpy as np
 import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from geodisagg import __version__
 from geodisagg.core.settings import OTHER
 from geodisagg.export.colours import class_labels, complete_colours
 from geodisagg.export.contents import Contents
@@ -29,7 +29,7 @@ def write_report(contents: Contents, summary: str, path: str | PathLike[str]) ->
         "report.html",
         contents,
         summary=summary,
-        version=version("geodisagg"),
+        version=__version__,
         headlines=headlines(contents, classes),
         classes=classes,
         maps=pictures.maps(contents, classes),
@@ -131,7 +131,7 @@ def headlines(contents: Contents, classes: pd.DataFrame) -> list[tuple[str, str]
 
 
 def totals(contents: Contents) -> pd.DataFrame:
-    """The balance: first the totals that gave way most, then those farthest from the prior.
+    """The balance: first the totals that are missed by most, then those farthest from the prior.
 
     ``prior_ha`` is known for one class in one region, and missing for other zones and for groups.
     """
