@@ -109,7 +109,7 @@ def reconciliation() -> Figure:
     image = _paint(change, result, moved, cmap="RdBu", vmin=-0.1, vmax=0.1)
     _scale(figure, image, [change], "bottom", "both")
     growth = _hectares(result, result.shares) / _hectares(result, result.prior) - 1
-    _label_regions(change, result, growth.map("{:+.0%}".format))
+    _label_regions(change, result, growth.map("{:+z.0%}".format))
     return figure
 
 
@@ -260,8 +260,9 @@ def _scale(figure: Figure, image, axes=None, side: str = "right", ends: str = "m
 
 
 def _label_regions(ax: Axes, result: gd.Result, labels: pd.Series) -> None:
+    box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1}
     for region, place in result.regions.set_index("region").representative_point().items():
-        ax.text(place.x, place.y, labels[region], ha="center", va="center", fontsize=9)
+        ax.text(place.x, place.y, labels[region], ha="center", va="center", fontsize=9, bbox=box)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """The API reference, from the docstrings, and the command reference, from the commands' help."""
 
 import inspect
+import re
 import shutil
 from pathlib import Path
 
@@ -80,10 +81,12 @@ def commands() -> str:
     for name, command in program.commands.items():
         context = command.context_class(command, root, name)
         usage = " ".join([context.command_path, *command.collect_usage_pieces(context)])
+        usage = usage.replace("{", "").replace("}", "")
         text += f"## {name}\n\n```text\n{usage}\n```\n\n{command.help}\n\n"
         text += "| argument | meaning |\n|---|---|\n"
         for parameter in command.params:
             written, meaning = parameter.get_help_record(context)
+            written = re.sub(r"^(\w+) <\w+>", r"\1", written)  # an argument needs no type
             text += f"| `{written}` | {meaning} |\n"
         text += "\n"
     return text
