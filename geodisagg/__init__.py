@@ -23,7 +23,7 @@ if TYPE_CHECKING:
         join_points,
         validate,
     )
-    from geodisagg.projection import project
+    from geodisagg.projection import Projection, project
     from geodisagg.reconciliation import Reconciled, reconcile
     from geodisagg.result import Result, load
     from geodisagg.study import Study
@@ -40,6 +40,7 @@ __all__ = [
     "InputError",
     "LocalLogit",
     "OutputError",
+    "Projection",
     "Reconciled",
     "Result",
     "Study",
@@ -63,6 +64,7 @@ _MODULES = {
     "Validation": "validation.compare",
     "check": "pipeline.steps",
     "LocalLogit": "models",
+    "Projection": "projection",
     "Result": "result",
     "Study": "study",
     "build_units": "pipeline.steps",

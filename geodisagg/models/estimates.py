@@ -5,26 +5,42 @@ from html import escape
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import coo_array
 from scipy.special import ndtr, ndtri
 
 from geodisagg.core.notes import Notes
-from geodisagg.errors import ConvergenceWarning, InputError
+from geodisagg.errors import ConvergenceWarning, InputError, counted
 
 STAGE = "fit"
 
 
 class Estimates:
-    """A fitted model's parameters.
+    """The estimates of a fitted model, with their standard errors.
+
+    The results of all models but `LocalLogit` derive from it, and `LocalLogitResult` has the same
+    names.
 
     Attributes
     ----------
     params, std_errors : Series
-        In the units of the user's data.
+        The estimates and their standard errors, in the units of the data.
     loglik : float
+        The log-likelihood at the estimates.
     nobs : int
+        The number of observations.
     converged : bool
+        Whether the fit found a maximum. If not, it also gave a `ConvergenceWarning`.
     notes : Notes
-        What was left out of the model or needs a look. They stand in the summary too.
+        What was left out of the model or needs checking. The summary lists them too.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from geodisagg.models import LocationChoice
+    >>> places = pd.DataFrame({"firms": [10, 20, 40], "land": [0.0, 1.0, 2.0]})
+    >>> result = LocationChoice("firms ~ land", places).fit()
+    >>> result.nobs, result.converged, result.std_errors.round(3).to_dict()
+    (3, True, {'land': 0.164})
     """
 
     def __init__(
@@ -52,21 +68,87 @@ class Estimates:
             )
 
     def cov_params(self) -> pd.DataFrame:
-        """The covariance of the estimates."""
+        """The covariance of the estimates.
+
+        Returns
+        -------
+        DataFrame
+            With the index of `params` as rows and as columns.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from geodisagg.models import LocationChoice
+        >>> places = pd.DataFrame({"firms": [10, 20, 40], "land": [0.0, 1.0, 2.0]})
+        >>> result = LocationChoice("firms ~ land", places).fit()
+        >>> result.cov_params().round(3)
+               land
+        land  0.027
+        """
         return pd.DataFrame(self._covariance, self.params.index, self.params.index)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Normal intervals that miss with probability `alpha`: ``lower`` and ``upper``."""
-        margin = critical_value(alpha) * self.std_errors
-        return pd.DataFrame({"lower": self.params - margin, "upper": self.params + margin})
+        """Confidence intervals, from the normal distribution.
+
+        Parameters
+        ----------
+        alpha : float
+            The probability that an interval misses the true value.
+
+        Returns
+        -------
+        DataFrame
+            ``lower`` and ``upper``, indexed like `params`.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from geodisagg.models import LocationChoice
+        >>> places = pd.DataFrame({"firms": [10, 20, 40], "land": [0.0, 1.0, 2.0]})
+        >>> result = LocationChoice("firms ~ land", places).fit()
+        >>> result.conf_int(alpha=0.1).round(2)
+              lower  upper
+        land   0.42   0.96
+        """
+        return intervals(self.params, self.std_errors, alpha)
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided, for the hypothesis that a parameter is zero."""
-        return 2 * ndtr(-(self.params / self.std_errors).abs())
+        """Two-sided p-values for the hypothesis that a parameter is zero.
+
+        Returns
+        -------
+        Series
+            Indexed like `params`.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from geodisagg.models import LocationChoice
+        >>> places = pd.DataFrame({"firms": [10, 20, 40], "land": [0.0, 1.0, 2.0]})
+        >>> result = LocationChoice("firms ~ land", places).fit()
+        >>> (result.pvalues < 0.01).to_dict()
+        {'land': True}
+        """
+        return p_values(self.params / self.std_errors)
 
     def summary(self) -> str:
-        """The fit and its estimates, as text."""
+        """Describe the fit.
+
+        Returns
+        -------
+        str
+            The size of the sample, the notes, and a table of the estimates.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from geodisagg.models import LocationChoice
+        >>> places = pd.DataFrame({"firms": [10, 20, 40], "land": [0.0, 1.0, 2.0]})
+        >>> result = LocationChoice("firms ~ land", places).fit()
+        >>> result.summary().splitlines()[:2]
+        ['Conditional logit', '3 observations, log-likelihood -66.8990']
+        """
         table = self._table().to_string(float_format=_figure)
         return "\n".join([self._title, *self._head(), "", table])
 
@@ -84,7 +166,8 @@ class Estimates:
         )
 
     def __repr__(self) -> str:
-        return f"<{self._title}: {len(self.params)} parameters, {self.nobs:,} observations>"
+        size = f"{counted(len(self.params), 'parameter')}, {counted(self.nobs, 'observation')}"
+        return f"<{self._title}: {size}>"
 
     def _repr_html_(self) -> str:
         head = "<br>".join(map(escape, self._head()))
@@ -92,12 +175,26 @@ class Estimates:
         return f"<p><b>{escape(self._title)}</b><br>{head}</p>{table}"
 
 
-def critical_value(alpha: float) -> float:
-    """The half-width, in standard errors, of an interval that misses with probability `alpha`."""
+def p_values(z: pd.Series | pd.DataFrame) -> pd.Series | pd.DataFrame:
+    """Two-sided, for standard normal statistics."""
+    return 2 * ndtr(-z.abs())
+
+
+def intervals(params: pd.Series, std_errors: pd.Series, alpha: float) -> pd.DataFrame:
+    """``lower`` and ``upper`` of normal intervals that miss with probability `alpha`."""
     if not 0 < alpha < 1:
         raise InputError(f"alpha is {alpha}. Give a value between 0 and 1, such as 0.05.")
-    return float(ndtri(1 - alpha / 2))
+    margin = ndtri(1 - alpha / 2) * std_errors
+    return pd.DataFrame({"lower": params - margin, "upper": params + margin})
 
 
 def _figure(value: float) -> str:
     return f"{value:.5g}"
+
+
+def clustered_covariance(influence: np.ndarray, clusters: np.ndarray) -> np.ndarray:
+    """The sandwich, from each observation's influence on each estimate. NaN for one cluster."""
+    rows, numbers = np.arange(len(clusters)), np.unique(clusters, return_inverse=True)[1]
+    sums = coo_array((np.ones(len(rows)), (numbers, rows))) @ influence
+    count = len(sums)
+    return sums.T @ sums * (count / (count - 1) if count > 1 else np.nan)

@@ -12,9 +12,7 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from geodisagg.errors import InputError, listing
-from geodisagg.models.arguments import (
-    require_option,
-)
+from geodisagg.models.formulas import require_option
 from geodisagg.units import ground
 
 # libpysal takes seconds to import, and most runs never need it.
@@ -36,24 +34,36 @@ def spatial_weights(
     k: int | None = None,
     radius: float | None = None,
 ) -> "Graph":
-    """Say which places are neighbours.
+    """Build spatial weights: which places are neighbours, and how strongly.
 
     Parameters
     ----------
-    places
+    places : GeoDataFrame, GeoSeries or DataFrame
         Polygons or points, or a table with ``x`` and ``y``. Its index gives the ids. Distances
         run between centroids: in metres if there is a CRS, else in the coordinates' own unit.
-    kind
+    kind : str
         ``"queen"`` or ``"rook"``: polygons that share a point, or an edge.
         ``"nearest"``: the `k` nearest places.
         ``"inverse_distance"``: one over the distance, up to `radius`.
         ``"sphere_of_influence"``: places whose circles overlap, when each circle reaches the
         place's nearest neighbour.
+    k : int, optional
+        The number of neighbours, for ``"nearest"``.
+    radius : float, optional
+        The largest distance between neighbours, for ``"inverse_distance"``.
 
     Returns
     -------
     libpysal.graph.Graph
         Not standardised.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from geodisagg.models import spatial_weights
+    >>> places = pd.DataFrame({"x": [0, 1, 3], "y": 0}, index=["a", "b", "c"])
+    >>> spatial_weights(places, "nearest", k=1).adjacency.index.tolist()
+    [('a', 'b'), ('b', 'a'), ('c', 'b')]
     """
     from libpysal.graph import Graph
 
@@ -98,18 +108,24 @@ def spatial_weights(
 def coordinates(places: gpd.GeoDataFrame | gpd.GeoSeries | pd.DataFrame) -> np.ndarray:
     """Each place's centroid, in metres if the places have a CRS."""
     if isinstance(places, gpd.GeoDataFrame | gpd.GeoSeries):
-        shapes = places.geometry
-        if shapes.crs:
-            middle = shapes.total_bounds.reshape(2, 2).mean(axis=0)
-            shapes = shapes.to_crs(ground.metric_crs(shapes.crs.to_wkt(), *middle))
-        xy = shapely.bounds(shapely.centroid(shapes.to_numpy()))[:, :2]
+        xy = shapely.bounds(shapely.centroid(in_metres(places.geometry).to_numpy()))[:, :2]
     elif {"x", "y"} <= set(places.columns):
         xy = places[["x", "y"]].to_numpy(float)
     else:
         raise InputError("The places need a geometry, or the columns 'x' and 'y'.")
     if (lost := ~np.isfinite(xy).all(axis=1)).any():
-        raise InputError(f"{listing(places.index[lost])} have no position. Drop or mend them.")
+        raise InputError(f"{listing(places.index[lost])} have no position. Drop or correct them.")
     return xy
+
+
+def in_metres(shapes: gpd.GeoSeries) -> gpd.GeoSeries:
+    """The shapes in a CRS of true metres. Those with no place on Earth stay as they are."""
+    if not shapes.crs or shapes.crs.geodetic_crs is None or shapes.empty:
+        return shapes
+    middle = shapes.total_bounds.reshape(2, 2).mean(axis=0)
+    if not np.isfinite(middle).all():
+        return shapes
+    return shapes.to_crs(ground.metric_crs(shapes.crs.to_wkt(), *middle))
 
 
 def weight_matrix(weights: Weights, ids: pd.Index, *, standardise: bool = True) -> sparse.csr_array:

@@ -13,7 +13,6 @@ from geodisagg.models.links import Link
 from geodisagg.models.local_logit.bandwidth import Criterion, Kernel
 from geodisagg.models.local_logit.model import LocalLogit
 from geodisagg.models.local_logit.result import LocalLogitResult
-from geodisagg.models.local_logit.strata import FEWEST_OCCURRENCES
 from geodisagg.priors.cover import cover_prior
 from geodisagg.priors.interface import Evidence, Prior, PriorModel, Stratum, note_unseen
 from geodisagg.priors.neighbours import Neighbours, as_weights
@@ -86,7 +85,7 @@ def kempen_prior(evidence: Evidence, settings: KempenModel, runner: Runner, note
         ", ".join(names[alias] for alias in text.split(", ") if alias) for text in fits["redundant"]
     ]
     _note_gaps(evidence, notes)
-    _note_fallbacks(fits, notes)
+    notes += [note._replace(stage=_STAGE) for note in result.notes]
     shares, variance = result.predict_with_variance(units)
     tables = {
         "coefficients": _coefficients(result, names),
@@ -151,23 +150,4 @@ def _note_gaps(evidence: Evidence, notes: Notes) -> None:
             _STAGE,
             f"Covers with no point use the model of all points: {listing(bare['cover'].unique())} "
             f"({bare['area_ha'].sum():,.0f} ha).",
-        )
-
-
-def _note_fallbacks(fits: pd.DataFrame, notes: Notes) -> None:
-    levels = fits["level"].value_counts()
-    if borrowed := len(fits) - levels.get("region and cover", 0):
-        notes.info(
-            _STAGE,
-            f"{borrowed:,} of {len(fits):,} local fits have under {FEWEST_OCCURRENCES} points with "
-            f"the class, or without it. {levels.get('cover', 0):,} take their slopes from the "
-            f"whole cover, {levels.get('everything', 0):,} from all points, and "
-            f"{levels.get('frequency', 0):,} have none.",
-        )
-    if separated := (fits["reason"] == "separation").sum():
-        notes.info(_STAGE, f"Fits whose slopes are shrunk because of separation: {separated:,}.")
-    if redundant := fits[fits["redundant"] != ""].groupby(["region", "cover"]).ngroups:
-        notes.info(
-            _STAGE,
-            f"Pairs of region and cover that omit constant or collinear terms: {redundant:,}.",
         )

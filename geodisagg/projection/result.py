@@ -1,6 +1,8 @@
-"""The maps and tables of a projection."""
+"""The maps and tables of a projection, and their GeoPackage."""
 
+import sqlite3
 from collections.abc import Hashable, Mapping
+from contextlib import closing
 from dataclasses import dataclass
 from html import escape
 from os import PathLike
@@ -11,13 +13,17 @@ import numpy as np
 import pandas as pd
 
 from geodisagg.core.notes import Note, Notes
-from geodisagg.errors import InputError, suggestion
-from geodisagg.projection.geopackage import write_maps
+from geodisagg.errors import InputError, counted, suggestion
+from geodisagg.export.geopackage.dataframes import storable_names, write_frame
+from geodisagg.export.geopackage.result_file import DATABASE_ERRORS, check_row_counts, check_suffix
+from geodisagg.export.qgis.styles import add_default_style, dominant_style, fill, marker
+from geodisagg.io.atomic import replacing
+from geodisagg.projection.land import use_position
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Projection:
-    """Land use at the end of each period.
+    """Land use at the end of each period, as `project` returns it.
 
     Attributes
     ----------
@@ -32,9 +38,27 @@ class Projection:
         (the feasible target that was imposed), ``allocated_ha``, and ``unconstrained_ha`` (what
         the model alone expects of the period).
     region : Series
+        The region of each unit.
     geometry : GeoSeries or None
+        That of the units, if they have one.
     notes : Notes
-        Every target that gave way.
+        Every target that was relaxed.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import geodisagg as gd
+    >>> from geodisagg.models import TransitionModel
+    >>> plots = pd.DataFrame({"start": "crop", "end": ["crop"] * 9 + ["urban"]})
+    >>> model = TransitionModel("end ~ 1", plots, irreversible=["urban"]).fit()
+    >>> start = pd.DataFrame({"crop": [100, 50], "urban": [0, 50]}, index=["a", "b"])
+    >>> future = gd.project(start, model, units=start[[]], periods=[2030])
+    >>> future
+    <Projection: 2 units, 2 uses, 1 period>
+    >>> future.areas[2030].round(1)
+       crop  urban
+    a  90.0   10.0
+    b  45.0   55.0
     """
 
     start: pd.DataFrame
@@ -47,17 +71,62 @@ class Projection:
 
     @property
     def transitions(self) -> pd.DataFrame:
-        """``area_ha`` by ``period``, ``region``, ``start`` and ``end``."""
+        """The hectares of each transition, summed by period and region.
+
+        Returns
+        -------
+        DataFrame
+            With the columns ``period``, ``region``, ``start``, ``end`` and ``area_ha``.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import geodisagg as gd
+        >>> from geodisagg.models import TransitionModel
+        >>> plots = pd.DataFrame({"start": "crop", "end": ["crop"] * 9 + ["urban"]})
+        >>> model = TransitionModel("end ~ 1", plots, irreversible=["urban"]).fit()
+        >>> start = pd.DataFrame({"crop": [100, 50], "urban": [0, 50]}, index=["a", "b"])
+        >>> future = gd.project(start, model, units=start[[]], periods=[2030])
+        >>> future.transitions[["start", "end", "area_ha"]].round(1)
+           start    end  area_ha
+        0   crop   crop    135.0
+        1   crop  urban     15.0
+        2  urban   crop      0.0
+        3  urban  urban     50.0
+        """
         period, unit, start = (self.flows.index.get_level_values(level) for level in range(3))
         region = pd.Index(self.region.loc[unit], name="region")
         sums = self.flows.groupby([period, region, start], sort=False, observed=True).sum()
         return sums.rename_axis(columns="end").stack().rename("area_ha").reset_index()
 
     def map(self, period: Hashable = None) -> pd.DataFrame:
-        """The units at the end of a period, or at the start, with their geometry if they have one.
+        """The units at the end of a period.
 
-        The columns are ``region``, ``area_ha``, ``dominant``, ``changed_ha`` (the net change since
-        the start) and, for each use, ``share_X``.
+        Parameters
+        ----------
+        period : optional
+            By default, the map before the first period.
+
+        Returns
+        -------
+        DataFrame or GeoDataFrame
+            With the units' geometry if they have one. The columns are ``region``, ``area_ha``,
+            ``dominant``, ``changed_ha`` (the net change since the start) and, for each use,
+            ``share_X``.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import geodisagg as gd
+        >>> from geodisagg.models import TransitionModel
+        >>> plots = pd.DataFrame({"start": "crop", "end": ["crop"] * 9 + ["urban"]})
+        >>> model = TransitionModel("end ~ 1", plots, irreversible=["urban"]).fit()
+        >>> start = pd.DataFrame({"crop": [100, 50], "urban": [0, 50]}, index=["a", "b"])
+        >>> future = gd.project(start, model, units=start[[]], periods=[2030])
+        >>> future.map(2030)[["dominant", "changed_ha", "share_urban"]].round(2)
+          dominant  changed_ha  share_urban
+        a     crop        10.0         0.10
+        b    urban         5.0         0.55
         """
         if period is not None and period not in self.areas:
             raise InputError(f"There is no period {period!r}. {suggestion(period, self.areas)}")
@@ -78,12 +147,30 @@ class Projection:
     ) -> None:
         """Write the layers ``map_start`` and ``map_PERIOD``, styled by use, and the tables.
 
-        An earlier file is replaced only when the new one is complete. `colours` are by use.
+        Parameters
+        ----------
+        path : str or Path
+            A .gpkg file. An earlier one is replaced only when the new one is complete.
+        colours : dict, optional
+            By use, such as ``{"urban": "#cc0000"}``.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import pyogrio
+        >>> import geodisagg as gd
+        >>> from geodisagg.models import TransitionModel
+        >>> plots = pd.DataFrame({"start": "crop", "end": ["crop"] * 9 + ["urban"]})
+        >>> model = TransitionModel("end ~ 1", plots, irreversible=["urban"]).fit()
+        >>> start = pd.DataFrame({"crop": [100, 50], "urban": [0, 50]}, index=["a", "b"])
+        >>> future = gd.project(start, model, units=start[[]], periods=[2030])
+        >>> future.to_geopackage("future.gpkg")
+        >>> pyogrio.read_dataframe("future.gpkg", layer="map_2030")["share_urban"].round(2).tolist()
+        [0.1, 0.55]
         """
         uses, colours = self.start.columns, dict(colours or {})
         for use in colours:
-            if use not in uses:
-                raise InputError(f"colours has the unknown use '{use}'. {suggestion(use, uses)}")
+            use_position(use, uses, "colours")
         classes = pd.DataFrame({"colour": [colours.get(use) for use in uses]}, uses.astype(str))
         maps = [(f"map_{'start' if p is None else p}", self.map(p)) for p in (None, *self.areas)]
         tables = {
@@ -91,11 +178,17 @@ class Projection:
             "transitions": self.transitions,
             "notes": pd.DataFrame(list(self.notes), columns=list(Note._fields)),
         }
-        write_maps(Path(path), maps, tables, classes)
+        check_suffix(Path(path))
+        with replacing(Path(path)) as draft:
+            try:
+                _write(draft, maps, tables, classes)
+            except DATABASE_ERRORS as error:
+                raise OSError(str(error)) from error
 
     def __repr__(self) -> str:
         units, uses = self.start.shape
-        return f"<Projection: {units:,} units, {uses} uses, {len(self.areas)} periods>"
+        sizes = counted(units, "unit"), counted(uses, "use"), counted(len(self.areas), "period")
+        return f"<Projection: {', '.join(sizes)}>"
 
     def _repr_html_(self) -> str:
         maps = [self.start, *self.areas.values()]
@@ -105,3 +198,28 @@ class Projection:
             lines.append(f"{len(self.notes) - 5:,} more notes are in `notes`.")
         table = hectares.T.astype(float).to_html(float_format="{:,.0f}".format, max_rows=40)
         return f"<p>{escape(lines[0])}</p>{table}<p>{'<br>'.join(map(escape, lines[1:]))}</p>"
+
+
+def _write(
+    path: Path,
+    maps: list[tuple[str, pd.DataFrame]],
+    tables: dict[str, pd.DataFrame],
+    uses: pd.DataFrame,
+) -> None:
+    names = storable_names([name for name, _ in maps], reserved=tables)
+    layers = [
+        write_frame(path, name, frame if any(frame.index.names) else _with_ids(frame))
+        for name, (_, frame) in zip(names, maps, strict=True)
+    ]
+    others = [write_frame(path, name, table) for name, table in tables.items()]
+    with closing(sqlite3.connect(path)) as database, database:
+        check_row_counts(database, layers + others)
+        for layer, (_, frame) in zip(layers, maps, strict=True):
+            if "geometry" in layer:
+                points = frame.geom_type.isin(["Point", "MultiPoint"]).all()
+                style = dominant_style(uses, layer, marker if points else fill)
+                add_default_style(database, layer["table"], "Dominant use", style)
+
+
+def _with_ids(frame: pd.DataFrame) -> pd.DataFrame:
+    return frame.rename_axis("unit_id") if frame.index.nlevels == 1 else frame

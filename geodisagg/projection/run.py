@@ -3,22 +3,34 @@
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Literal, TypeAlias
 
-import geopandas as gpd
 import numpy as np
 import pandas as pd
 
 from geodisagg.core.notes import Notes
 from geodisagg.errors import InputError, listing, suggestion
-from geodisagg.projection.land import in_order, regions, starting_areas
-from geodisagg.projection.parcels import Transitions, probabilities, split_into_parcels
-from geodisagg.projection.period import Period
-from geodisagg.projection.restrictions import Limits, Restrictions, allowed_moves
+from geodisagg.projection.land import (
+    LargestChanges,
+    Restrictions,
+    Transitions,
+    allowed_moves,
+    has_geometry,
+    in_order,
+    probabilities,
+    regions,
+    split_into_parcels,
+    starting_areas,
+)
 from geodisagg.projection.result import Projection
-from geodisagg.projection.targets import ordered_periods, targets_by_period, with_all_columns
+from geodisagg.projection.targets import (
+    Period,
+    ordered_periods,
+    targets_by_period,
+    with_all_columns,
+)
 from geodisagg.reconciliation import checks
 from geodisagg.totals.conflicts import Conflicts
 
-Changing: TypeAlias = (
+CovariatesByPeriod: TypeAlias = (
     Mapping[Hashable, pd.DataFrame] | Callable[[Hashable, pd.DataFrame], pd.DataFrame]
 )
 
@@ -32,8 +44,8 @@ def project(
     area: pd.Series | None = None,
     region: pd.Series | None = None,
     periods: Iterable[Hashable] | None = None,
-    covariates: Changing | None = None,
-    restrictions: Limits | None = None,
+    covariates: CovariatesByPeriod | None = None,
+    restrictions: LargestChanges | None = None,
     allow: Iterable[tuple[Hashable, Hashable]] = (),
     method: Literal["entropy", "shares"] = "entropy",
     conflicts: Conflicts = "refuse",
@@ -76,7 +88,30 @@ def project(
         the least squares, as in `reconcile`.
     conflicts
         Whether targets that miss what is possible by more than about 1% raise `ConflictError`, or
-        give way to the nearest that fit.
+        are relaxed to the nearest that fit.
+
+    Returns
+    -------
+    Projection
+
+    Raises
+    ------
+    ConflictError
+        If the targets of a period cannot all be met, and `conflicts` is ``"refuse"``.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import geodisagg as gd
+    >>> from geodisagg.models import TransitionModel
+    >>> plots = pd.DataFrame({"start": "crop", "end": ["crop"] * 9 + ["urban"]})
+    >>> model = TransitionModel("end ~ 1", plots, irreversible=["urban"]).fit()
+    >>> start = pd.DataFrame({"crop": [100, 50], "urban": [0, 50]}, index=["a", "b"])
+    >>> targets = pd.DataFrame({"period": [2030], "end": "urban", "area": 80})
+    >>> gd.project(start, model, targets, units=start[[]]).areas[2030].round(1)
+       crop  urban
+    a  80.0   20.0
+    b  40.0   60.0
     """
     if not all(hasattr(model, name) for name in ("start", "irreversible", "predict")):
         raise InputError(f"model is a {type(model).__name__}. Give TransitionModel(...).fit().")
@@ -92,7 +127,7 @@ def project(
     first = first.reindex(
         columns=_all_uses(model, first, units, covariates, named[0]), fill_value=0.0
     )
-    uses, limits = first.columns, Restrictions(restrictions, first.index, first.columns)
+    uses, restricted = first.columns, Restrictions(restrictions, first.index, first.columns)
     allowed = allowed_moves(allow, uses, model.irreversible)
     areas, notes = first, Notes()
     maps, flows, balances = {}, {}, {}
@@ -101,7 +136,7 @@ def project(
         parcels = split_into_parcels(hectares)
         table = _covariates_of(name, units, covariates, areas)
         prior = probabilities(model, table, parcels, uses)[uses].to_numpy()
-        lower, upper = limits.bounds(parcels, hectares, (prior > 0) | allowed[parcels.use])
+        lower, upper = restricted.bounds(parcels, hectares, (prior > 0) | allowed[parcels.use])
         period = Period(name, wanted, uses, parcels, region.iloc[parcels.unit], lower, upper)
         moved, balances[name] = period.allocate(prior, method, conflicts, notes)
 
@@ -111,7 +146,6 @@ def project(
         labels = [first.index.to_flat_index()[parcels.unit], uses[parcels.use]]
         flows[name] = pd.DataFrame(moved, pd.MultiIndex.from_arrays(labels), uses)
 
-    has_map = isinstance(units, gpd.GeoDataFrame) and units.active_geometry_name
     balance = pd.concat(balances, names=["period"]).reset_index("period").reset_index(drop=True)
     return Projection(
         start=first,
@@ -119,7 +153,7 @@ def project(
         flows=pd.concat(flows).rename_axis(["period", "unit", "start"]),
         balance=balance,
         region=region,
-        geometry=units.geometry.copy() if has_map else None,
+        geometry=units.geometry.copy() if has_geometry(units) else None,
         notes=notes,
     )
 
@@ -128,7 +162,7 @@ def _all_uses(
     model: Transitions,
     areas: pd.DataFrame,
     units: pd.DataFrame,
-    covariates: Changing | None,
+    covariates: CovariatesByPeriod | None,
     period: Hashable,
 ) -> pd.Index:
     parcels = split_into_parcels(areas.to_numpy())
@@ -137,7 +171,10 @@ def _all_uses(
 
 
 def _covariates_of(
-    period: Hashable, units: pd.DataFrame, covariates: Changing | None, areas: pd.DataFrame
+    period: Hashable,
+    units: pd.DataFrame,
+    covariates: CovariatesByPeriod | None,
+    areas: pd.DataFrame,
 ) -> pd.DataFrame:
     table = pd.DataFrame(units).copy()
     if covariates is None:

@@ -114,14 +114,14 @@ def test_covariates_change_by_period_or_with_the_map():
 @pytest.mark.parametrize("method", ["entropy", "shares"])
 def test_restrictions_hold_while_targets_are_met(method):
     park, steep = UNITS.index.isin(UNITS.index[:20]), UNITS["slope"] > 0.5
-    limits = {
+    restrictions = {
         ("forest", None): pd.Series(np.where(park, 0.01, 1), UNITS.index)[::-1],
         ("crop", "urban"): 1.0 - steep,
         "urban": 0.25,
         "crop": 0.7,
     }
     targets = table((1, None, None, "urban", 2200), (1, None, None, "crop", 6000))
-    result = project(targets, restrictions=limits, method=method)
+    result = project(targets, restrictions=restrictions, method=method)
     end, flows = result.areas[1], result.flows.loc[1]
     assert_allclose(end.sum()[["urban", "crop"]], [2200, 6000])
     assert_allclose(end["urban"][steep], START["urban"][steep])

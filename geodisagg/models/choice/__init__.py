@@ -1,6 +1,1 @@
-"""Multinomial and nested logits of choices, and of changes in land use."""
-
-from geodisagg.models.choice.discrete import DiscreteChoice
-from geodisagg.models.choice.transitions import TransitionModel
-
-__all__ = ["DiscreteChoice", "TransitionModel"]
+"""The conditional, multinomial and nested logit of discrete choices (Train 2009)."""

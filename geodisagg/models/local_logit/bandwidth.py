@@ -12,10 +12,9 @@ import shapely
 
 from geodisagg.errors import InputError, listing
 from geodisagg.models import links
-from geodisagg.models.arguments import (
-    require_columns,
-)
+from geodisagg.models.formulas import require_columns
 from geodisagg.models.local_logit.strata import Sample, StratumFit, fit_stratum
+from geodisagg.models.weights import in_metres
 
 Kernel = Literal["tricube", "gaussian", "bisquare"]
 _GAUSSIAN_REACH = 4.0
@@ -26,7 +25,7 @@ _OUTLINE_TOLERANCE = 0.005
 
 Criterion = Literal["schwarz", "aic", "cv"]
 _MOST_REGIONS = 24
-"""A search scores the points of at most so many regions, which keeps a continent affordable."""
+"""A search scores the points of at most so many regions, to bound its time."""
 
 _PRECISION = 0.25
 """The search ends when it has the logarithm of the bandwidth within an interval this wide."""
@@ -35,9 +34,10 @@ _PRECISION = 0.25
 def locate(
     points: pd.DataFrame, region: str, regions: gpd.GeoSeries | gpd.GeoDataFrame | None
 ) -> tuple[np.ndarray, dict[object, np.ndarray]]:
-    """The points' coordinates, and each region's outline by name.
+    """The points' coordinates in metres, and each region's outline by name.
 
-    Without polygons, a region is the convex hull of its points.
+    Without polygons, a region is the convex hull of its points. If only the points or only the
+    polygons have a CRS, it is that of both.
     """
     polygons = None if regions is None else _polygons(regions, points[region], region)
     places = _places(points, None if polygons is None else polygons.crs)
@@ -47,9 +47,9 @@ def locate(
             for name, rows in points.groupby(region, observed=True).indices.items()
         }
         polygons = gpd.GeoSeries(hulls, crs=places.crs)
-    if places.crs and polygons.crs:
-        plane = _plane(polygons)
-        places, polygons = places.to_crs(plane), polygons.to_crs(plane)
+    if places.crs:
+        polygons = in_metres(polygons if polygons.crs else polygons.set_crs(places.crs))
+        places = places.to_crs(polygons.crs)
     coordinates = shapely.get_coordinates(places.to_numpy())
     if len(coordinates) != len(points) or not np.isfinite(coordinates).all():
         raise InputError(
@@ -60,7 +60,7 @@ def locate(
 
 def _places(points: pd.DataFrame, crs: object) -> gpd.GeoSeries:
     if isinstance(points, gpd.GeoDataFrame):
-        return points.geometry
+        return points.geometry if points.crs else points.geometry.set_crs(crs)
     require_columns(points, ["x", "y"], "points")
     return gpd.GeoSeries.from_xy(points["x"].to_numpy(), points["y"].to_numpy(), crs=crs)
 
@@ -79,14 +79,6 @@ def _polygons(
             f"Index the regions by the values of '{column}'."
         )
     return polygons
-
-
-def _plane(polygons: gpd.GeoSeries) -> object:
-    """The regions' own CRS if it is in metres; else an equidistant one around their middle."""
-    if polygons.empty or polygons.crs.axis_info[0].unit_name == "metre":
-        return polygons.crs
-    west, south, east, north = polygons.to_crs(4326).total_bounds
-    return f"+proj=aeqd +lon_0={(west + east) / 2} +lat_0={(south + north) / 2} +datum=WGS84"
 
 
 def kernel_weights(distances: np.ndarray, bandwidth: float, kernel: Kernel) -> np.ndarray:
@@ -181,15 +173,15 @@ def score_points(fit: StratumFit, points: Sample, criterion: Criterion, count: i
     found = points.found(len(fit.coefficients))
     predictor = fit.coefficients @ points.matrix.T
     score, curvature = links.derivatives(predictor, found, points.weights, fit.link)
-    reach = np.einsum("cnk,nk->cn", points.matrix @ fit.inverse_hessian, points.matrix)
-    leverage = curvature * reach
+    variance = np.einsum("cnk,nk->cn", points.matrix @ fit.inverse_hessian, points.matrix)
+    leverage = curvature * variance
     if criterion == "cv":
         # One Newton step away from the full fit stands in for refitting without each point.
-        left_out = predictor - reach * score / np.maximum(1 - leverage, 1e-3)
+        left_out = predictor - variance * score / np.maximum(1 - leverage, 1e-3)
         return float(((found - links.probability(left_out, fit.link)) ** 2 @ points.weights).sum())
     loglik = (links.log_likelihood(predictor, found, fit.link) @ points.weights).sum()
-    price = np.log(count) if criterion == "schwarz" else 2.0
-    return float(-2 * loglik + price * leverage.sum())
+    penalty = np.log(count) if criterion == "schwarz" else 2.0
+    return float(-2 * loglik + penalty * leverage.sum())
 
 
 def golden_section(

@@ -10,10 +10,7 @@ import pandas as pd
 
 from geodisagg.core.runner import SERIAL, Runner
 from geodisagg.errors import InputError, listing
-from geodisagg.models.arguments import (
-    require_option,
-    row_weights,
-)
+from geodisagg.models.formulas import require_option, row_weights
 from geodisagg.models.links import Link, log_likelihood
 from geodisagg.models.local_logit.bandwidth import (
     CoverSample,
@@ -40,6 +37,7 @@ class LocalLogit:
         Such as ``"crop ~ slope + rain"``. The left side is the column of classes.
     points
         A GeoDataFrame, or a DataFrame with ``x`` and ``y`` in the regions' coordinates.
+        With a CRS, distances are metres on the ground; without, the coordinates' own unit.
     region, cover
         Columns of the points. ``None`` puts all points in one region or cover, named ``"all"``.
     regions
@@ -63,9 +61,16 @@ class LocalLogit:
 
     Examples
     --------
-    >>> points = pd.DataFrame({"crop": ["rice", "vine"] * 20, "slope": range(40)})
-    >>> LocalLogit("crop ~ slope", points).fit().predict(points).shape
-    (40, 2)
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> from geodisagg.models import LocalLogit
+    >>> rng = np.random.default_rng(0)
+    >>> points = pd.DataFrame(rng.random((2000, 3)) * [2e5, 1e5, 20], columns=["x", "y", "slope"])
+    >>> points["region"] = np.where(points["x"] < 1e5, "west", "east")
+    >>> points["crop"] = np.where(rng.logistic(size=2000) > 0.2 * points["slope"], "rice", "vine")
+    >>> result = LocalLogit("crop ~ slope", points, region="region", bandwidth=50_000).fit()
+    >>> result.params.xs("vine", level="class")["slope"].round(1).to_dict()
+    {('east', 'all'): 0.2, ('west', 'all'): 0.2}
     """
 
     def __init__(
@@ -115,12 +120,26 @@ class LocalLogit:
             By default, every region is fitted with every cover of the points.
         runner
             Runs the independent fits.
+
+        Returns
+        -------
+        LocalLogitResult
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from geodisagg.models import LocalLogit
+        >>> crops = ["rice"] * 30 + ["vine"] * 20 + ["rice"] * 10 + ["vine"] * 40
+        >>> points = pd.DataFrame({"crop": crops, "slope": [0] * 50 + [10] * 50})
+        >>> result = LocalLogit("crop ~ slope", points).fit()
+        >>> result.nobs, result.converged
+        (100, True)
         """
         pairs = self._pairs(units)
         covers = {name: self._cover_sample(name) for name in pairs.unique("cover")}
-        last_resort = frequencies(self._sample, len(self._classes), self._link)
+        constant = frequencies(self._sample, len(self._classes), self._link)
         surveyed = self._sample.weighted(np.ones(len(self._labels)))
-        overall = fit_stratum(surveyed, last_resort, "everything", self._significance)
+        overall = fit_stratum(surveyed, constant, "everything", self._significance)
 
         outlines = list(self._outlines.values())
         cover_tasks = (

@@ -8,10 +8,7 @@ from scipy.special import ndtri
 
 from geodisagg.errors import InputError
 from geodisagg.models import links
-from geodisagg.models.arguments import (
-    require_columns,
-)
-from geodisagg.models.covariates import Covariates, one_response
+from geodisagg.models.formulas import INTERCEPT, Covariates, one_response, require_columns
 from geodisagg.models.links import Link
 from geodisagg.models.local_logit.binomial import Design, fit_binomial
 
@@ -46,7 +43,7 @@ class Terms:
         require_columns(points, [self.response], "points")
         self._covariates = Covariates(right, points, "points")
         self.names, raw = self._covariates.names, self._covariates.matrix(points)
-        if self.names[:1] != ["Intercept"]:
+        if self.names[:1] != [INTERCEPT]:
             raise InputError(f"The formula '{formula}' needs its intercept. Remove '0' or '- 1'.")
 
         # Indicators keep their scale, or a rare category would escape the ridge.
@@ -97,6 +94,8 @@ class StratumFit:
         The range of each term among the points that gave the slopes.
     level, reason
         Which points gave the slopes, and why the fit is not a plain one (empty if it is).
+    converged
+        Whether Newton's method reached the coefficients of each class.
     occurrences
         How many of the points hold the class.
     points
@@ -113,6 +112,7 @@ class StratumFit:
     high: np.ndarray
     level: np.ndarray
     reason: np.ndarray
+    converged: np.ndarray
     occurrences: np.ndarray
     points: int
     redundant: np.ndarray
@@ -132,7 +132,7 @@ class StratumFit:
 
 
 def frequencies(sample: Sample, count: int, link: Link) -> StratumFit:
-    """The last resort: each class's frequency with half a point added, and no slopes."""
+    """The last fallback: each class's frequency with half a point added, and no slopes."""
     terms = sample.matrix.shape[1]
     weight = np.bincount(sample.classes, sample.weights, count) + 0.5
     coefficients = np.zeros((count, terms))
@@ -148,6 +148,7 @@ def frequencies(sample: Sample, count: int, link: Link) -> StratumFit:
         high=unbounded,
         level=np.full(count, "frequency", dtype=object),
         reason=np.full(count, "", dtype=object),
+        converged=np.ones(count, dtype=bool),
         occurrences=np.bincount(sample.classes, minlength=count),
         points=len(sample.classes),
         redundant=np.zeros(terms, dtype=bool),
@@ -186,6 +187,7 @@ def fit_stratum(
         wider.high.copy(),
         level=np.where(borrowing, wider.level, level),
         reason=reason,
+        converged=wider.converged.copy(),
         occurrences=occurrences,
         points=len(sample.classes),
         redundant=np.zeros_like(wider.redundant) if borrowing.all() else _redundant(design),
@@ -216,6 +218,7 @@ def _shift_intercepts(fit: StratumFit, rows: np.ndarray, design: Design, found: 
         design, found, link=fit.link, active=identity[0], ridge=_RIDGE, toward=wider, start=wider
     )
     fit.coefficients[rows] = shifted.coefficients
+    fit.converged[rows] &= shifted.converged
 
     # The shift makes up for part of any error in the wider fit, and adds an error of its own.
     predictor = shifted.coefficients @ design.columns
@@ -245,6 +248,7 @@ def _fit_slopes(
         variances = new.inverse_hessian.diagonal(axis1=1, axis2=2)
         kept = ridge.any() | new.converged & (variances < _LARGEST_ERROR**2).all(axis=1)
         fit.coefficients[rows[kept]] = new.coefficients[kept]
+        fit.converged[rows[kept]] = new.converged[kept]
         fit.covariance[rows[kept]] = new.covariance[kept]
         fit.inverse_hessian[rows[kept]] = new.inverse_hessian[kept]
         return kept

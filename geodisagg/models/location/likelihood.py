@@ -92,7 +92,7 @@ def maximise(likelihood: Likelihood) -> tuple[np.ndarray, bool]:
         likelihood.counts / likelihood.counts.sum(),
     )
     start = np.zeros(len(scale)) if lags is None else _profile_start(scaled)
-    params, converged = _polish(scaled, _climb(scaled, start))
+    params, converged = _last_newton_steps(scaled, _trust_region(scaled, start))
     params[: len(scale)] /= scale
     return params, converged
 
@@ -104,7 +104,7 @@ def _profile_start(likelihood: Likelihood) -> np.ndarray:
 
     def loss(angle: float) -> float:
         plain = Likelihood(np.cos(angle) * terms + np.sin(angle) * lags, None, likelihood.counts)
-        slopes[:] = _climb(plain, slopes)
+        slopes[:] = _trust_region(plain, slopes)
         return -plain.value(slopes)
 
     width = np.pi / _DIRECTIONS
@@ -114,7 +114,7 @@ def _profile_start(likelihood: Likelihood) -> np.ndarray:
     return np.r_[slopes * np.cos(angle), np.tan(angle)]
 
 
-def _climb(likelihood: Likelihood, start: np.ndarray) -> np.ndarray:
+def _trust_region(likelihood: Likelihood, start: np.ndarray) -> np.ndarray:
     return minimize(
         lambda params: -likelihood.value(params),
         start,
@@ -125,7 +125,7 @@ def _climb(likelihood: Likelihood, start: np.ndarray) -> np.ndarray:
     ).x
 
 
-def _polish(likelihood: Likelihood, params: np.ndarray) -> tuple[np.ndarray, bool]:
+def _last_newton_steps(likelihood: Likelihood, params: np.ndarray) -> tuple[np.ndarray, bool]:
     """Plain Newton steps, which vanish at a proper maximum and nowhere else."""
     moved = params
     for _ in range(4):

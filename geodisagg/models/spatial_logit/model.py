@@ -7,14 +7,17 @@ import numpy as np
 import pandas as pd
 
 from geodisagg.errors import InputError, listing, suggestion
-from geodisagg.models.arguments import (
+from geodisagg.models.formulas import (
+    INTERCEPT,
+    Covariates,
     amounts,
+    refuse_collinear,
     require_columns,
     require_option,
     row_clusters,
     row_weights,
+    split_formula,
 )
-from geodisagg.models.covariates import Covariates, refuse_collinear, split_formula
 from geodisagg.models.spatial_logit.quasi_likelihood import (
     Sample,
     Search,
@@ -60,6 +63,19 @@ class SpatialMultinomialLogit:
     ridge
         The precision of a normal prior on the effects of standardised terms. A value near 1
         keeps the estimates for rare classes finite.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from geodisagg.models import SpatialMultinomialLogit, spatial_weights
+    >>> cells = pd.DataFrame({"x": range(6), "y": 0, "slope": [0, 1, 4, 2, 5, 3]})
+    >>> cells["crop"] = [0.8, 0.7, 0.35, 0.45, 0.2, 0.3]
+    >>> cells["forest"] = 1 - cells["crop"]
+    >>> graph = spatial_weights(cells, "inverse_distance", radius=1.5)
+    >>> formula = "crop + forest ~ slope"
+    >>> result = SpatialMultinomialLogit(formula, cells, weights=graph, durbin=False).fit()
+    >>> result.params["crop"].round(2).to_dict()
+    {'Intercept': 1.1, 'slope': -0.46, 'rho': 0.4}
     """
 
     def __init__(
@@ -77,7 +93,7 @@ class SpatialMultinomialLogit:
         if not 0 <= ridge < np.inf:
             raise InputError(f"ridge is {ridge}. Give a number from zero up.")
         left, right = split_formula(formula)
-        self._sample, classes = read_sample(data, left, sample_weights)
+        self._sample, classes = _read_sample(data, left, sample_weights)
         covariates = Covariates(right, data)
         lagged = _lagged(covariates.names, durbin)
         system = System(weight_matrix(weights, data.index), covariates.matrix(data), lagged)
@@ -85,7 +101,7 @@ class SpatialMultinomialLogit:
         self._rho = None if rho is None else _fixed_rho(rho, classes[:-1])
         self._clusters = row_clusters(data.iloc[self._sample.rows], cluster, "data")
         self._refuse_unidentified(ridge)
-        spreads = np.where(np.array(covariates.names) == "Intercept", 0, system.terms.var(axis=0))
+        spreads = np.where(np.array(covariates.names) == INTERCEPT, 0, system.terms.var(axis=0))
         self._penalty = ridge * np.append(spreads[lagged], spreads)
 
     def fit(self, cov_type: CovType = "HC0") -> SpatialLogitResult:
@@ -96,6 +112,23 @@ class SpatialMultinomialLogit:
         cov_type
             ``"HC0"`` is the sandwich. ``"nonrobust"``, the inverse Hessian, suits only
             independent labels.
+
+        Returns
+        -------
+        SpatialLogitResult
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from geodisagg.models import SpatialMultinomialLogit, spatial_weights
+        >>> cells = pd.DataFrame({"x": range(6), "y": 0, "slope": [0, 1, 4, 2, 5, 3]})
+        >>> cells["crop"] = [0.8, 0.7, 0.35, 0.45, 0.2, 0.3]
+        >>> cells["forest"] = 1 - cells["crop"]
+        >>> graph = spatial_weights(cells, "inverse_distance", radius=1.5)
+        >>> formula = "crop + forest ~ slope"
+        >>> result = SpatialMultinomialLogit(formula, cells, weights=graph, durbin=False).fit()
+        >>> result.nobs, result.converged
+        (6, True)
         """
         require_option("cov_type", cov_type, get_args(CovType))
         robust = cov_type == "HC0"
@@ -133,15 +166,14 @@ class SpatialMultinomialLogit:
             raise InputError("No unit has a neighbour. Widen the weights, or use 'nearest'.")
         if self._rho is None and not np.ptp(system.terms, axis=0).any():
             raise InputError("No term varies, so ρ cannot be estimated. Add one, or set rho=0.")
-        design = np.hstack([system.terms, system.spread[:, system.lagged]])
-        refuse_collinear(design if ridge else design[self._sample.rows], names)
+        refuse_collinear(system.design if ridge else system.design[self._sample.rows], names)
 
 
 def _lagged(names: list[str], durbin: bool | Sequence[str]) -> np.ndarray:
     """A categorical term's name stands for all its indicators."""
     terms = pd.Index(names, dtype=str)
     if isinstance(durbin, bool | np.bool_):
-        return (terms != "Intercept") & durbin
+        return (terms != INTERCEPT) & durbin
     lagged = np.zeros(len(terms), dtype=bool)
     for name in [durbin] if isinstance(durbin, str) else durbin:
         if not (named := (terms == name) | terms.str.startswith(f"{name}[")).any():
@@ -162,7 +194,7 @@ def _fixed_rho(rho: float | Mapping[Hashable, float] | pd.Series, classes: pd.In
     return given.reindex(classes).to_numpy()
 
 
-def read_sample(
+def _read_sample(
     data: pd.DataFrame, columns: list[str], sample_weights: str | None
 ) -> tuple[Sample, pd.Index]:
     """The rows with a weight above zero, and the classes, the reference last."""

@@ -16,16 +16,16 @@ from scipy.linalg import block_diag
 from scipy.optimize import Bounds, minimize
 from scipy.special import log_softmax
 
-from geodisagg.models.clusters import clustered_covariance
-from geodisagg.models.multiplier import Multiplier
+from geodisagg.models.estimates import clustered_covariance
+from geodisagg.models.sparse_inverse import Multiplier
 from geodisagg.models.weights import RHO_LIMIT
 
 _MOST_STEPS, _MOST_HALVINGS = 50, 15
-_SETTLED = 1e-13  # the gain that a step promises, per observation
+_TOLERANCE = 1e-13  # the expected gain of a Newton step, per observation
 _FLAT = 1e-9
 _NODES_PER_UNIT = 2.2  # of artanh ρ: interpolates to about a thousandth
 _ROUNDS, _STEPS_PER_ROUND = 20, 25
-_ROUND_SETTLED = 1e-6  # a round's gain in log-likelihood per observation
+_ROUND_TOLERANCE = 1e-6  # a round's gain in log-likelihood per observation
 
 
 class System:
@@ -44,6 +44,11 @@ class System:
         self.spread[:, lagged] = weights @ self.own
         self.own_count = self.own.shape[1]
         self.size = self.own_count + terms.shape[1]
+
+    @property
+    def design(self) -> np.ndarray:
+        """``[X, WX]``, whose coefficients are β and θ."""
+        return np.hstack([self.terms, self.spread[:, self.lagged]])
 
     def surroundings(self, effects: np.ndarray, rho: np.ndarray) -> np.ndarray:
         """``SWXg``: units by classes, from effects by classes."""
@@ -106,7 +111,7 @@ class Likelihood:
     ) -> None:
         self.params, self._weight = params, sample.weight
         multipliers = {rho: Multiplier(system.weights, rho) for rho in set(params[:, -1])}
-        self._slopes, log_odds, bends = [], [], []
+        self._slopes, log_odds, second_derivatives = [], [], []
         for row in params:
             effects, rho = row[:-1], row[-1]
             averages = (1 - rho) * multipliers[rho].times(system.spread)
@@ -115,7 +120,7 @@ class Likelihood:
             by_rho = multipliers[rho].times(sources @ effects[system.own_count :])
             self._slopes.append(np.column_stack([system.own, averages, by_rho])[sample.rows])
             log_odds.append(self._slopes[-1][:, :-1] @ effects)
-            bends.append(np.column_stack([sources, 2 * (system.weights @ by_rho)]))
+            second_derivatives.append(np.column_stack([sources, 2 * (system.weights @ by_rho)]))
         logs = log_shares(np.column_stack(log_odds))
         shares = np.exp(logs)
         self._ridge = ridge = np.append(penalty, 0)
@@ -131,9 +136,9 @@ class Likelihood:
             blocks[k, :, j] = blocks[j, :, k].T
         for j, rho in enumerate(params[:, -1]):
             residuals = np.bincount(sample.rows, self._residuals[:, j], len(system.terms))
-            bend = multipliers[rho].transposed_times(residuals) @ bends[j]
-            blocks[j, -1, j, system.own_count :] -= bend
-            blocks[j, system.own_count : -1, j, -1] -= bend[:-1]
+            correction = multipliers[rho].transposed_times(residuals) @ second_derivatives[j]
+            blocks[j, -1, j, system.own_count :] -= correction
+            blocks[j, system.own_count : -1, j, -1] -= correction[:-1]
             blocks[j, :, j] += np.diag(ridge)
         self.curvature = blocks.reshape(params.size, params.size)
 
@@ -142,7 +147,7 @@ class Likelihood:
         return np.hstack([each * self._residuals[:, [j]] for j, each in enumerate(self._slopes)])
 
     def free(self, estimate_rho: bool) -> np.ndarray:
-        """All parameters but a ρ that is fixed, or that presses against its limit."""
+        """All parameters but a ρ that is fixed, or that is at its limit and would pass it."""
         free, rho = np.ones(self.params.shape, dtype=bool), self.params[:, -1]
         outward = self.gradient.reshape(free.shape)[:, -1] * rho > 0
         free[:, -1] = estimate_rho & ~((np.abs(rho) >= RHO_LIMIT) & outward)
@@ -168,19 +173,19 @@ def maximise(
 
     A term that predicts a class perfectly leaves the likelihood flat, which does not count.
     """
-    here, settled = Likelihood(system, sample, penalty, start), _SETTLED * sample.counts.sum()
+    here, tolerance = Likelihood(system, sample, penalty, start), _TOLERANCE * sample.counts.sum()
     for _ in range(_MOST_STEPS):
         free = here.free(estimate_rho)
         values, axes = here.axes(free)
         step = np.zeros(start.size)
         step[free] = axes @ (here.gradient[free] @ axes / np.abs(values).clip(1e-14))
-        if here.gradient @ step < settled:
+        if here.gradient @ step < tolerance:
             return here, bool(values.min() > _FLAT)
         for length in 0.5 ** np.arange(_MOST_HALVINGS):
             params = here.params + length * step.reshape(start.shape)
             params[:, -1] = params[:, -1].clip(-RHO_LIMIT, RHO_LIMIT)
             trial = Likelihood(system, sample, penalty, params)
-            if trial.objective > here.objective - settled:
+            if trial.objective > here.objective - tolerance:
                 break
         else:
             break
@@ -245,7 +250,7 @@ class Search:
         for _ in range(_ROUNDS):
             before = loss
             params, loss = self._round(params, sample, penalty)
-            if converged := before - loss < _ROUND_SETTLED * totals.sum():
+            if converged := before - loss < _ROUND_TOLERANCE * totals.sum():
                 break
         return Found(params[:-1], self._rho(params[-1]), -loss, converged)
 

@@ -7,14 +7,12 @@ from typing import Literal, NamedTuple
 import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
+from scipy.optimize import approx_fprime
 
 from geodisagg.errors import ConvergenceWarning, listing
-from geodisagg.models.arguments import (
-    require_option,
-)
-from geodisagg.models.covariates import Covariates
-from geodisagg.models.estimates import STAGE, Estimates, critical_value
-from geodisagg.models.multiplier import Multiplier
+from geodisagg.models.estimates import STAGE, Estimates, intervals
+from geodisagg.models.formulas import INTERCEPT, Covariates, require_option
+from geodisagg.models.sparse_inverse import Multiplier
 from geodisagg.models.spatial_logit.quasi_likelihood import System, log_shares
 from geodisagg.models.weights import RHO_LIMIT, Weights, weight_matrix
 
@@ -37,7 +35,9 @@ class Specification(NamedTuple):
 
 
 class SpatialLogitResult(Estimates):
-    """What `SpatialMultinomialLogit.fit` returns.
+    """A fitted spatial multinomial logit, as `SpatialMultinomialLogit.fit` returns it.
+
+    It has all that `Estimates` has.
 
     Attributes
     ----------
@@ -45,6 +45,19 @@ class SpatialLogitResult(Estimates):
         By class and term: β under the term's name, θ as ``lag(name)``, and ``rho`` if estimated.
     rho : Series
         By class. The reference has none.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from geodisagg.models import SpatialMultinomialLogit, spatial_weights
+    >>> cells = pd.DataFrame({"x": range(6), "y": 0, "slope": [0, 1, 4, 2, 5, 3]})
+    >>> cells["crop"] = [0.8, 0.7, 0.35, 0.45, 0.2, 0.3]
+    >>> cells["forest"] = 1 - cells["crop"]
+    >>> graph = spatial_weights(cells, "inverse_distance", radius=1.5)
+    >>> formula = "crop + forest ~ slope"
+    >>> result = SpatialMultinomialLogit(formula, cells, weights=graph, durbin=False).fit()
+    >>> result.rho.round(2).to_dict()
+    {'crop': 0.4}
     """
 
     def __init__(
@@ -89,15 +102,34 @@ class SpatialLogitResult(Estimates):
     def predict(
         self, data: pd.DataFrame | None = None, *, weights: "Weights | None" = None
     ) -> pd.DataFrame:
-        """Shares, as units by classes.
+        """Predict the share of each class.
 
         Parameters
         ----------
-        data
+        data : DataFrame, optional
             New values for some or all of the fitted units, while the others keep theirs. Or other
-            units, which then form a system of their own.
-        weights
+            units, which then form a system of their own. By default, the data of the fit.
+        weights : Graph, W or path, optional
             The neighbours among `data`, if they are not those that the model was given.
+
+        Returns
+        -------
+        DataFrame
+            Units by classes.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from geodisagg.models import SpatialMultinomialLogit, spatial_weights
+        >>> cells = pd.DataFrame({"x": range(6), "y": 0, "slope": [0, 1, 4, 2, 5, 3]})
+        >>> cells["crop"] = [0.8, 0.7, 0.35, 0.45, 0.2, 0.3]
+        >>> cells["forest"] = 1 - cells["crop"]
+        >>> graph = spatial_weights(cells, "inverse_distance", radius=1.5)
+        >>> formula = "crop + forest ~ slope"
+        >>> result = SpatialMultinomialLogit(formula, cells, weights=graph, durbin=False).fit()
+        >>> result.predict(pd.DataFrame({"slope": [5]}, index=[0])).round(2)
+           crop  forest
+        0  0.26    0.74
         """
         spec, system = self._spec, self._spec.system
         ids = spec.ids if data is None else data.index
@@ -132,18 +164,30 @@ class SpatialLogitResult(Estimates):
         -------
         DataFrame
             ``estimate``, ``std_error``, ``lower`` and ``upper``, by term, class and impact.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from geodisagg.models import SpatialMultinomialLogit, spatial_weights
+        >>> cells = pd.DataFrame({"x": range(6), "y": 0, "slope": [0, 1, 4, 2, 5, 3]})
+        >>> cells["crop"] = [0.8, 0.7, 0.35, 0.45, 0.2, 0.3]
+        >>> cells["forest"] = 1 - cells["crop"]
+        >>> graph = spatial_weights(cells, "inverse_distance", radius=1.5)
+        >>> formula = "crop + forest ~ slope"
+        >>> result = SpatialMultinomialLogit(formula, cells, weights=graph, durbin=False).fit()
+        >>> result.impacts().loc["slope"].loc["crop", "estimate"].round(2).to_dict()
+        {'direct': -0.1, 'indirect': -0.05, 'total': -0.15}
         """
         require_option("value of `at`", at, ("observed", "means"))
-        spec, width = self._spec, critical_value(alpha)
-        estimate, error = impacts(spec.system, self._coefficients, self._joint, at == "means")
-        margin = width * error
+        spec = self._spec
+        estimate, error = _impacts(spec.system, self._coefficients, self._joint, at == "means")
         index = pd.MultiIndex.from_product(
             [spec.covariates.names, spec.classes, ["direct", "indirect", "total"]],
             names=["term", "class", "impact"],
         )
-        columns = np.reshape([estimate, error, estimate - margin, estimate + margin], (4, -1))
-        table = pd.DataFrame(columns.T, index, ["estimate", "std_error", "lower", "upper"])
-        return table[index.get_level_values("term") != "Intercept"]
+        table = pd.DataFrame({"estimate": estimate.ravel(), "std_error": error.ravel()}, index)
+        table[["lower", "upper"]] = intervals(table["estimate"], table["std_error"], alpha)
+        return table[index.get_level_values("term") != INTERCEPT]
 
     def _facts(self) -> list[str]:
         islands = int((self._spec.system.weights.sum(axis=1) == 0).sum())
@@ -152,40 +196,39 @@ class SpatialLogitResult(Estimates):
         return [*super()._facts(), units, reference]
 
 
-class _Reach(NamedTuple):
+class _Multiplied(NamedTuple):
     """What the impacts need of ``M = (I - ρW)⁻¹``, by unit."""
 
     design: np.ndarray  # M [X, WX]
     sums: np.ndarray  # the diagonals of M and MW, and then their row sums
 
 
-def impacts(
+def _impacts(
     system: System, params: np.ndarray, covariance: np.ndarray, at_means: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """Estimates and standard errors, each as terms by classes by (direct, indirect, total).
 
     `params` has a row of β, θ and ρ for each class but the reference.
     """
-    design = np.hstack([system.terms, system.spread[:, system.lagged]])
-    count = system.terms.shape[1]
+    design, count = system.design, system.terms.shape[1]
     # Which coefficients belong to each term: its β, and its θ if it has one.
     is_beta = np.eye(count, system.size)
     is_theta = np.hstack([np.zeros((count, count)), np.eye(count)[:, system.lagged]])
     means = design.mean(axis=0) * (is_beta + is_theta)
 
     @cache
-    def reach(rho: float) -> _Reach:
-        return _reach(system, design, rho)
+    def multiplied(rho: float) -> _Multiplied:
+        return _multiplied(system, design, rho)
 
     def evaluate(values: np.ndarray) -> np.ndarray:
-        coefficients, reaches = values[:, :-1], [reach(rho) for rho in values[:, -1]]
-        sums = np.array([each.sums for each in reaches])
+        coefficients, by_class = values[:, :-1], [multiplied(rho) for rho in values[:, -1]]
+        sums = np.array([each.sums for each in by_class])
         beta, theta = is_beta @ coefficients.T, is_theta @ coefficients.T
         if at_means:
             levels = means @ coefficients.T
             slopes = np.array([_mean_slopes(sums[:, 2].T * level, sums) for level in levels])
         else:
-            pairs = zip(reaches, coefficients, strict=True)
+            pairs = zip(by_class, coefficients, strict=True)
             log_odds = np.column_stack([each.design @ row for each, row in pairs])
             slopes = _mean_slopes(log_odds, sums)[None]
         parts = beta[:, None, :, None] * slopes[..., ::2]
@@ -195,21 +238,21 @@ def impacts(
 
     estimate = evaluate(params)
     steps = _STEP / np.append(np.sqrt((design**2).mean(axis=0)), 1)
-    jacobian = np.zeros((*estimate.shape, params.size))
-    for at in np.flatnonzero(covariance.diagonal()):
-        moved, step = params.copy(), steps[at % len(steps)]
-        moved.flat[at] += step
-        jacobian[..., at] = (evaluate(moved) - estimate) / step
+    jacobian = approx_fprime(
+        params.ravel(),
+        lambda values: evaluate(values.reshape(params.shape)).ravel(),
+        np.tile(steps, len(params)),
+    ).reshape(*estimate.shape, params.size)
     return estimate, np.sqrt((jacobian @ covariance * jacobian).sum(axis=-1).clip(0))
 
 
-def _reach(system: System, design: np.ndarray, rho: float) -> _Reach:
+def _multiplied(system: System, design: np.ndarray, rho: float) -> _Multiplied:
     multiplier = Multiplier(system.weights, rho)
     diagonal, ones = multiplier.diagonal(), np.ones(len(design))
     # M = I + ρMW, and W has nothing on its diagonal.
     lagged = (diagonal - 1) / rho if abs(rho) > 1e-8 else 0 * ones
     totals = multiplier.times(np.column_stack([ones, system.weights @ ones]))
-    return _Reach(multiplier.times(design), np.vstack([diagonal, lagged, totals.T]))
+    return _Multiplied(multiplier.times(design), np.vstack([diagonal, lagged, totals.T]))
 
 
 def _mean_slopes(log_odds: np.ndarray, sums: np.ndarray) -> np.ndarray:

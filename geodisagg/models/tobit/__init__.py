@@ -1,5 +1,1 @@
 """A system of two-limit Tobit equations with random effects and spatial errors."""
-
-from geodisagg.models.tobit.model import PanelTobit
-
-__all__ = ["PanelTobit"]

@@ -1,4 +1,4 @@
-"""The model as the user states it."""
+"""The panel Tobit, from a formula and a table of units by periods."""
 
 from collections.abc import Mapping, Sequence
 from typing import Literal
@@ -8,12 +8,11 @@ import pandas as pd
 
 from geodisagg.core.settings import OTHER
 from geodisagg.errors import InputError, listing
-from geodisagg.models.arguments import require_option
-from geodisagg.models.covariates import split_formula
+from geodisagg.models.formulas import require_option, split_formula
+from geodisagg.models.tobit.censored import Equation
 from geodisagg.models.tobit.estimators import fit_pairwise, fit_wongsart
-from geodisagg.models.tobit.panel import Terms, panel_order, response, with_levels
-from geodisagg.models.tobit.result import PanelTobitResult, Specification
-from geodisagg.models.tobit.system import Equation
+from geodisagg.models.tobit.panel import Specification, Terms, panel_order, response, with_levels
+from geodisagg.models.tobit.result import PanelTobitResult
 from geodisagg.models.weights import Weights, weight_matrix
 
 _ESTIMATORS = {"pairwise": fit_pairwise, "wongsart": fit_wongsart}
@@ -49,6 +48,21 @@ class PanelTobit:
     residual
         The name in predictions of the land that is left, when the limits run from zero to a finite
         total. With None, predictions are not made to add up.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> from geodisagg.models import PanelTobit, spatial_weights
+    >>> rng = np.random.default_rng(0)
+    >>> cells = pd.DataFrame(rng.random((80, 2)), columns=["x", "y"]).rename_axis("cell")
+    >>> panel = pd.concat([cells.assign(year=year) for year in range(3)])
+    >>> panel["rain"], noise = rng.random(240), rng.normal(0, 0.1, 240)
+    >>> panel["grass"] = (0.6 * panel["rain"] - 0.2 + 0.2 * panel["x"] + noise).clip(0, 1)
+    >>> graph = spatial_weights(cells, "nearest", k=4)
+    >>> model = PanelTobit("grass ~ rain", panel, unit="cell", time="year", weights=graph)
+    >>> model.fit().params["grass"][["Intercept", "rain"]].round(1).to_dict()
+    {'Intercept': -0.1, 'rain': 0.6}
     """
 
     def __init__(
@@ -111,6 +125,25 @@ class PanelTobit:
             ``"pairwise"`` takes ρ from the censored likelihood of pairs of neighbours.
             ``"wongsart"`` is the paper's four steps, in which censoring pulls ρ toward zero and
             biases the coefficients.
+
+        Returns
+        -------
+        PanelTobitResult
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import pandas as pd
+        >>> from geodisagg.models import PanelTobit, spatial_weights
+        >>> rng = np.random.default_rng(0)
+        >>> cells = pd.DataFrame(rng.random((80, 2)), columns=["x", "y"]).rename_axis("cell")
+        >>> panel = pd.concat([cells.assign(year=year) for year in range(3)])
+        >>> panel["rain"], noise = rng.random(240), rng.normal(0, 0.1, 240)
+        >>> panel["grass"] = (0.6 * panel["rain"] - 0.2 + 0.2 * panel["x"] + noise).clip(0, 1)
+        >>> graph = spatial_weights(cells, "nearest", k=4)
+        >>> model = PanelTobit("grass ~ rain", panel, unit="cell", time="year", weights=graph)
+        >>> model.fit("wongsart")
+        <Spatial panel Tobit (wongsart): 5 parameters, 240 observations>
         """
         require_option("method", method, _ESTIMATORS)
         fits, system = _ESTIMATORS[method](self._equations, self._specification.weights)

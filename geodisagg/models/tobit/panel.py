@@ -1,16 +1,20 @@
-"""From a table to the arrays of a balanced panel, with everything checked on the way."""
+"""From a table to the checked arrays of a balanced panel."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from geodisagg.errors import InputError, listing
-from geodisagg.models.arguments import (
+from geodisagg.models.formulas import (
+    INTERCEPT,
+    Covariates,
     numbers,
+    refuse_collinear,
     require_columns,
 )
-from geodisagg.models.covariates import Covariates, refuse_collinear
 
 # Shares that were computed or rounded miss their limit by about this much.
 _ROUNDING = 1e-9
@@ -24,7 +28,7 @@ class Terms:
     ) -> None:
         self._mean = Covariates(right, table)
         self._scale = Covariates(scale.strip().removeprefix("~"), table)
-        if self._scale.names[:1] != ["Intercept"]:
+        if self._scale.names[:1] != [INTERCEPT]:
             raise InputError(f"scale is '{scale}', which has no intercept. Remove the 0 or -1.")
         self._knots = [(name, float(knot)) for name in knots for knot in np.ravel(knots[name])]
         for name, knot in self._knots:
@@ -101,3 +105,17 @@ def response(
             f"{coefficients} coefficients. Merge it with another class, or leave it out."
         )
     return np.clip(values, lower, upper), side
+
+
+@dataclass(frozen=True)
+class Specification:
+    """The checked arguments of a `PanelTobit`. `weights` is in the order of `units`."""
+
+    names: list[str]
+    terms: Terms
+    table: pd.DataFrame
+    unit: str
+    units: pd.Index
+    weights: sparse.csr_array
+    limits: tuple[float, float]
+    residual: str | None

@@ -1,49 +1,34 @@
 """A fitted system: its estimates, predictions, marginal effects and tests."""
 
-from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
 from typing import Literal, get_args
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 from scipy.special import chdtrc
 
 from geodisagg.errors import InputError, listing
-from geodisagg.models.arguments import (
-    require_columns,
-    require_option,
-)
 from geodisagg.models.estimates import STAGE, Estimates
-from geodisagg.models.tobit.censored import generalised_residuals
-from geodisagg.models.tobit.effects import average_effects
-from geodisagg.models.tobit.estimators import EquationFit
-from geodisagg.models.tobit.panel import Terms, with_levels
-from geodisagg.models.tobit.prediction import censored_mean, linear_effects, posterior_effects
-from geodisagg.models.tobit.sandwich import spatial_covariance
-from geodisagg.models.tobit.system import SystemFit
+from geodisagg.models.formulas import derivative, require_columns, require_option
+from geodisagg.models.tobit.censored import (
+    SystemFit,
+    censored_mean,
+    generalised_residuals,
+    linear_effects,
+    posterior_effects,
+)
+from geodisagg.models.tobit.estimators import EquationFit, spatial_covariance
+from geodisagg.models.tobit.panel import Specification, with_levels
 
 Predictor = Literal["A", "B", "C"]
 Kind = Literal["mean", "median", "latent"]
 
 
-@dataclass(frozen=True)
-class Specification:
-    """What the user asked for, checked. `weights` is in the order of `units`."""
-
-    names: list[str]
-    terms: Terms
-    table: pd.DataFrame
-    unit: str
-    units: pd.Index
-    weights: sparse.csr_array
-    limits: tuple[float, float]
-    residual: str | None
-
-
 class PanelTobitResult(Estimates):
-    """The fit of a `PanelTobit`.
+    """A fitted panel Tobit, as `PanelTobit.fit` returns it.
+
+    It has all that `Estimates` has.
 
     Attributes
     ----------
@@ -59,6 +44,21 @@ class PanelTobitResult(Estimates):
     loglik : float
         The system's pairwise log-likelihood, with each observation counted once. It does not suit
         likelihood-ratio tests.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> from geodisagg.models import PanelTobit, spatial_weights
+    >>> rng = np.random.default_rng(0)
+    >>> cells = pd.DataFrame(rng.random((80, 2)), columns=["x", "y"]).rename_axis("cell")
+    >>> panel = pd.concat([cells.assign(year=year) for year in range(3)])
+    >>> panel["rain"], noise = rng.random(240), rng.normal(0, 0.1, 240)
+    >>> panel["grass"] = (0.6 * panel["rain"] - 0.2 + 0.2 * panel["x"] + noise).clip(0, 1)
+    >>> graph = spatial_weights(cells, "nearest", k=4)
+    >>> model = PanelTobit("grass ~ rain", panel, unit="cell", time="year", weights=graph)
+    >>> model.fit().sigma_v.round(2).to_dict()
+    {'grass': 0.1}
     """
 
     def __init__(
@@ -105,10 +105,12 @@ class PanelTobitResult(Estimates):
     def predict(
         self, data: pd.DataFrame | None = None, *, predictor: Predictor = "C", kind: Kind = "mean"
     ) -> pd.DataFrame:
-        """The shares of each row of `data`, or of the rows that were fitted.
+        """Predict the shares.
 
         Parameters
         ----------
+        data : DataFrame, optional
+            The variables, and for predictor C the units. By default, the rows of the fit.
         predictor
             ``"A"``: the pooled Tobits, which ignore all dependence. ``"B"``: the system's
             coefficients. ``"C"``: those and each unit's predicted random effect.
@@ -121,6 +123,23 @@ class PanelTobitResult(Estimates):
         DataFrame
             With the index of `data`, and a column for each equation and the residual category.
             A row whose shares exceed the upper limit together is scaled down to it.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import pandas as pd
+        >>> from geodisagg.models import PanelTobit, spatial_weights
+        >>> rng = np.random.default_rng(0)
+        >>> cells = pd.DataFrame(rng.random((80, 2)), columns=["x", "y"]).rename_axis("cell")
+        >>> panel = pd.concat([cells.assign(year=year) for year in range(3)])
+        >>> panel["rain"], noise = rng.random(240), rng.normal(0, 0.1, 240)
+        >>> panel["grass"] = (0.6 * panel["rain"] - 0.2 + 0.2 * panel["x"] + noise).clip(0, 1)
+        >>> graph = spatial_weights(cells, "nearest", k=4)
+        >>> model = PanelTobit("grass ~ rain", panel, unit="cell", time="year", weights=graph)
+        >>> model.fit().predict(pd.DataFrame({"rain": [0.1, 0.9]}), predictor="B").round(2)
+           grass  OTHER
+        0   0.03   0.97
+        1   0.45   0.55
         """
         require_option("predictor", predictor, get_args(Predictor))
         require_option("kind", kind, get_args(Kind))
@@ -148,29 +167,51 @@ class PanelTobitResult(Estimates):
         return shares
 
     def marginal_effects(self) -> pd.DataFrame:
-        """The ``estimate`` of each variable's effect on each expected share, averaged over rows.
+        """The effect of each variable on each expected share, averaged over the fitted rows.
 
         It passes through interactions, knots and the scale. A category is compared with the first.
-        The residual category takes the opposite of the others' sum. ``std_error`` is by the delta
-        method.
+        The residual category takes the opposite of the others' sum.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate`` and its ``std_error`` by the delta method, by equation and variable.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import pandas as pd
+        >>> from geodisagg.models import PanelTobit, spatial_weights
+        >>> rng = np.random.default_rng(0)
+        >>> cells = pd.DataFrame(rng.random((80, 2)), columns=["x", "y"]).rename_axis("cell")
+        >>> panel = pd.concat([cells.assign(year=year) for year in range(3)])
+        >>> panel["rain"], noise = rng.random(240), rng.normal(0, 0.1, 240)
+        >>> panel["grass"] = (0.6 * panel["rain"] - 0.2 + 0.2 * panel["x"] + noise).clip(0, 1)
+        >>> graph = spatial_weights(cells, "nearest", k=4)
+        >>> model = PanelTobit("grass ~ rain", panel, unit="cell", time="year", weights=graph)
+        >>> model.fit().marginal_effects()["estimate"].round(2).to_dict()
+        {('grass', 'rain'): 0.51, ('OTHER', 'rain'): -0.51}
         """
         spec = self._specification
-        coefficients = np.transpose([fit.margin.coefficients for fit in self._fits])
         offsets = self._offsets(self._positions(spec.table, required=True))
         labels = pd.MultiIndex.from_product(
             [spec.names, spec.terms.mean_names + spec.terms.scale_names]
         )
         covariance = self.cov_params().loc[labels, labels].to_numpy()
-        effects = list(average_effects(spec.terms, spec.table, coefficients, offsets, spec.limits))
+        by_equation = [
+            _average_effects(spec, fit.margin.coefficients, offset)
+            for fit, offset in zip(self._fits, offsets.T, strict=True)
+        ]
         mixtures = dict(zip(spec.names, np.eye(len(spec.names)), strict=True))
         if spec.residual is not None:
             mixtures[spec.residual] = -np.ones(len(spec.names))
         rows = []
         for name, mixture in mixtures.items():
-            for variable, effect, gradients in effects:
-                gradient = (gradients * mixture).T.ravel()
+            for variable in by_equation[0]:
+                parts = np.array([effects[variable] for effects in by_equation]) * mixture[:, None]
+                gradient = parts[:, 1:].ravel()
                 error = np.sqrt(gradient @ covariance @ gradient)
-                rows.append((name, variable, effect @ mixture, error))
+                rows.append((name, variable, parts[:, 0].sum(), error))
         table = pd.DataFrame(rows, columns=["equation", "variable", "estimate", "std_error"])
         return table.set_index(["equation", "variable"])
 
@@ -183,6 +224,21 @@ class PanelTobitResult(Estimates):
             The Lagrange multiplier ``chi2`` of the spatially filtered residuals and its ``p``.
             ``robust_chi2`` and ``robust_p`` allow the residuals' variance to differ among
             units, as it does under censoring.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import pandas as pd
+        >>> from geodisagg.models import PanelTobit, spatial_weights
+        >>> rng = np.random.default_rng(0)
+        >>> cells = pd.DataFrame(rng.random((80, 2)), columns=["x", "y"]).rename_axis("cell")
+        >>> panel = pd.concat([cells.assign(year=year) for year in range(3)])
+        >>> panel["rain"], noise = rng.random(240), rng.normal(0, 0.1, 240)
+        >>> panel["grass"] = (0.6 * panel["rain"] - 0.2 + 0.2 * panel["x"] + noise).clip(0, 1)
+        >>> graph = spatial_weights(cells, "nearest", k=4)
+        >>> model = PanelTobit("grass ~ rain", panel, unit="cell", time="year", weights=graph)
+        >>> model.fit().breusch_pagan()["robust_chi2"].round(1).to_dict()
+        {'grass': 0.3}
         """
         rows = []
         for fit in self._fits:
@@ -246,3 +302,31 @@ class PanelTobitResult(Estimates):
                 f"the upper; robust Breusch-Pagan p {p:.3g}"
             )
         return facts
+
+
+def _average_effects(
+    spec: Specification, coefficients: np.ndarray, offset: np.ndarray
+) -> dict[str, np.ndarray]:
+    """Each variable's mean effect in one equation, followed by its gradient by the coefficients."""
+
+    def expected(table: pd.DataFrame) -> np.ndarray:
+        X, Z = spec.terms.matrices(table)
+        beta, alpha = np.split(coefficients, [X.shape[1]])
+        sd = np.exp(Z @ alpha + offset)
+        value, by_mean, by_sd = censored_mean(X @ beta, sd, spec.limits)
+        return np.column_stack([value, X * by_mean[:, None], Z * (by_sd * sd)[:, None]])
+
+    effects, table = {}, spec.table
+    for variable in spec.terms.variables:
+        column = table[variable]
+        if spec.terms.is_categorical(column):
+            rows = np.unique(pd.factorize(column, sort=True)[0], return_index=True)[1]
+            levels = (column.array.take(np.full(len(column), row)) for row in rows)
+            first, *others = (expected(table.assign(**{variable: v})).mean(axis=0) for v in levels)
+            for row, other in zip(rows[1:], others, strict=True):
+                effects[f"{variable}[{column.iloc[row]}]"] = other - first
+        elif column.nunique() > 1:
+            # A spline has no value beyond the range of the data.
+            within = column.min(), column.max()
+            effects[variable] = derivative(expected, table, variable, within).mean(axis=0)
+    return effects

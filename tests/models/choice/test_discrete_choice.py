@@ -8,7 +8,7 @@ from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
 from geodisagg import ConvergenceWarning, InputError
 from geodisagg.models import DiscreteChoice
-from geodisagg.models.choice.design import Design
+from geodisagg.models.choice.nested_logit import Design
 
 GREENE = "choice ~ 0 + air + train + bus + gc + ttme + air:hinc"
 GROUND = {"ground": [2, 3, 4]}

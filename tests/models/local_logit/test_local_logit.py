@@ -1,4 +1,5 @@
 import pickle
+from dataclasses import replace
 
 import geopandas as gpd
 import numpy as np
@@ -9,8 +10,9 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from scipy.special import expit, ndtr
 
-from geodisagg.errors import InputError
-from geodisagg.models import LocalLogit
+from geodisagg.errors import ConvergenceWarning, InputError
+from geodisagg.models import LocalLogit, LocalLogitResult
+from geodisagg.models.local_logit import strata
 
 SIDE = 50_000
 REGIONS = gpd.GeoSeries({n: shapely.box(n * SIDE, 0, (n + 1) * SIDE, SIDE) for n in range(8)})
@@ -52,6 +54,11 @@ def test_one_region_is_an_ordinary_fit_in_the_users_units(link):
     np.testing.assert_allclose(result.std_errors.loc[key], peer.bse, rtol=1e-6)
     np.testing.assert_allclose(result.cov_params(*key), peer.cov_params(), rtol=1e-5)
     np.testing.assert_allclose(result.predict(points)["wheat"], peer.predict(), rtol=1e-6)
+    np.testing.assert_allclose(result.cov_params().loc[key], peer.cov_params(), rtol=1e-5)
+    np.testing.assert_allclose(result.pvalues.loc[key], peer.pvalues, rtol=1e-3)
+    np.testing.assert_allclose(result.conf_int(0.1).loc[key], peer.conf_int(0.1), rtol=1e-5)
+    assert isinstance(result, LocalLogitResult)
+    assert (result.nobs, result.converged, result.notes) == (peer.nobs, True, [])
     assert result.loglik == pytest.approx(2 * peer.llf)
     assert f"{2 * peer.llf:,.2f}" in result.summary()
 
@@ -88,6 +95,8 @@ def test_local_slopes_are_recovered_and_noise_is_removed():
     np.testing.assert_allclose(wheat["rain"], -0.002, atol=0.0008)
     assert (wheat["noise"] == 0).all()
     assert result.std_errors["noise"].isna().all()
+    assert result.pvalues["noise"].isna().all()
+    assert result.conf_int().xs("noise", level="term").isna().all(axis=None)
 
 
 @pytest.mark.parametrize("criterion", ["schwarz", "aic", "cv"])
@@ -103,6 +112,7 @@ def test_separation_is_recorded_and_keeps_its_direction():
     points["crop"] = np.where(points["slope"] < 8, "wheat", "grass")
     result = local(points)
     assert set(result.fits["reason"]) == {"separation"}
+    assert result.converged and "separation: 16" in result.summary()
     assert ((result.predict(points)["wheat"] > 0.5) == (points["slope"] < 8)).mean() > 0.98
     assert_usable(result, points)
 
@@ -147,7 +157,7 @@ def test_unknown_regions_and_covers_get_the_wider_models():
 def test_no_points_give_even_shares():
     result = local(survey()[:0], classes=["wheat", "grass"], bandwidth="schwarz")
     np.testing.assert_allclose(result.predict(survey(10)), 0.5)
-    assert result.params.empty
+    assert result.params.empty and result.conf_int().empty and result.cov_params().empty
 
 
 def test_predictions_stop_changing_beyond_the_points():
@@ -167,6 +177,49 @@ def test_degrees_and_hulls_give_nearly_the_same_fit(polygons):
     result = local(degrees, regions=regions, bandwidth=60_000)
     expected = local(points, bandwidth=60_000)
     np.testing.assert_allclose(result.predict(points), expected.predict(points), atol=0.01)
+
+
+@pytest.mark.parametrize("with_crs", ["both", "points", "regions"])
+def test_web_mercator_metres_are_not_taken_as_true(with_crs):
+    points = survey(swing=0.2)
+    true = "+proj=aeqd +lat_0=60 +lon_0=9 +x_0=200000"  # where Mercator doubles every distance
+    places = gpd.GeoSeries.from_xy(points["x"], points["y"], crs=true).to_crs(3857)
+    regions = REGIONS.set_crs(true).segmentize(5000).to_crs(3857)
+    if with_crs == "points":
+        regions = regions.set_crs(None, allow_override=True)
+    if with_crs == "regions":
+        places = places.set_crs(None, allow_override=True)
+    result = local(gpd.GeoDataFrame(points, geometry=places), regions=regions, bandwidth=60_000)
+    expected = local(points, bandwidth=60_000)
+    np.testing.assert_allclose(result.predict(points), expected.predict(points), atol=0.002)
+
+
+def test_a_site_grid_with_no_place_on_earth_keeps_its_metres():
+    points, grid = survey(swing=0.2), 'LOCAL_CS["site",UNIT["metre",1]]'
+    result = local(points, regions=REGIONS.set_crs(grid), bandwidth=60_000)
+    pd.testing.assert_frame_equal(result.params, local(points, bandwidth=60_000).params)
+
+
+def test_the_covariances_of_all_fits_are_those_of_each():
+    result = local(survey(swing=0.2))
+    stacked = result.cov_params().loc[5, "arable", "wheat"]
+    np.testing.assert_array_equal(stacked, result.cov_params(5, "arable", "wheat"))
+    with pytest.raises(InputError, match="or none of them"):
+        result.cov_params(5)
+
+
+def test_a_fit_that_does_not_converge_is_reported(monkeypatch):
+    fit_binomial = strata.fit_binomial
+
+    def stopped_early(*arguments, **options):
+        fit = fit_binomial(*arguments, **options)
+        return replace(fit, converged=np.zeros_like(fit.converged))
+
+    monkeypatch.setattr(strata, "fit_binomial", stopped_early)
+    with pytest.warns(ConvergenceWarning):
+        result = local(survey(800))
+    assert not result.converged
+    assert result.notes[0].level == "warning"
 
 
 def test_inputs_are_unchanged_and_results_pickle():

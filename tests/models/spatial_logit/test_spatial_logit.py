@@ -10,7 +10,7 @@ from statsmodels.tools.numdiff import approx_fprime, approx_hess
 import geodisagg as gd
 from geodisagg.errors import ConvergenceWarning, InputError
 from geodisagg.models import SpatialMultinomialLogit, spatial_weights
-from geodisagg.models.multiplier import Multiplier
+from geodisagg.models.sparse_inverse import Multiplier
 from geodisagg.models.spatial_logit.quasi_likelihood import Likelihood, Sample, Search, System
 from geodisagg.models.weights import weight_matrix
 

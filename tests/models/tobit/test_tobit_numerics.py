@@ -6,11 +6,18 @@ import pytest
 from scipy import integrate, sparse, stats
 
 from geodisagg.models import spatial_weights
-from geodisagg.models.tobit.autoregression import Autoregression, SparseInverse
-from geodisagg.models.tobit.censored import generalised_residuals, log_bivariate_cdf, pair_terms
-from geodisagg.models.tobit.prediction import censored_mean, linear_effects, posterior_effects
-from geodisagg.models.tobit.sandwich import spatial_covariance
-from geodisagg.models.tobit.system import Equation, log_likelihood
+from geodisagg.models.sparse_inverse import SparseInverse
+from geodisagg.models.tobit.censored import (
+    Equation,
+    censored_mean,
+    generalised_residuals,
+    linear_effects,
+    log_bivariate_cdf,
+    log_likelihood,
+    pair_terms,
+    posterior_effects,
+)
+from geodisagg.models.tobit.estimators import Autoregression, spatial_covariance
 from geodisagg.models.weights import weight_matrix
 
 

@@ -1,4 +1,4 @@
-"""The logit of one starting use in one stratum."""
+"""The plots, grouped by starting use and stratum, and the logit of one such group."""
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
@@ -8,19 +8,48 @@ import pandas as pd
 
 from geodisagg.core.notes import Notes
 from geodisagg.errors import listing
-from geodisagg.models.arguments import (
-    numbers,
-)
-from geodisagg.models.choice.alternatives import nest_numbers
-from geodisagg.models.choice.design import Design
-from geodisagg.models.choice.estimation import estimate
-from geodisagg.models.choice.interpretation import lambda_notes
-from geodisagg.models.choice.logit import NestedLogit
-from geodisagg.models.covariates import Covariates
+from geodisagg.models.choice.nested_logit import Design, NestedLogit, estimate, lambda_notes
+from geodisagg.models.choice.utilities import labels, nest_numbers
 from geodisagg.models.estimates import STAGE
+from geodisagg.models.formulas import Covariates, numbers, require_columns
 
 SHARED = ""
 """Stands for the end use in the label of a parameter that belongs to no single one."""
+
+Key = tuple[Hashable, ...]
+"""The stratum, if there are strata, and the starting use."""
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The plots that a model is fitted to, and what their columns mean."""
+
+    plots: pd.DataFrame
+    start: str
+    end: str
+    by: str | None
+    sample_weights: str | None
+    uses: pd.Index
+    irreversible: list[Hashable]
+
+    @property
+    def keys(self) -> list[str]:
+        return [self.by, self.start] if self.by else [self.start]
+
+    def groups(self, plots: pd.DataFrame) -> dict[Key, np.ndarray]:
+        """The positions of the plots of each equation, sorted by key."""
+        require_columns(plots, self.keys, "plots")
+        levels = [labels(plots[column], column) for column in self.keys]
+        codes = [level.get_indexer(plots[level.name]) for level in levels]
+        shape, values = [len(level) for level in levels], [level.tolist() for level in levels]
+        flat = pd.Series(np.ravel_multi_index(codes, shape))
+        return {
+            tuple(map(list.__getitem__, values, np.unravel_index(code, shape))): rows
+            for code, rows in sorted(flat.groupby(flat).indices.items())
+        }
+
+    def name(self, key: Key) -> str:
+        return f"From {key[-1]}" + (f" in {key[0]}" if self.by else "")
 
 
 @dataclass(frozen=True)
@@ -70,12 +99,12 @@ class Equation:
         design, terms = self._design(plots), specification.covariates.names
         labels = [(SHARED, name) for name in specification.attributes]
         labels += [(end, term) for end in self.ends.delete(self._base) for term in terms]
-        # An attribute that is constant here gives way to the intercepts.
+        # Attributes come last, so that a constant one is dropped and the intercepts stay.
         order = np.roll(np.arange(len(labels)), -len(specification.attributes))
         identified = design.identified(weights, order)
         if not identified.all():
-            idle = dict.fromkeys(labels[place][1] for place in np.flatnonzero(~identified))
-            self.notes.warn(STAGE, f"Left out as constant or collinear here: {listing(idle)}.")
+            dropped = dict.fromkeys(labels[place][1] for place in np.flatnonzero(~identified))
+            self.notes.warn(STAGE, f"Left out as constant or collinear here: {listing(dropped)}.")
 
         self.fit = estimate(design, chosen, identified, clusters)
         labels += [(SHARED, name) for name in self._lambdas]

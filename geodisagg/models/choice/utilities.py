@@ -1,17 +1,71 @@
-"""From a long table, with a row for each case and alternative, to arrays."""
+"""From a long table of cases and alternatives, its formula and its nests to a `Design`."""
+
+from collections.abc import Hashable, Iterable, Mapping
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_list_like
 
-from geodisagg.errors import InputError, listing
-from geodisagg.models.arguments import (
-    require_columns,
-)
-from geodisagg.models.choice.alternatives import Nests, among, checked_nests, labels, nest_numbers
-from geodisagg.models.choice.design import Design
-from geodisagg.models.covariates import Covariates
+from geodisagg.errors import InputError, listing, suggestion
+from geodisagg.models.choice.nested_logit import Design
+from geodisagg.models.formulas import INTERCEPT, Covariates, require_columns
 
-INTERCEPT = "Intercept"
+Nests = Mapping[str, Iterable[Hashable]]
+
+
+def labels(values: pd.Series, name: str) -> pd.Index:
+    """The distinct values, sorted."""
+    try:
+        return pd.Index(sorted(values.unique().tolist()), name=name)
+    except TypeError:
+        raise InputError(
+            f"The values of '{name}' mix text and numbers: "
+            f"{listing(map(repr, values.unique().tolist()))}. Give them all one type."
+        ) from None
+
+
+def known_labels(given: object, known: pd.Index, where: str) -> list[Hashable]:
+    """One label or several as a list, refusing any that is not known."""
+    values = list(given) if isinstance(given, Iterable) and is_list_like(given) else [given]
+    for value in values:
+        if value not in known:
+            near = [label for label in known if str(label) == str(value)]
+            hint = f"Write it as {near[0]!r}." if near else suggestion(value, known)
+            raise InputError(f"{where} names {value!r}, which the data does not have. {hint}")
+    return values
+
+
+def checked_nests(nests: Nests | None, known: pd.Index) -> dict[str, list[Hashable]]:
+    """The members of each nest. No alternative may be in two."""
+    if not isinstance(nests, Mapping | None):
+        raise InputError(
+            f"nests is {nests!r}. Name each nest, as in {{'farm': ['crop', 'grass']}}."
+        )
+    members = {
+        name: known_labels(part, known, f"Nest '{name}'") for name, part in (nests or {}).items()
+    }
+    everyone = pd.Index([member for part in members.values() for member in part])
+    if everyone.has_duplicates:
+        raise InputError(
+            f"The nests hold {listing(everyone[everyone.duplicated()])} more than once. "
+            "Put each alternative in one nest at most."
+        )
+    return members
+
+
+def nest_numbers(
+    nests: dict[str, list[Hashable]], alternatives: pd.Index
+) -> tuple[np.ndarray, list[str]]:
+    """Each alternative's nest as `NestedLogit` takes it, and the names of the λ.
+
+    A nest has no λ if it holds only one of the alternatives, or all of them.
+    """
+    members = {name: alternatives.isin(part) for name, part in nests.items()}
+    proper = {name: inside for name, inside in members.items() if 1 < inside.sum() < len(inside)}
+    nest = np.full(len(alternatives), len(proper))
+    for number, inside in enumerate(proper.values()):
+        nest[inside] = number
+    return nest, [f"lambda[{name}]" for name in proper]
 
 
 class Cases:
@@ -20,7 +74,7 @@ class Cases:
     def __init__(self, table: pd.DataFrame, case: str, alternatives: pd.Index) -> None:
         alternative = str(alternatives.name)
         require_columns(table, [case, alternative], "data")
-        among(table[alternative].unique().tolist(), alternatives, f"Column '{alternative}'")
+        known_labels(table[alternative].unique().tolist(), alternatives, f"Column '{alternative}'")
         if (twice := table.duplicated([case, alternative]).to_numpy()).any():
             raise InputError(
                 f"Cases {listing(table[case][twice].unique())} have an alternative in several "
@@ -78,10 +132,9 @@ class Utilities:
         base: int,
         nests: Nests | None,
     ) -> None:
-        first, second = _parts(right)
-        self._attributes, self._base = Covariates(first, table), base
-        self._varying = np.array([name != INTERCEPT for name in self._attributes.names], bool)
-        self._traits = Covariates(second or ("0" if self._varying.all() else "1"), table)
+        first, second = _split_at_bar(right)
+        self._attributes, self._base = Covariates(first, table, drop_intercept=True), base
+        self._traits = Covariates(second or ("1" if self._attributes.has_intercept else "0"), table)
         members = checked_nests(nests, alternatives)
         if whole := [name for name, part in members.items() if len(part) == len(alternatives)]:
             raise InputError(
@@ -90,7 +143,7 @@ class Utilities:
             )
         self._nest, self.lambdas = nest_numbers(members, alternatives)
 
-        shared = [name for name in self._attributes.names if name != INTERCEPT]
+        shared = self._attributes.names
         own = [(term, each) for each in alternatives.delete(base) for term in self._traits.names]
         self.names = shared + [f"{term}[{each}]" for term, each in own]
         self.constants = np.array([False] * len(shared) + [term == INTERCEPT for term, _ in own])
@@ -99,7 +152,7 @@ class Utilities:
             raise InputError(f"'{right.strip()}' has no terms to estimate. Add one.")
 
     def design(self, cases: Cases) -> Design:
-        attributes = cases.spread(self._attributes.matrix(cases.table)[:, self._varying])
+        attributes = cases.spread(self._attributes.matrix(cases.table))
         traits = cases.constant(
             self._traits.matrix(cases.table),
             f"A term right of the '|' ({listing(self._traits.variables)})",
@@ -108,7 +161,7 @@ class Utilities:
         return Design(attributes, traits, cases.available, self._base, self._nest, nests)
 
 
-def _parts(right: str) -> tuple[str, str]:
+def _split_at_bar(right: str) -> tuple[str, str]:
     """Left and right of the bar, which inside brackets or quotes belongs to a term."""
     bars, depth, quote = [], 0, ""
     for place, character in enumerate(right):

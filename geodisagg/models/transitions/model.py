@@ -1,4 +1,4 @@
-"""Changes of land use as choices: one logit for each starting use."""
+"""The transition model, from a formula and a table of plots."""
 
 from collections.abc import Hashable, Iterable, Mapping
 
@@ -7,17 +7,19 @@ import pandas as pd
 
 from geodisagg.core.notes import Notes
 from geodisagg.errors import InputError, listing
-from geodisagg.models.arguments import (
+from geodisagg.models.choice.nested_logit import error_notes
+from geodisagg.models.choice.utilities import Nests, checked_nests, known_labels, labels
+from geodisagg.models.estimates import STAGE
+from geodisagg.models.formulas import (
+    Covariates,
+    one_response,
+    refuse_collinear,
     require_columns,
     row_clusters,
     row_weights,
 )
-from geodisagg.models.choice.alternatives import Nests, among, checked_nests, labels
-from geodisagg.models.choice.equations import Equation, Specification
-from geodisagg.models.choice.interpretation import error_notes
-from geodisagg.models.choice.transition_result import Sample, TransitionResult
-from geodisagg.models.covariates import Covariates, one_response, refuse_collinear
-from geodisagg.models.estimates import STAGE
+from geodisagg.models.transitions.equations import Equation, Sample, Specification
+from geodisagg.models.transitions.result import TransitionResult
 
 
 class TransitionModel:
@@ -52,6 +54,8 @@ class TransitionModel:
 
     Examples
     --------
+    >>> import pandas as pd
+    >>> from geodisagg.models import TransitionModel
     >>> plots = pd.DataFrame({"start": "forest", "end": ["forest"] * 3 + ["urban"]})
     >>> result = TransitionModel("end ~ 1", plots, irreversible=["urban"]).fit()
     >>> result.predict().iloc[0].round(2).to_dict()
@@ -79,7 +83,7 @@ class TransitionModel:
         require_columns(data, [start, end, *([by] if by else [])], "plots")
         data = pd.DataFrame(data).copy()
         uses = labels(pd.concat([data[start].astype(object), data[end].astype(object)]), end)
-        fixed = among(() if irreversible is None else irreversible, uses, "irreversible")
+        fixed = known_labels(() if irreversible is None else irreversible, uses, "irreversible")
         self._sample = Sample(data, start, end, by, sample_weights, uses, fixed)
         self._weights = row_weights(data, sample_weights, "plots")
         self._clusters = row_clusters(data, cluster, "plots")
@@ -108,7 +112,22 @@ class TransitionModel:
         }
 
     def fit(self) -> TransitionResult:
-        """Maximise the likelihood of each starting use in each stratum."""
+        """Estimate the logit of each starting use in each stratum, by maximum likelihood.
+
+        Returns
+        -------
+        TransitionResult
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from geodisagg.models import TransitionModel
+        >>> plots = pd.DataFrame({"start": "crop", "rent": [1] * 5 + [2] * 5})
+        >>> plots["end"] = ["crop"] * 4 + ["urban"] * 4 + ["crop"] * 2
+        >>> result = TransitionModel("end ~ rent", plots).fit()
+        >>> result.params["crop", "urban"].round(2).to_dict()
+        {'Intercept': -3.18, 'rent': 1.79}
+        """
         sample, notes = self._sample, Notes(self._notes)
         reached = pd.Index(sample.plots[sample.end].tolist())
         equations: dict[tuple[Hashable, ...], Equation] = {}
@@ -166,7 +185,7 @@ def _formulas(
     """The right side for each starting use."""
     if isinstance(formula, str):
         return dict.fromkeys(starts, one_response(formula)[1])
-    among(list(formula), uses, "The dict of formulas")
+    known_labels(list(formula), uses, "The dict of formulas")
     if lacking := [use for use in starts if use not in formula]:
         raise InputError(
             f"There is no formula for plots that start as {listing(lacking)}. "
@@ -184,6 +203,6 @@ def _attributes(
                 f"Attribute '{name}' is {columns!r}. Give a column for each end use, "
                 f"as in {{{uses.tolist()[0]!r}: 'column'}}."
             )
-        among(list(columns), uses, f"Attribute '{name}'")
+        known_labels(list(columns), uses, f"Attribute '{name}'")
         require_columns(plots.iloc[:0], columns.values(), "plots")
     return {name: dict(columns) for name, columns in attributes.items()}

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Hashable, Iterator
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -10,57 +9,24 @@ from scipy.linalg import block_diag
 
 from geodisagg.core.notes import Notes
 from geodisagg.errors import InputError, listing, suggestion
-from geodisagg.models.arguments import (
+from geodisagg.models.choice.result import ChoiceEstimates
+from geodisagg.models.choice.utilities import known_labels, labels
+from geodisagg.models.estimates import STAGE
+from geodisagg.models.formulas import (
+    derivative,
     numbers,
     require_columns,
+    require_variable,
     row_weights,
 )
-from geodisagg.models.choice.alternatives import among, labels
-from geodisagg.models.choice.equations import SHARED, Equation
-from geodisagg.models.choice.interpretation import ChoiceEstimates, require_variable, utility_slope
-from geodisagg.models.estimates import STAGE
-
-Key = tuple[Hashable, ...]
-"""The stratum, if there are strata, and the starting use."""
-
-
-@dataclass(frozen=True)
-class Sample:
-    """The plots that a model is fitted to, and what their columns mean."""
-
-    plots: pd.DataFrame
-    start: str
-    end: str
-    by: str | None
-    sample_weights: str | None
-    uses: pd.Index
-    irreversible: list[Hashable]
-
-    @property
-    def keys(self) -> list[str]:
-        return [self.by, self.start] if self.by else [self.start]
-
-    def groups(self, plots: pd.DataFrame) -> dict[Key, np.ndarray]:
-        """The positions of the plots of each equation, sorted by key."""
-        require_columns(plots, self.keys, "plots")
-        levels = [labels(plots[column], column) for column in self.keys]
-        codes = [level.get_indexer(plots[level.name]) for level in levels]
-        shape, values = [len(level) for level in levels], [level.tolist() for level in levels]
-        flat = pd.Series(np.ravel_multi_index(codes, shape))
-        return {
-            tuple(map(list.__getitem__, values, np.unravel_index(code, shape))): rows
-            for code, rows in sorted(flat.groupby(flat).indices.items())
-        }
-
-    def name(self, key: Key) -> str:
-        return f"From {key[-1]}" + (f" in {key[0]}" if self.by else "")
+from geodisagg.models.transitions.equations import SHARED, Equation, Key, Sample
 
 
 class TransitionResult(ChoiceEstimates):
-    """What `TransitionModel.fit` returns.
+    """A fitted transition model, as `TransitionModel.fit` returns it.
 
-    Every method takes other plots as `data`, and defaults to those of the fit. Means are weighted
-    if the plots have the column of sample weights.
+    It has all that `Estimates` has. Means over plots are weighted if the plots have the column of
+    sample weights.
 
     Attributes
     ----------
@@ -69,6 +35,17 @@ class TransitionResult(ChoiceEstimates):
     start : str
         The column of starting uses.
     irreversible : list
+        The uses that are never left.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from geodisagg.models import TransitionModel
+    >>> plots = pd.DataFrame({"start": "crop", "rent": [1] * 5 + [2] * 5})
+    >>> plots["end"] = ["crop"] * 4 + ["urban"] * 4 + ["crop"] * 2
+    >>> result = TransitionModel("end ~ rent", plots).fit()
+    >>> result
+    <Transition logit: 2 parameters, 10 observations>
     """
 
     def __init__(
@@ -98,9 +75,31 @@ class TransitionResult(ChoiceEstimates):
         self.notes += notes
 
     def predict(self, data: pd.DataFrame | None = None) -> pd.DataFrame:
-        """The probability of each end use, plots x uses. The end column is not needed.
+        """Predict the probability of each end use.
 
         Plots stay as they are, with a warning, if the fit saw none start in their use and stratum.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+            The plots, which need no end use. By default, those of the fit.
+
+        Returns
+        -------
+        DataFrame
+            Plots by uses.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from geodisagg.models import TransitionModel
+        >>> plots = pd.DataFrame({"start": "crop", "rent": [1] * 5 + [2] * 5})
+        >>> plots["end"] = ["crop"] * 4 + ["urban"] * 4 + ["crop"] * 2
+        >>> result = TransitionModel("end ~ rent", plots).fit()
+        >>> result.predict(pd.DataFrame({"start": "crop", "rent": [1, 2]})).round(2)
+        end  crop  urban
+        0     0.8    0.2
+        1     0.4    0.6
         """
         data, uses = self._or_own(data), self._sample.uses
         probability, unseen = np.zeros((len(data), len(uses))), []
@@ -122,21 +121,66 @@ class TransitionResult(ChoiceEstimates):
     def transition_matrix(
         self, data: pd.DataFrame | None = None, *, observed: bool = False
     ) -> pd.DataFrame:
-        """The share of each starting use (rows) that is predicted, or `observed`, in each end."""
+        """The share of each starting use that ends in each use.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+            The plots. By default, those of the fit.
+        observed : bool
+            Whether to count the plots' end uses instead of predicting them.
+
+        Returns
+        -------
+        DataFrame
+            Starting uses by end uses.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from geodisagg.models import TransitionModel
+        >>> plots = pd.DataFrame({"start": "crop", "rent": [1] * 5 + [2] * 5})
+        >>> plots["end"] = ["crop"] * 4 + ["urban"] * 4 + ["crop"] * 2
+        >>> result = TransitionModel("end ~ rent", plots).fit()
+        >>> result.transition_matrix().loc["crop"].round(2).to_dict()
+        {'crop': 0.6, 'urban': 0.4}
+        """
         data, uses, end = self._or_own(data), self._sample.uses, self._sample.end
         if not observed:
             return self._means(self.predict(data), data)
         require_columns(data, [self.start, end], "plots")
-        among(data[end].unique().tolist(), uses, f"Column '{end}'")
+        known_labels(data[end].unique().tolist(), uses, f"Column '{end}'")
         reached = np.eye(len(uses))[uses.get_indexer(data[end])]
         return self._means(pd.DataFrame(reached, data.index, uses), data)
 
     def marginal_effects(
         self, variable: str, data: pd.DataFrame | None = None, *, average: bool = True
     ) -> pd.DataFrame:
-        """The change in each end use's probability per unit of a column.
+        """The change in each end use's probability per unit of a variable.
 
-        Averaged by starting use, or else for each plot.
+        Parameters
+        ----------
+        variable : str
+            A numeric column that the model uses.
+        data : DataFrame, optional
+            The plots. By default, those of the fit.
+        average : bool
+            Whether to average over the plots of each starting use.
+
+        Returns
+        -------
+        DataFrame
+            Starting uses, or plots, by end uses.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from geodisagg.models import TransitionModel
+        >>> plots = pd.DataFrame({"start": "crop", "rent": [1] * 5 + [2] * 5})
+        >>> plots["end"] = ["crop"] * 4 + ["urban"] * 4 + ["crop"] * 2
+        >>> result = TransitionModel("end ~ rent", plots).fit()
+        >>> result.marginal_effects("rent").loc["crop"].round(2).to_dict()
+        {'crop': -0.36, 'urban': 0.36}
         """
         data = self._or_own(data)
         effects = self.predict(data) * self._log_slopes(variable, data)
@@ -145,11 +189,34 @@ class TransitionResult(ChoiceEstimates):
     def elasticities(
         self, variable: str, data: pd.DataFrame | None = None, *, average: bool = True
     ) -> pd.DataFrame:
-        """The per cent change in each end use's probability for one per cent more of a column.
+        """The per cent change in each end use's probability for one per cent more of a variable.
 
         For an attribute's column, that of its use is the own elasticity and the others are cross
-        elasticities. The average is the elasticity of `transition_matrix`; otherwise there is a
-        row for each plot. An impossible transition has none (NaN).
+        elasticities.
+
+        Parameters
+        ----------
+        variable : str
+            A numeric column that the model uses.
+        data : DataFrame, optional
+            The plots. By default, those of the fit.
+        average : bool
+            Whether to give the elasticity of `transition_matrix`, or that of each plot.
+
+        Returns
+        -------
+        DataFrame
+            Starting uses, or plots, by end uses. NaN for an impossible transition.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from geodisagg.models import TransitionModel
+        >>> plots = pd.DataFrame({"start": "crop", "rent": [1] * 5 + [2] * 5})
+        >>> plots["end"] = ["crop"] * 4 + ["urban"] * 4 + ["crop"] * 2
+        >>> result = TransitionModel("end ~ rent", plots).fit()
+        >>> result.elasticities("rent").loc["crop"].round(2).to_dict()
+        {'crop': -0.96, 'urban': 1.43}
         """
         data = self._or_own(data)
         probability, each = self.predict(data), self._log_slopes(variable, data)
@@ -160,7 +227,28 @@ class TransitionResult(ChoiceEstimates):
         return (probability * 0 + each).where(probability.to_numpy() > 0)
 
     def logsum(self, data: pd.DataFrame | None = None) -> pd.Series:
-        """Each plot's expected greatest utility, up to a constant. NaN if it has no choice."""
+        """Each plot's expected maximum utility, up to a constant.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+            The plots. By default, those of the fit.
+
+        Returns
+        -------
+        Series
+            By plot. NaN if it has no choice.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from geodisagg.models import TransitionModel
+        >>> plots = pd.DataFrame({"start": "crop", "rent": [1] * 5 + [2] * 5})
+        >>> plots["end"] = ["crop"] * 4 + ["urban"] * 4 + ["crop"] * 2
+        >>> result = TransitionModel("end ~ rent", plots).fit()
+        >>> result.logsum().iloc[[0, -1]].round(2).tolist()
+        [0.22, 0.92]
+        """
         data = self._or_own(data)
         values = np.full(len(data), np.nan)
         for _, equation, rows in self._modelled(data):
@@ -170,9 +258,33 @@ class TransitionResult(ChoiceEstimates):
     def welfare(
         self, after: pd.DataFrame, before: pd.DataFrame | None = None, *, returns: str
     ) -> pd.Series:
-        """What a change is worth to each plot's owner, in the units of the attribute `returns`.
+        """The change in the surplus of each plot's owner when covariates change.
 
-        NaN for a plot that has no choice, or whose logit has no coefficient on `returns`.
+        Parameters
+        ----------
+        after : DataFrame
+            The plots after the change.
+        before : DataFrame, optional
+            The same plots before it. By default, those of the fit.
+        returns : str
+            The attribute of the end uses that is money.
+
+        Returns
+        -------
+        Series
+            By plot, in the money of `returns`. NaN for a plot that has no choice, or whose logit
+            has no coefficient on `returns`.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from geodisagg.models import TransitionModel
+        >>> plots = pd.DataFrame({"start": "crop", "rent": [1] * 5 + [2] * 5})
+        >>> plots["end"] = ["crop"] * 4 + ["urban"] * 4 + ["crop"] * 2
+        >>> attributes = {"returns": {"urban": "rent"}}
+        >>> result = TransitionModel("end ~ 1", plots, attributes=attributes).fit()
+        >>> result.welfare(plots.assign(rent=2), returns="returns").iloc[[0, -1]].round(2).tolist()
+        [0.39, 0.0]
         """
         before = self._or_own(before)
         known = next(iter(self._equations.values())).specification.attributes
@@ -222,10 +334,10 @@ class TransitionResult(ChoiceEstimates):
     def _groups(self, plots: pd.DataFrame) -> dict[Key, np.ndarray]:
         sample = self._sample
         groups = sample.groups(plots)
-        among([key[-1] for key in groups], sample.uses, f"Column '{self.start}'")
+        known_labels([key[-1] for key in groups], sample.uses, f"Column '{self.start}'")
         if sample.by:
             strata = labels(sample.plots[sample.by], sample.by)
-            among([key[0] for key in groups], strata, f"Column '{sample.by}'")
+            known_labels([key[0] for key in groups], strata, f"Column '{sample.by}'")
         return groups
 
     def _modelled(self, plots: pd.DataFrame) -> Iterator[tuple[Key, Equation, np.ndarray]]:
@@ -242,7 +354,7 @@ class TransitionResult(ChoiceEstimates):
             specification = equation.specification
             if variable in specification.variables:
                 part = plots.iloc[rows]
-                change = utility_slope(equation.utility, part, variable)
+                change = derivative(equation.utility, part, variable)
                 cells = np.ix_(rows, self._sample.uses.get_indexer(equation.ends))
                 slopes[cells] = equation.logit(part).response(change)
         return slopes

@@ -1,4 +1,4 @@
-"""The conditional, multinomial and nested logit of a long table."""
+"""The discrete choice model, from a formula and a long table."""
 
 from collections.abc import Hashable
 
@@ -6,19 +6,17 @@ import numpy as np
 import pandas as pd
 
 from geodisagg.errors import InputError, listing
-from geodisagg.models.arguments import (
+from geodisagg.models.choice.nested_logit import error_notes, estimate
+from geodisagg.models.choice.result import ChoiceResult
+from geodisagg.models.choice.utilities import Cases, Nests, Utilities, known_labels, labels
+from geodisagg.models.estimates import STAGE
+from geodisagg.models.formulas import (
     numbers,
+    one_response,
     require_columns,
     row_clusters,
     row_weights,
 )
-from geodisagg.models.choice.alternatives import Nests, among, labels
-from geodisagg.models.choice.cases import Cases, Utilities
-from geodisagg.models.choice.discrete_result import ChoiceResult
-from geodisagg.models.choice.estimation import estimate
-from geodisagg.models.choice.interpretation import error_notes
-from geodisagg.models.covariates import one_response
-from geodisagg.models.estimates import STAGE
 
 
 class DiscreteChoice:
@@ -49,11 +47,13 @@ class DiscreteChoice:
 
     Examples
     --------
+    >>> import pandas as pd
+    >>> from geodisagg.models import DiscreteChoice
     >>> data = pd.DataFrame({"farm": [1, 1, 2, 2, 3, 3], "crop": ["rye", "oats"] * 3})
     >>> data["sown"] = [1, 0, 1, 0, 0, 1]
-    >>> DiscreteChoice("sown ~ 1", data, case="farm", alternative="crop").fit().params.round(3)
-    Intercept[rye]    0.693
-    dtype: float64
+    >>> model = DiscreteChoice("sown ~ 1", data, case="farm", alternative="crop")
+    >>> model.fit().params.round(3).to_dict()
+    {'Intercept[rye]': 0.693}
     """
 
     def __init__(
@@ -85,16 +85,16 @@ class DiscreteChoice:
             self._clusters = cases.constant(clusters, f"'{cluster}'")
         self._sample_weights, self._notes = sample_weights, error_notes(sample_weights, cluster)
 
-        place = 0 if base is None else known.get_loc(among([base], known, "base")[0])
+        place = 0 if base is None else known.get_loc(known_labels([base], known, "base")[0])
         self._utilities = utilities = Utilities(right, data, known, place, nests)
         self._design = utilities.design(cases)
-        # Constants give way to the user's own dummies for the alternatives.
+        # Constants come last, so that they are dropped if the user has dummies for them.
         order = np.argsort(utilities.constants, kind="stable")
         self._identified = self._design.identified(weights, order)
         names = np.array(utilities.names)
-        if (idle := ~self._identified & ~utilities.constants).any():
+        if (unidentified := ~self._identified & ~utilities.constants).any():
             raise InputError(
-                f"{listing(names[idle])}: the same for all alternatives of a case, or a "
+                f"{listing(names[unidentified])}: the same for all alternatives of a case, or a "
                 "combination of earlier terms, so no coefficient can be estimated. Remove it, or "
                 "put a variable that describes the case right of a '|', as in 'cost | income'."
             )
@@ -102,7 +102,22 @@ class DiscreteChoice:
             self._notes.info(STAGE, f"Implied by other terms: {listing(names[~self._identified])}.")
 
     def fit(self) -> ChoiceResult:
-        """Maximise the likelihood."""
+        """Estimate the model by maximum likelihood.
+
+        Returns
+        -------
+        ChoiceResult
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from geodisagg.models import DiscreteChoice
+        >>> data = pd.DataFrame({"farm": [1, 1, 2, 2, 3, 3], "crop": ["oats", "rye"] * 3})
+        >>> data["cost"], data["sown"] = [1, 2, 2, 1, 1, 2], [1, 0, 0, 1, 0, 1]
+        >>> result = DiscreteChoice("sown ~ 0 + cost", data, case="farm", alternative="crop").fit()
+        >>> result.params.round(3).to_dict()
+        {'cost': -0.693}
+        """
         return ChoiceResult(
             estimate(self._design, self._chosen, self._identified, self._clusters),
             self._utilities,
