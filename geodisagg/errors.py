@@ -5,26 +5,92 @@ from difflib import get_close_matches
 
 
 class GeodisaggError(Exception):
-    """Base of every error that geodisagg raises on purpose."""
+    """The base class of geodisagg's errors. Catch it to handle any of them.
+
+    Examples
+    --------
+    >>> import geodisagg as gd
+    >>> try:
+    ...     gd.load("missing.gpkg")
+    ... except gd.GeodisaggError as error:
+    ...     print(type(error).__name__)
+    InputError
+    """
 
 
 class InputError(GeodisaggError, ValueError):
-    """A file, setting or argument cannot be used. The message names the cause and the remedy."""
+    """A file, setting or argument cannot be used.
+
+    The message names the cause and the remedy, with a line for each fault. It is also a
+    `ValueError`.
+
+    Examples
+    --------
+    >>> import geodisagg as gd
+    >>> try:
+    ...     gd.sample_plots("sample_data/cover.tif", size=0)
+    ... except gd.InputError as error:
+    ...     print(error)
+    size is 0. Give a whole number of plots above zero.
+    """
 
     def __str__(self) -> str:
         return "\n".join(map(str, self.args))  # an argument for each fault
 
 
 class ConflictError(InputError):
-    """The totals cannot all be met on the land there is."""
+    """The totals contradict each other, or do not fit on the available land.
+
+    It is an `InputError`. With ``conflicts="relax"``, the totals are adjusted instead.
+
+    Examples
+    --------
+    >>> import geodisagg as gd
+    >>> import pandas as pd
+    >>> prior = pd.DataFrame({"wheat": [0.5], "OTHER": [0.5]})
+    >>> try:
+    ...     gd.reconcile(prior, area=pd.Series([100.0]), totals=pd.Series({"wheat": 150.0}))
+    ... except gd.ConflictError:
+    ...     print("150 ha of wheat do not fit on 100 ha.")
+    150 ha of wheat do not fit on 100 ha.
+    """
 
 
 class OutputError(GeodisaggError, OSError):
-    """A result could not be written. Any earlier result is still whole."""
+    """A file could not be written. Any earlier file of that name is unchanged.
+
+    It is also an `OSError`.
+
+    Examples
+    --------
+    >>> import geodisagg as gd
+    >>> result = gd.run("sample_data/study.toml")
+    >>> try:
+    ...     result.to_csv("sample_data")
+    ... except gd.OutputError as error:
+    ...     print(error)
+    sample_data is a folder. Give the name of a file to write.
+    """
 
 
 class ConvergenceWarning(UserWarning):
-    """An iterative fit stopped before it reached its tolerance."""
+    """A fit did not converge, or an estimate stopped at its limit.
+
+    The fitted model's ``notes`` say which.
+
+    Examples
+    --------
+    A term that predicts the outcome perfectly has no finite coefficient:
+
+    >>> import geodisagg as gd
+    >>> import warnings
+    >>> import pandas as pd
+    >>> places = pd.DataFrame({"firms": [3, 5, 0, 0], "closed": [0, 0, 1, 1]})
+    >>> with warnings.catch_warnings(record=True, action="always") as caught:
+    ...     fitted = gd.models.LocationChoice("firms ~ closed", places).fit()
+    >>> fitted.converged, caught[0].category is gd.ConvergenceWarning
+    (False, True)
+    """
 
 
 class Problems:

@@ -25,13 +25,76 @@ if TYPE_CHECKING:
 
 
 class Result(Contents):
-    """The units with their shares, and the tables that show how they came about.
+    """The units with their shares, and the tables that show how they were estimated.
 
-    See `geodisagg.export.contents.Contents` for the attributes.
+    `geodisagg.run` and `geodisagg.load` return one. Areas are hectares on the ground.
+
+    Attributes
+    ----------
+    name : str
+        The study's name.
+    units : geopandas.GeoDataFrame
+        Indexed by unit id: ``unit_id``, ``region``, ``cover``, ``area_ha``, a column for each
+        layer, ``dominant``, and for each class ``share_X``, ``prior_X`` and ``sd_X``. A plain
+        DataFrame if the study has ``polygons = false``.
+    shares, prior, sd : pandas.DataFrame
+        Units x classes: the reconciled shares, the prior shares and the standard deviations.
+    classes : pandas.DataFrame
+        Indexed by class: ``label``, ``group`` and ``colour``.
+    layers : list of str
+        The columns of `units` that come from layers.
+    balance : pandas.DataFrame
+        A row for each total, with its ``zone``, ``class``, ``target_ha`` and ``allocated_ha``.
+    regions : geopandas.GeoDataFrame
+        The regions, with their area and their counts of units and points.
+    points : geopandas.GeoDataFrame
+        The survey points. ``dropped`` gives the reason why a point was not used.
+    coefficients : pandas.DataFrame
+        The fitted coefficients of the prior.
+    validation : pandas.DataFrame
+        ``zone``, ``class``, ``observed_ha``, ``allocated_ha`` and ``by_area_ha``. It is empty if
+        the study has no validation figures.
+    tables : dict of pandas.DataFrame
+        Further tables by name, such as ``covers``, ``curves`` and ``scores``.
+    notes : list of Note
+        What the run dropped, filled, relaxed or fell back on, as ``level``, ``stage`` and ``text``.
+    settings : dict
+        The study's settings, as JSON values.
+    checksums : dict of str
+        The SHA-256 of each input, by its key in the study.
+    footprints : Footprints
+        The grid cells of each unit, which maps, `aggregate` and `rasterize` use.
+    conditions : Conditions or None
+        The bounds and the land that each total counts, which `intervals` and `draws` use.
+
+    Examples
+    --------
+    >>> import geodisagg as gd
+    >>> result = gd.run("sample_data/study.toml")
+    >>> result.name, result.layers
+    ('Synthetic sample', ['elevation', 'slope', 'rainfall', 'clay'])
+    >>> gaps = result.balance["allocated_ha"] - result.balance["target_ha"]
+    >>> print(gaps.abs().max() < 0.01)
+    True
     """
 
     def summary(self) -> str:
-        """A few lines on the size of the result, how it meets the totals, and how it validates."""
+        """Describe the result's size, how it meets the totals, and how it validates.
+
+        Returns
+        -------
+        str
+            Up to three lines, as ``geodisagg run`` prints them.
+
+        Examples
+        --------
+        >>> import geodisagg as gd
+        >>> result = gd.run("sample_data/study.toml")
+        >>> print(result.summary())
+        Synthetic sample: ... units on ... ha, 5 regions, 11 classes, ... points.
+        ...
+        Misplaced share in 30 validation zones: ...
+        """
         units, used = self.units, self.points["dropped"].isna().sum()
         lines = [
             f"{self.name}: {counted(len(units), 'unit')} on {units['area_ha'].sum():,.0f} ha, "
@@ -52,19 +115,36 @@ class Result(Contents):
     def response(
         self, layer: str, region: str | None = None, cover: int | str | None = None
     ) -> pd.DataFrame:
-        """The prior shares of a typical unit as one layer varies and the others stay.
+        """The prior shares of a typical unit as one layer varies and the others are held fixed.
 
         Parameters
         ----------
         layer : str
             A numeric layer.
-        region, cover : optional
-            By default, the average by area of every region's main crop covers.
+        region : str, optional
+            The region. By default, the average over all regions, weighted by area.
+        cover : int or str, optional
+            The cover's code. By default, the average over the main crop covers, weighted by area.
 
         Returns
         -------
-        DataFrame
+        pandas.DataFrame
             The layer's values x classes.
+
+        Raises
+        ------
+        InputError
+            If the prior has no curve for this layer, region and cover.
+
+        Examples
+        --------
+        >>> import geodisagg as gd
+        >>> result = gd.run("sample_data/study.toml")
+        >>> curve = result.response("elevation", region="SYN1")
+        >>> curve.index.name, list(curve.columns) == list(result.classes.index)
+        ('elevation', True)
+        >>> print(curve.sum(axis="columns").round(6).unique())
+        [1.]
         """
         return select_curve(self.tables.get("curves", pd.DataFrame()), layer, region, cover)
 
@@ -76,7 +156,32 @@ class Result(Contents):
         *,
         ax: "Axes | None" = None,
     ) -> "Axes":
-        """Plot `response` as stacked shares, like Figures 5 to 7 of Kempen et al. (2005)."""
+        """Plot `response` as stacked shares, like Figures 5 to 7 of Kempen et al. (2005).
+
+        Parameters
+        ----------
+        layer : str
+            A numeric layer.
+        region : str, optional
+            The region. By default, the average over all regions, weighted by area.
+        cover : int or str, optional
+            The cover's code. By default, the average over the main crop covers, weighted by area.
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on. By default, those of a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on. ``ax.figure.savefig`` writes the picture.
+
+        Examples
+        --------
+        >>> import geodisagg as gd
+        >>> result = gd.run("sample_data/study.toml")
+        >>> ax = result.plot_response("elevation")
+        >>> ax.get_xlabel(), ax.get_ylabel()
+        ('elevation', 'Share of the land')
+        """
         from geodisagg.export.plotting.static import plot_curve
 
         place = [region, None if cover is None else f"cover {cover}"]
@@ -88,32 +193,48 @@ class Result(Contents):
 
         Parameters
         ----------
-        level : float
+        level : float, default 0.9
             The probability, between 0 and 1.
 
         Returns
         -------
-        lower, upper : DataFrame
-            Units x classes. Both ends belong to the interval, and it holds the reconciled share.
+        lower, upper : pandas.DataFrame
+            Units x classes. The interval includes both ends, and contains the reconciled share.
+
+        Examples
+        --------
+        >>> import geodisagg as gd
+        >>> result = gd.run("sample_data/study.toml")
+        >>> lower, upper = result.intervals(0.9)
+        >>> print(((lower <= result.shares) & (result.shares <= upper)).all(axis=None))
+        True
         """
         area, conditions = self.units["area_ha"], self._checked_conditions()
         return intervals(self.shares, area, conditions, self.sd, level)
 
     def draws(self, n: int, seed: int = 0) -> Iterator[pd.DataFrame]:
-        """Possible maps, scattered around `shares` by about `sd`.
+        """Simulate possible maps, which scatter around `shares` by about `sd`.
 
         Parameters
         ----------
         n : int
-            The number of draws. Each is made when it is asked for.
-        seed : int
+            The number of draws. Each is computed when the iterator reaches it.
+        seed : int, default 0
             The same seed gives the same draws, and a larger `n` only adds to them.
 
         Returns
         -------
-        iterator of DataFrame
-            Units x classes. Each adds up to one, keeps within the bounds and meets every exact
-            total. A total with a standard error varies from draw to draw.
+        iterator of pandas.DataFrame
+            Units x classes. Each row adds up to one and keeps within the bounds, and each draw
+            meets every exact total. A total with a standard error varies from draw to draw.
+
+        Examples
+        --------
+        >>> import geodisagg as gd
+        >>> result = gd.run("sample_data/study.toml")
+        >>> area = result.units["area_ha"]
+        >>> [round(draw["OLIV"] @ area) for draw in result.draws(3)]  # the total, every time
+        [31740, 31740, 31740]
         """
         area, conditions = self.units["area_ha"], self._checked_conditions()
         return draws(self.shares, area, conditions, self.sd, n, seed)
@@ -132,16 +253,56 @@ class Result(Contents):
         return self.conditions
 
     def plot(self, name: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
-        """Map a class's share, such as ``"OLIV"``, or any column of `units`.
+        """Map a class's share, or any column of `units`.
 
-        By default, the dominant class.
+        Parameters
+        ----------
+        name : str, optional
+            A class, by name or label, or any column of `units`. By default, the dominant class.
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on. By default, those of a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on. ``ax.figure.savefig`` writes the picture.
+
+        Examples
+        --------
+        >>> import geodisagg as gd
+        >>> result = gd.run("sample_data/study.toml")
+        >>> result.plot().get_title("left")
+        'Dominant class'
+        >>> result.plot("OLIV").figure.savefig("olives.png")
         """
         from geodisagg.export.plotting.static import plot_map
 
         return plot_map(self, name, ax)
 
     def explore(self, name: str | None = None) -> "Map":
-        """The map of `plot`, to pan, zoom and query in a notebook. Needs the extra ``notebook``."""
+        """The map of `plot`, to pan, zoom and query in a notebook.
+
+        Parameters
+        ----------
+        name : str, optional
+            A class, by name or label, or any column of `units`. By default, the dominant class.
+
+        Returns
+        -------
+        folium.Map
+            Polygons with tooltips, or an image if the units are too many for a browser.
+
+        Raises
+        ------
+        GeodisaggError
+            If folium is not installed. It comes with the extra ``notebook``.
+
+        Examples
+        --------
+        >>> import geodisagg as gd
+        >>> result = gd.run("sample_data/study.toml")
+        >>> result.explore("OLIV").save("olives.html")
+        """
         from geodisagg.export.plotting.interactive import explore_map
 
         return explore_map(self, name)
@@ -159,21 +320,41 @@ class Result(Contents):
         layer: str | None = None,
         where: str | None = None,
     ) -> pd.DataFrame:
-        """The hectares of each class in any polygons, such as catchments or municipalities.
+        """Sum the hectares of each class in any polygons, such as catchments.
+
+        A unit's shares are taken to hold evenly across it.
 
         Parameters
         ----------
-        zones : path or GeoDataFrame
+        zones : str, Path or geopandas.GeoDataFrame
             Polygons in any CRS. Those that share an id are one zone.
         id : str
             The field that names the zones.
-        layer, where : str, optional
-            The layer of the file, and an OGR SQL condition that selects polygons.
+        layer : str, optional
+            The layer of a file that has several.
+        where : str, optional
+            An OGR SQL condition that selects polygons.
 
         Returns
         -------
-        DataFrame
-            Zones x classes. ``attrs["notes"]`` says what land lies outside the zones or the result.
+        pandas.DataFrame
+            Zones x classes, NaN for a zone that holds none of the result's land. ``attrs["notes"]``
+            reports such zones, overlaps, and land that lies in no zone.
+
+        Raises
+        ------
+        InputError
+            If the zones cannot be read, or none of them overlaps the result.
+
+        Examples
+        --------
+        >>> import geodisagg as gd
+        >>> result = gd.run("sample_data/study.toml")
+        >>> hectares = result.aggregate("sample_data/districts.geojson", "id")
+        >>> list(hectares.index[:3])
+        ['SYN1A', 'SYN1B', 'SYN1C']
+        >>> round(hectares["OLIV"].sum())  # the districts fill the regions, so this is the total
+        31740
         """
         from geodisagg.export.aggregate import aggregate
 
@@ -185,40 +366,139 @@ class Result(Contents):
     def rasterize(
         self, path: str | PathLike[str], *, resolution: float | None = None, shares: bool = False
     ) -> None:
-        """Write a cloud-optimised GeoTIFF with one named band per class.
+        """Write a cloud-optimised GeoTIFF with a named band for each class.
+
+        A cell holds the class's hectares, or NaN where the result has no land.
 
         Parameters
         ----------
-        path : path
+        path : str or Path
+            The file to write. An existing file is replaced only once the new one is complete.
         resolution : float, optional
             The side of a cell in metres. By default, that of the units' grid.
-        shares : bool
-            Write each class's fraction of a cell's land, in place of its hectares.
+        shares : bool, default False
+            Write each class's fraction of a cell's land instead of its hectares.
+
+        Raises
+        ------
+        InputError
+            If the resolution is not positive, or so fine that the raster would be too large.
+        OutputError
+            If the file cannot be written. An existing file is then unchanged.
+
+        Examples
+        --------
+        >>> import geodisagg as gd
+        >>> result = gd.run("sample_data/study.toml")
+        >>> result.rasterize("hectares.tif", resolution=1000)
+        >>> import rasterio
+        >>> with rasterio.open("hectares.tif") as raster:
+        ...     print(raster.res, raster.descriptions[-1])
+        (1000.0, 1000.0) OTHER
         """
         from geodisagg.export.rasters import write_geotiff
 
         write_geotiff(self, Path(path), resolution, shares)
 
     def to_parquet(self, path: str | PathLike[str]) -> None:
-        """Write `units` as GeoParquet."""
+        """Write `units` as GeoParquet, or as plain Parquet if they have no polygons.
+
+        Parameters
+        ----------
+        path : str or Path
+            The file to write. An existing file is replaced only once the new one is complete.
+
+        Raises
+        ------
+        OutputError
+            If the file cannot be written. An existing file is then unchanged.
+
+        Examples
+        --------
+        >>> import geodisagg as gd
+        >>> result = gd.run("sample_data/study.toml")
+        >>> result.to_parquet("units.parquet")
+        >>> import geopandas as gpd
+        >>> list(gpd.read_parquet("units.parquet").columns[:4])
+        ['unit_id', 'region', 'cover', 'area_ha']
+        """
         from geodisagg.export.tables import write_parquet
 
         write_parquet(self, Path(path))
 
     def to_csv(self, path: str | PathLike[str]) -> None:
-        """Write a long table, with a row for each unit and class."""
+        """Write a long table, with a row for each unit and class.
+
+        Parameters
+        ----------
+        path : str or Path
+            The file to write. An existing file is replaced only once the new one is complete.
+
+        Raises
+        ------
+        OutputError
+            If the file cannot be written. An existing file is then unchanged.
+
+        Examples
+        --------
+        >>> import geodisagg as gd
+        >>> result = gd.run("sample_data/study.toml")
+        >>> result.to_csv("units.csv")
+        >>> import pandas as pd
+        >>> list(pd.read_csv("units.csv").columns)
+        ['unit_id', 'region', 'cover', 'class', 'share', 'area_ha', 'sd', 'prior']
+        """
         from geodisagg.export.tables import write_long_csv
 
         write_long_csv(self, Path(path))
 
     def to_report(self, path: str | PathLike[str]) -> None:
-        """Write the report: one HTML file that works offline."""
+        """Write the report: one HTML file with maps, totals, validation and notes.
+
+        It holds its own pictures, and so works offline.
+
+        Parameters
+        ----------
+        path : str or Path
+            The file to write. An existing file is replaced only once the new one is complete.
+
+        Raises
+        ------
+        OutputError
+            If the file cannot be written. An existing file is then unchanged.
+
+        Examples
+        --------
+        >>> import geodisagg as gd
+        >>> result = gd.run("sample_data/study.toml")
+        >>> result.to_report("report.html")
+        """
         from geodisagg.export.report import write_report
 
         write_report(self, self.summary(), Path(path))
 
     def save(self, folder: str | PathLike[str]) -> None:
-        """Write what ``geodisagg run`` does: result.gpkg, its QGIS project and report.html."""
+        """Write the GeoPackage, its QGIS project and the report, as ``geodisagg run`` does.
+
+        Parameters
+        ----------
+        folder : str or Path
+            Where to write. It is created if it does not exist.
+
+        Raises
+        ------
+        OutputError
+            If a file cannot be written. An existing file of that name is then unchanged.
+
+        Examples
+        --------
+        >>> import geodisagg as gd
+        >>> result = gd.run("sample_data/study.toml")
+        >>> result.save("out")
+        >>> import os
+        >>> sorted(os.listdir("out"))
+        ['report.html', 'result.gpkg', 'result.qgz']
+        """
         from geodisagg.export.qgis.project import write_project
 
         folder = make_folder(Path(folder))
@@ -227,27 +507,38 @@ class Result(Contents):
         self.to_report(folder / "report.html")
 
     def to_geopackage(self, path: str | PathLike[str]) -> None:
-        """Write everything to one GeoPackage, styled for QGIS.
+        """Write everything to one GeoPackage, styled for QGIS. `geodisagg.load` reads it back.
+
+        Units without polygons also get a GeoTIFF of their ids beside it.
 
         Parameters
         ----------
-        path : path
-            The file to write. An existing file is replaced only once the new one is complete.
+        path : str or Path
+            A .gpkg file. An existing file is replaced only once the new one is complete.
 
         Raises
         ------
         OutputError
-            If the file cannot be written. An existing file is then still whole.
+            If the file cannot be written. An existing file is then unchanged.
+
+        Examples
+        --------
+        >>> import geodisagg as gd
+        >>> result = gd.run("sample_data/study.toml")
+        >>> result.to_geopackage("result.gpkg")
+        >>> import geopandas as gpd
+        >>> list(gpd.list_layers("result.gpkg")["name"][:3])
+        ['units', 'regions', 'points']
         """
         write_geopackage(self, Path(path))
 
 
 def load(path: str | PathLike[str]) -> Result:
-    """Read a result file.
+    """Read a result file of this or any earlier release.
 
     Parameters
     ----------
-    path : path
+    path : str or Path
         A GeoPackage written by ``geodisagg run`` or `Result.to_geopackage`.
 
     Returns
@@ -258,6 +549,14 @@ def load(path: str | PathLike[str]) -> Result:
     Raises
     ------
     InputError
-        If the file is no result, is damaged, or has a newer format than this release reads.
+        If the file is not a result, is damaged, or has a newer format than this release reads.
+
+    Examples
+    --------
+    >>> import geodisagg as gd
+    >>> result = gd.run("sample_data/study.toml")
+    >>> result.to_geopackage("result.gpkg")
+    >>> gd.load("result.gpkg").shares.equals(result.shares)
+    True
     """
     return Result(**vars(read_geopackage(Path(path))))

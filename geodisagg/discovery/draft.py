@@ -11,7 +11,7 @@ from typing import NamedTuple
 import geopandas as gpd
 import numpy as np
 
-from geodisagg.discovery.folder import EurostatFile, Findings, LucasFile, OtherTable, look_at_folder
+from geodisagg.discovery.folder import EurostatFile, Findings, LucasFile, OtherTable, inspect_folder
 from geodisagg.discovery.geodata import PolygonFile, RasterFile
 from geodisagg.discovery.scope import Scope, choose_scope, latest_year
 from geodisagg.errors import InputError, listing
@@ -31,7 +31,7 @@ _UNPRINTABLE = re.compile(r"[\x00-\x1f\x7f\ud800-\udfff]")
 
 @dataclass
 class Draft:
-    """A study file in the making, what was recognised for it, and what it still needs."""
+    """A draft study file, with what was recognised and what it still needs."""
 
     folder: Path
     blocks: list[str] = field(default_factory=list)
@@ -75,7 +75,7 @@ def write_study(folder: Path) -> Draft:
     path = folder / STUDY_FILE
     _refuse_existing(path)
     folder = folder.resolve()
-    draft = _draft(folder, look_at_folder(folder))
+    draft = _draft(folder, inspect_folder(folder))
     with replacing(path) as file:
         file.write_text(draft.text(), encoding="utf-8")
         _refuse_existing(path)
@@ -109,13 +109,13 @@ def _draft(folder: Path, found: Findings) -> Draft:
         draft.needed.append("[points] or [totals], and best both.")
 
     spare = {file.path for file, _ in nuts if scope and file.path != scope.file.path}
-    unused = found.unused | dict.fromkeys(sorted(spare), "another NUTS file serves")
+    unused = found.unused | dict.fromkeys(sorted(spare), "another NUTS file is used")
     draft.remarks += [f"{draft.name(path)} is unused: {why}." for path, why in unused.items()]
     return draft
 
 
 def _corine_maps(found: Findings) -> list[_Corine]:
-    """Rasters first, being quicker to overlay. The largest leads those of overseas regions."""
+    """Rasters first, as they overlay faster, and the mainland's large map before overseas ones."""
     maps = [
         _Corine(raster, f"a raster in {coding}", {"nodata": raster.blank})
         for raster in sorted(found.of(RasterFile), key=lambda file: -file.path.stat().st_size)
@@ -148,7 +148,7 @@ def _add_regions(draft: Draft, scope: Scope | None, others: list[PolygonFile]) -
         comment = f"{what}: those that the cover, the survey and the totals have in common."
         draft.add("regions", comment, keys | {"where": scope.where})
         draft.recognised.append(f"{draft.name(scope.file.path)}: {what}")
-        draft.needed += scope.doubts
+        draft.needed += scope.problems
     else:
         draft.needed.append("[regions]: the polygons that totals are published for, such as NUTS.")
         if not others:

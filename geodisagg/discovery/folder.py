@@ -15,7 +15,7 @@ import pandas as pd
 from pyogrio.errors import DataLayerError, DataSourceError
 from rasterio.errors import RasterioError
 
-from geodisagg.discovery.geodata import look_at_polygons, look_at_raster
+from geodisagg.discovery.geodata import inspect_polygons, inspect_raster
 from geodisagg.errors import InputError
 from geodisagg.io import formats
 from geodisagg.io.presets import read_preset
@@ -76,7 +76,7 @@ class Findings:
         return [file for file in self.files if isinstance(file, kind)]
 
 
-def look_at_folder(folder: Path) -> Findings:
+def inspect_folder(folder: Path) -> Findings:
     """The suffix only chooses how to open a file. Side files and documents are passed over."""
     findings, paths = Findings(), list(_data_files(folder))
     if len(paths) > MOST_FILES:
@@ -86,7 +86,7 @@ def look_at_folder(folder: Path) -> Findings:
         )
     for path in paths:
         try:
-            findings.files += _look_at(path)
+            findings.files += _inspect(path)
         except InputError as error:
             findings.unused[path] = str(error).rstrip(".")
         except (DataSourceError, DataLayerError, RasterioError, zipfile.BadZipFile, OSError):
@@ -105,20 +105,20 @@ def _data_files(folder: Path) -> Iterator[Path]:
                 yield Path(parent, name)
 
 
-def _look_at(path: Path) -> Sequence[object]:
+def _inspect(path: Path) -> Sequence[object]:
     suffix = path.suffix.lower()
     if suffix in formats.RASTERS:
-        return [look_at_raster(path)]
+        return [inspect_raster(path)]
     if formats.is_vector(path):
-        if not (layers := list(look_at_polygons(path))):
+        if not (layers := list(inspect_polygons(path))):
             raise InputError("it holds no polygons")
         return layers
     if suffix == ".zip" and formats.zipped(path, (*formats.RASTERS, ".zip")):
         raise InputError("rasters and archives are not read inside a zip file. Unpack it")
-    return [look_at_table(path)]
+    return [inspect_table(path)]
 
 
-def look_at_table(path: Path) -> LucasFile | EurostatFile | OtherTable:
+def inspect_table(path: Path) -> LucasFile | EurostatFile | OtherTable:
     table = read_table(path)
     if not len(table) or len(table.columns) < 2:
         raise InputError("it holds no table")

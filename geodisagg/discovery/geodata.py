@@ -88,7 +88,7 @@ class PolygonFile:
         return features.set_geometry(features.make_valid()).set_index(id, drop=False)
 
 
-def look_at_polygons(path: Path) -> Iterator[PolygonFile]:
+def inspect_polygons(path: Path) -> Iterator[PolygonFile]:
     """Each layer of polygons in a file or a zip archive."""
     layers = list_layers(path)
     for dataset, layer in layers:
@@ -142,7 +142,7 @@ class RasterFile:
 
     @property
     def roughness(self) -> float:
-        """How much neighbouring cells differ, for the spread of all. Terrain outdoes climate."""
+        """How much neighbouring cells differ, relative to the spread. Terrain is the roughest."""
         return np.nansum(np.abs(np.diff(self.sample))) / len(self.values) / self.values.std()
 
     def around(self, regions: gpd.GeoSeries) -> "RasterFile":
@@ -189,7 +189,7 @@ class RasterFile:
         return bool(plausible) and not self.is_coarse and not _OTHER_WORDS.search(self.title)
 
 
-def look_at_raster(path: Path) -> RasterFile:
+def inspect_raster(path: Path) -> RasterFile:
     with open_dataset(path) as file:
         if not file.count or file.transform.is_identity:
             raise InputError("it is not one georeferenced raster")

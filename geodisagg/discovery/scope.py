@@ -18,7 +18,7 @@ _ENOUGH_FIGURES = 0.5
 
 @dataclass(frozen=True, eq=False)
 class Scope:
-    """``doubts`` are what the user has to settle before the study can run as meant."""
+    """``problems`` are what the user has to settle before the study can run as meant."""
 
     file: PolygonFile
     id: str
@@ -26,7 +26,7 @@ class Scope:
     where: str | None
     regions: gpd.GeoSeries
     year: str | None
-    doubts: list[str]
+    problems: list[str]
 
 
 def choose_scope(
@@ -45,22 +45,22 @@ def choose_scope(
         ),
     )
     level, year = _level(features.index), None
-    doubts: list[str] = []
+    problems: list[str] = []
     at_level = regions = features.geometry[features.index.str.len() == level + 2]
     if cover:
         inside = cover.part_of(regions)
-        regions = _narrowed(regions, inside >= min(0.5, inside.max() or 1), "The cover", doubts)
+        regions = _narrowed(regions, inside >= min(0.5, inside.max() or 1), "The cover", problems)
     if surveys:
         surveyed = regions.index.str[:2].isin(_surveyed_countries(regions, surveys))
-        regions = _narrowed(regions, surveyed, "The survey", doubts)
+        regions = _narrowed(regions, surveyed, "The survey", problems)
     if totals:
-        figures = _spelt_as(totals.figures, set(regions.index.str[:2]))
+        figures = _with_map_codes(totals.figures, set(regions.index.str[:2]))
         year = latest_year(figures if len(figures) else totals.figures)
         zones = figures.loc[figures["year"] == year, "zone"]
         published_for = regions.index.str[:2].isin(zones.str[:2])
-        regions = _narrowed(regions, published_for, "The table of totals", doubts)
+        regions = _narrowed(regions, published_for, "The table of totals", problems)
     where = _where(features, id, level, at_level.index, regions.index)
-    return Scope(file, id, level, where, regions, year, doubts)
+    return Scope(file, id, level, where, regions, year, problems)
 
 
 def latest_year(figures: pd.DataFrame) -> str:
@@ -75,11 +75,11 @@ def _level(codes: pd.Index) -> int:
 
 
 def _narrowed(
-    regions: gpd.GeoSeries, kept: pd.Series, what: str, doubts: list[str]
+    regions: gpd.GeoSeries, kept: pd.Series, what: str, problems: list[str]
 ) -> gpd.GeoSeries:
     if kept.any():
         return regions[kept]
-    doubts.append(f"{what} does not reach the regions that the other files have in common.")
+    problems.append(f"{what} does not reach the regions that the other files have in common.")
     return regions
 
 
@@ -97,7 +97,7 @@ def _surveyed_countries(regions: gpd.GeoSeries, surveys: list[LucasFile]) -> pd.
     return table.index[density > _STRAY_DENSITY * density[table["points"].idxmax()]]
 
 
-def _spelt_as(figures: pd.DataFrame, countries: set[str]) -> pd.DataFrame:
+def _with_map_codes(figures: pd.DataFrame, countries: set[str]) -> pd.DataFrame:
     """The figures of these countries, under the map's own codes for them."""
     preset = read_preset("eurostat", EurostatPreset)
     codes = {

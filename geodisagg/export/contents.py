@@ -1,4 +1,4 @@
-"""Everything that a run produces, as plain tables."""
+"""The data of a result, without the methods that export it."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -13,41 +13,7 @@ from geodisagg.units.footprints import Footprints
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class Contents:
-    """The tables of a result, which every export reads.
-
-    Attributes
-    ----------
-    name : str
-        The study's name.
-    units : GeoDataFrame
-        Indexed by unit id: ``unit_id``, ``region``, ``cover``, ``area_ha``, one column per layer,
-        ``dominant``, and per class ``share_X``, ``prior_X`` and ``sd_X``. A plain DataFrame if
-        the units were not turned into polygons.
-    footprints : Footprints
-        The grid cells of each unit.
-    classes : DataFrame
-        Indexed by class: ``label``, ``group`` and ``colour``.
-    layers : list of str
-        The columns of ``units`` that come from layers.
-    balance : DataFrame
-        ``zone``, ``class``, ``target_ha`` and ``allocated_ha`` of each total.
-    regions, points : GeoDataFrame
-        The regions and the survey points.
-    coefficients : DataFrame
-        The fitted coefficients of the prior.
-    validation : DataFrame
-        ``zone``, ``class``, ``observed_ha``, ``allocated_ha`` and ``by_area_ha``.
-    tables : dict of DataFrame
-        Any further tables, by name.
-    notes : Notes
-        What the run dropped, filled, relaxed or fell back on.
-    settings : dict
-        The study's settings, as JSON values.
-    checksums : dict of str
-        The checksum of each input.
-    conditions : Conditions or None
-        The bounds and the reach of each total, which intervals and draws keep to.
-    """
+    """The tables of a result, which every export reads. `geodisagg.Result` describes each."""
 
     name: str
     units: gpd.GeoDataFrame | pd.DataFrame
@@ -67,17 +33,61 @@ class Contents:
 
     @property
     def shares(self) -> pd.DataFrame:
-        """Each class's fraction of each unit after reconciliation, units x classes."""
+        """Each class's fraction of each unit, after reconciliation with the totals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Units x classes. Each row adds up to one.
+
+        Examples
+        --------
+        >>> import geodisagg as gd
+        >>> result = gd.run("sample_data/study.toml")
+        >>> print(result.shares.sum(axis="columns").round(6).unique())
+        [1.]
+        >>> hectares = result.shares.mul(result.units["area_ha"], axis="index")
+        >>> round(hectares["OLIV"].sum())  # as in region_totals.csv
+        31740
+        """
         return self._by_class("share")
 
     @property
     def prior(self) -> pd.DataFrame:
-        """Each class's fraction of each unit before reconciliation, units x classes."""
+        """Each class's fraction of each unit, before reconciliation with the totals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Units x classes.
+
+        Examples
+        --------
+        >>> import geodisagg as gd
+        >>> result = gd.run("sample_data/study.toml")
+        >>> change = result.shares - result.prior  # what the totals added or took away
+        >>> list(change.columns[:3])
+        ['SWHE', 'BARL', 'MAIZ']
+        """
         return self._by_class("prior")
 
     @property
     def sd(self) -> pd.DataFrame:
-        """The standard deviation of each share, units x classes."""
+        """The standard deviation of each reconciled share.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Units x classes, as fractions of the unit.
+
+        Examples
+        --------
+        >>> import geodisagg as gd
+        >>> result = gd.run("sample_data/study.toml")
+        >>> sd_ha = result.sd.mul(result.units["area_ha"], axis="index")
+        >>> sd_ha.shape == result.shares.shape
+        True
+        """
         return self._by_class("sd")
 
     def _by_class(self, prefix: str) -> pd.DataFrame:

@@ -144,7 +144,7 @@ def _cells_with_land(path: Path) -> int:
 
 
 class Regridding:
-    """Shares out each unit over the cells of another grid in the same CRS.
+    """Distributes each unit over the cells of another grid in the same CRS.
 
     It works on the runs themselves, so a cell that two units share counts for both.
     """

@@ -60,16 +60,21 @@ def write_zone_table(hectares: pd.DataFrame, path: Path, long: bool = False) -> 
         elif suffix == ".xlsx":
             _write_workbook(table, draft)
         else:
-            texts = {key: table[key].map(_inert) for key in table.select_dtypes(exclude="number")}
-            table.assign(**texts).to_csv(draft, index=False, header=list(map(_inert, table)))
+            texts = {
+                key: table[key].map(_escape_formula)
+                for key in table.select_dtypes(exclude="number")
+            }
+            table.assign(**texts).to_csv(
+                draft, index=False, header=list(map(_escape_formula, table))
+            )
 
 
 def _long_rows(contents: Contents) -> Iterator[pa.Table]:
     units, count = contents.units, len(contents.classes)
-    classes = pa.array(map(_inert, contents.classes.index))
+    classes = pa.array(map(_escape_formula, contents.classes.index))
     by_unit = pa.table(
         {"unit_id": units["unit_id"].to_numpy()}
-        | {key: pa.array(map(_inert, units[key].tolist())) for key in ("region", "cover")}
+        | {key: pa.array(map(_escape_formula, units[key].tolist())) for key in ("region", "cover")}
     )
     shares, sd, prior = (part.to_numpy() for part in (contents.shares, contents.sd, contents.prior))
     area, step = units[["area_ha"]].to_numpy(), _ROWS_AT_ONCE // count + 1
@@ -88,7 +93,7 @@ def _long_rows(contents: Contents) -> Iterator[pa.Table]:
         yield table
 
 
-def _inert(value: object) -> object:
+def _escape_formula(value: object) -> object:
     """Text that a spreadsheet would run as a formula gets an apostrophe in front."""
     return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value
 

@@ -134,7 +134,7 @@ def find_delimiter(text: str, columns: Sequence[str]) -> str:
         return declared[1]
     sample = text[:_SAMPLE_CHARACTERS]
 
-    def merit(delimiter: str) -> tuple[int, int]:
+    def score(delimiter: str) -> tuple[int, int]:
         try:
             rows = list(filter(filled, islice(_reader(sample, delimiter), HEADER_WITHIN)))
         except csv.Error:
@@ -143,7 +143,7 @@ def find_delimiter(text: str, columns: Sequence[str]) -> str:
         widths = Counter(len(cells) for cells in rows if len(cells) > 1)
         return found, max(widths.values(), default=0)
 
-    return max(_DELIMITERS, key=merit)
+    return max(_DELIMITERS, key=score)
 
 
 def text_rows(text: str, delimiter: str, name: str) -> Iterator[Row]:
@@ -251,13 +251,13 @@ def find_header(
     counts = Counter(count for _, cells in top if (count := len(filled(cells))) > 1)
     usual = max(counts, key=lambda count: (counts[count], count), default=1)
 
-    def merit(row: Row) -> tuple[int, bool, bool]:
+    def score(row: Row) -> tuple[int, bool, bool]:
         texts = filled(row[1])
         # The corner above the row labels is often blank.
         corner = [str(cell).strip() for cell in row[1]].index(texts[0]) if len(texts) > 1 else 0
         return matches(row[1], columns), not _REMARK.match(texts[0]), len(texts) + corner >= usual
 
-    tiers = _tiers(top, top.index(max(top, key=merit)))
+    tiers = _tiers(top, top.index(max(top, key=score)))
     rest = (row for row in top if row[0] > tiers[-1][0])
     return (tiers[0][0], _merge([cells for _, cells in tiers])), chain(rest, rows)
 

@@ -70,6 +70,12 @@ def write_sample(
     InputError
         If an argument is out of range, or a file would be overwritten that this function did not
         write or that has been edited since. Nothing is written then.
+
+    Examples
+    --------
+    >>> from geodisagg.sample import write_sample
+    >>> write_sample("small", size_km=20, points=100, regions=2).as_posix()
+    'small/study.toml'
     """
     _check("seed", seed, Integral, 0, 2**63)
     _check("size_km", size_km, Real, 10, 2000)
@@ -83,7 +89,7 @@ def write_sample(
     with TemporaryDirectory() as scratch:
         _write_study(Path(scratch), frame, seed, points, classes, regions)
         _write_text(Path(scratch, "README.md"), arguments=arguments)
-        deliver(Path(scratch), Path(folder))
+        _copy_into(Path(scratch), Path(folder))
     return Path(folder, "study.toml")
 
 
@@ -169,7 +175,7 @@ def _write_text(path: Path, **values: str) -> None:
     path.write_text(Template(template).substitute(values), encoding="utf-8", newline="\n")
 
 
-def deliver(source: Path, folder: Path) -> None:
+def _copy_into(source: Path, folder: Path) -> None:
     """Copy the files of ``source`` into ``folder``, and record their checksums there."""
     files = sorted(source.iterdir())
     try:

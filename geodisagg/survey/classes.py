@@ -61,7 +61,7 @@ def choose_classes(survey: Survey, with_total: set[str], notes: Notes) -> tuple[
     if not crops:
         raise InputError("The study has no class to allocate. Give it [points] or [totals].")
     refuse_beyond_limit("classes", len(crops) + 1, "Check the column named by `class`.")
-    _warn_of_twins(crops, notes)
+    _warn_of_case_variants(crops, notes)
     if joining := sorted(surveyed - crops):
         text = f"Surveyed classes with no total join {OTHER}: {listing(joining, most=30)}."
         if surveyed & crops:
@@ -75,16 +75,16 @@ def choose_classes(survey: Survey, with_total: set[str], notes: Notes) -> tuple[
     )
 
 
-def _warn_of_twins(crops: set[str], notes: Notes) -> None:
+def _warn_of_case_variants(crops: set[str], notes: Notes) -> None:
     by_key: dict[str, list[str]] = defaultdict(list)
     for name in [*sorted(crops), OTHER]:
         by_key[key(name)].append(name)
-    for twins in by_key.values():
-        if len(twins) > 1:
+    for alike in by_key.values():
+        if len(alike) > 1:
             notes.warn(
                 "classes",
-                f"{' and '.join(twins)} are separate classes, though only letter case tells them "
-                f"apart. If they are the same land, `recode` {twins[0]} to {twins[-1]}.",
+                f"{' and '.join(alike)} are separate classes, though only letter case tells them "
+                f"apart. If they are the same land, `recode` {alike[0]} to {alike[-1]}.",
             )
 
 

@@ -17,7 +17,7 @@ from geodisagg.units.grid import WINDOW_SIDE, cell_index, snapped
 from geodisagg.units.site import Site
 
 _NEIGHBOURS = [(0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (1, -1), (-1, 1), (-1, -1)]
-_LONGEST_REACH = 500
+_MOST_BORDER_CELLS = 500
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ def join_to_units(
     """Find each point's unit and layers. ``excluded`` marks the units that hold no crops."""
     unit_ids, on_land = _locate(points.geometry, units)
     if len(points) and not on_land.any():
-        raise InputError(_astray(points.geometry, units))
+        raise InputError(_why_none_inside(points.geometry, units))
     outside = unit_ids == NO_UNIT
     points = points.assign(unit_id=pd.Series(unit_ids, points.index, "Int64").mask(outside))
     points = points.join(units.table[["region", "cover"]].convert_dtypes(), on="unit_id")
@@ -106,7 +106,7 @@ def _locate(points: gpd.GeoSeries, units: Units) -> tuple[np.ndarray, np.ndarray
     return unit_ids, on_land
 
 
-def _astray(points: gpd.GeoSeries, units: Units) -> str:
+def _why_none_inside(points: gpd.GeoSeries, units: Units) -> str:
     grid = units.footprints.grid
     if points.isna().all():
         return "No survey point has a position. Check `x` and `y`, and the points' `crs`."
@@ -136,10 +136,10 @@ def _near_cover_border(points: gpd.GeoSeries, site: Site, border: float) -> np.n
     scale = np.full((2, len(x)), unit) if unit else ground.measured_scale(grid.crs, x, y)
     width, height = grid.cell_width * scale[0], grid.cell_height * scale[1]
     reach = math.ceil(border / min(width.min(), height.min()))
-    if reach > _LONGEST_REACH:
+    if reach > _MOST_BORDER_CELLS:
         raise InputError(
             f"points.border = {border:g} m spans {reach:,} cells, past the limit of "
-            f"{_LONGEST_REACH}. Shorten it, or set a coarser `resolution` under [units]."
+            f"{_MOST_BORDER_CELLS}. Shorten it, or set a coarser `resolution` under [units]."
         )
     steps = np.arange(-reach, reach + 1)
     column, row = map(snapped, grid.place(x, y))

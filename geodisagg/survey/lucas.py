@@ -143,10 +143,10 @@ def snap_to_grid(stated: Position, ids: pd.Series, name: str, notes: Notes) -> P
                 f"{name}: east and west are confused at point {listing(ids[mirrored])}. "
                 "The position is corrected to the one that the id encodes.",
             )
-    if (astray := ~agrees & number.notna() & stated.x.notna() & stated.y.notna()).any():
+    if (distant := ~agrees & number.notna() & stated.x.notna() & stated.y.notna()).any():
         notes.warn(
             "points",
-            f"{name}: point {listing(ids[astray])} lies over {SAME_PLACE:.0f} m from the position "
+            f"{name}: point {listing(ids[distant])} lies over {SAME_PLACE:.0f} m from the position "
             "that its id encodes. The stated coordinates are used; check them.",
         )
     return Position(position.x.mask(agrees, node.x), position.y.mask(agrees, node.y), GRID_CRS)

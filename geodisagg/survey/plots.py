@@ -39,30 +39,49 @@ def sample_plots(
     """Take cells of a land-use raster as plots, with their later use and their drivers.
 
     Each raster is a path, or a dict of ``path`` and any of ``band``, ``crs`` and ``nodata``.
-    All are laid on the grid of `start`, window by window.
+    All are resampled to the grid of `start`, one window at a time.
 
     Parameters
     ----------
-    start, end
-        Land use at two dates. Without `end`, the plots serve for prediction.
-    drivers
+    start : str, Path or dict
+        Land use at the first date.
+    end : str, Path or dict, optional
+        Land use at the second date. Without it, the plots serve for prediction.
+    drivers : dict, optional
         Rasters by the name of their column. Finer ones are averaged.
-    categorical
+    categorical : iterable of str, optional
         The drivers that hold codes, such as strata, which must not be averaged.
-    legend
+    legend : dict, optional
         The use that each code stands for. Several codes may share one.
-    size
+    size : int, optional
         Draw this many plots at random, instead of taking every cell.
-    per_transition
+    per_transition : int, optional
         Draw at most this many of each pair of start and end, so that rare changes are all kept.
         A fit then needs ``sample_weights="area_ha"``.
+    seed : int, default 0
+        The same seed gives the same plots.
 
     Returns
     -------
-    GeoDataFrame
+    geopandas.GeoDataFrame
         The centres of the cells, indexed by their number in the grid: ``start``, ``end``, the
         drivers, and ``area_ha``, the land that each plot stands for. Cells where another raster
         has no data are left out with a warning, which ``attrs["notes"]`` repeats.
+
+    Raises
+    ------
+    InputError
+        If a raster cannot be read or holds codes that `legend` lacks, or no cell has data in all.
+
+    Examples
+    --------
+    >>> import geodisagg as gd
+    >>> drivers = {"elevation": "sample_data/elevation.tif"}
+    >>> plots = gd.sample_plots("sample_data/cover.tif", drivers=drivers, size=500)
+    >>> len(plots), list(plots.columns)
+    (500, ['start', 'elevation', 'area_ha', 'geometry'])
+    >>> round(plots["area_ha"].sum())  # the plots stand for the whole map, 80 km by 80 km
+    640000
     """
     most = _most_plots(size, per_transition)
     uses = {"start": start} if end is None else {"start": start, "end": end}
@@ -136,7 +155,7 @@ def _grid_of(raster: Raster) -> Grid:
 
 
 def _cells(maps: dict[str, RasterMap], grid: Grid, gaps: Counter[str]) -> Iterator[pd.DataFrame]:
-    """Each window's cells that every map covers. `gaps` counts the others, by the first to lack."""
+    """Each window's cells that every map covers. `gaps` counts the others, by missing map."""
     for window in grid.windows():
         part = grid.part(window)
         values = {"start": maps["start"].on(part)}
@@ -164,9 +183,9 @@ def _decoded(
 ) -> pd.DataFrame:
     for name in coded:
         file, codes = rasters[name].path.name, cells[name].unique()
-        if (broken := codes[codes % 1 != 0]).size:
+        if (fractional := codes[codes % 1 != 0]).size:
             raise InputError(
-                f"{file} holds {listing(broken, 3)}, which are no codes of classes. "
+                f"{file} holds {listing(fractional, 3)}, which are not class codes. "
                 "Give a raster of whole numbers."
             )
         cells[name] = cells[name].astype(np.int64)
@@ -186,15 +205,15 @@ def _drawn(
     """A random sample of each stratum, whose areas are raised to stand for all its cells."""
     rng, seen = np.random.default_rng(seed), Counter[Hashable]()
     kept: dict[Hashable, list[pd.DataFrame]] = {}
-    lots: dict[Hashable, np.ndarray] = {}
+    ranks: dict[Hashable, np.ndarray] = {}
     for window in windows:
         for stratum, cells in window.groupby(strata, sort=False) if strata else [((), window)]:
             seen[stratum] += len(cells)
-            # The cells with the lowest lots so far are a random sample of all read so far.
-            drawn = np.append(lots.get(stratum, []), rng.random(len(cells)))
+            # Each cell gets a random rank, and the lowest so far are a random sample.
+            drawn = np.append(ranks.get(stratum, []), rng.random(len(cells)))
             lowest = np.argsort(drawn)[:most]
             kept[stratum] = [pd.concat([*kept.get(stratum, []), cells]).iloc[lowest]]
-            lots[stratum] = drawn[lowest]
+            ranks[stratum] = drawn[lowest]
     for stratum, [cells] in kept.items():
         yield cells.assign(area_ha=cells["area_ha"] * seen[stratum] / len(cells))
 

@@ -342,7 +342,7 @@ def _joined_weights(ids: pd.Series, id_column: str, settings: Points, notes: Not
 
 
 def _note_revisits(files: list[pd.DataFrame], notes: Notes) -> None:
-    """Say how many places are in several pooled files: a revisit, or one survey given twice."""
+    """Note how many places are in several pooled files: a revisit, or one survey given twice."""
     places = pd.concat(file[["x", "y"]].dropna().drop_duplicates() for file in files)
     if count := len(places[places.duplicated()].drop_duplicates()):
         notes.info("points", f"Places in several files, counted once for each: {count:,}.")

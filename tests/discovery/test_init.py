@@ -217,14 +217,14 @@ def test_never_writes_over_a_study_file(sample_copy):
 )
 def test_other_small_numbers_are_not_corine(tmp_path, values):
     path = write_raster(tmp_path / "corine.tif", values.astype("int16"))
-    assert geodata.look_at_raster(path).corine_coding() is None
+    assert geodata.inspect_raster(path).corine_coding() is None
 
 
 def test_a_large_raster_is_judged_by_patches(tmp_path, monkeypatch):
     write_grid_codes(tmp_path / "a.tif")
     monkeypatch.setattr(geodata, "_READ_WHOLE", 0)
     monkeypatch.setattr(geodata, "_SAMPLE_SIDE", 256)
-    assert geodata.look_at_raster(tmp_path / "a.tif").corine_coding() == "grid codes 1 to 44"
+    assert geodata.inspect_raster(tmp_path / "a.tif").corine_coding() == "grid codes 1 to 44"
 
 
 def test_recognises_published_files(shared_data, tmp_path):

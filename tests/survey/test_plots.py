@@ -98,7 +98,7 @@ def test_bad_input(land, files, tmp_path):
     far = write(tmp_path / "far.tif", land["slope"], west=WEST + 10**6)
     for options, message in [
         ({"drivers": {"slope": far}}, "far.tif, which lacks the most, lies at longitude"),
-        ({"end": files["drivers"]["slope"]}, "slope.tif holds .* no codes"),
+        ({"end": files["drivers"]["slope"]}, "slope.tif holds .* not class codes"),
         ({"end": tmp_path / "none.tif"}, "does not exist"),
         ({"end": {"path": files["end"], "bands": 1}}, "Did you mean 'band'"),
         ({"legend": {1: "forest"}}, "codes 2, which the legend lacks"),

@@ -62,7 +62,7 @@ def write_frame(
     shapes = None
     options = {}
     if geometry:
-        shapes, geometry["promoted"] = _promote(frame.geometry.to_numpy())
+        shapes, geometry["promoted"] = _to_multipolygons(frame.geometry.to_numpy())
         options = {
             "geometry_name": GEOMETRY,
             "geometry_type": _geometry_type(shapes) or empty_as,
@@ -164,7 +164,7 @@ def _read_index(stored: pa.Table, fids: np.ndarray, description: Description) ->
     return levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
 
 
-def _promote(shapes: np.ndarray) -> tuple[np.ndarray, list[int]]:
+def _to_multipolygons(shapes: np.ndarray) -> tuple[np.ndarray, list[int]]:
     """Polygons as MultiPolygons, since a layer has one type, and the fids of those changed."""
     rows = np.flatnonzero(shapely.get_type_id(shapes) == shapely.GeometryType.POLYGON)
     if len(rows):

@@ -69,7 +69,7 @@ def write_geopackage(contents: Contents, path: Path) -> None:
             write_unit_ids(
                 contents.footprints, drafts.enter_context(replacing(raster_beside(path)))
             )
-        with replacing(path) as draft, _in_bulk():
+        with replacing(path) as draft, _bulk_writing():
             try:
                 _write(contents, draft)
             except DATABASE_ERRORS as error:
@@ -95,7 +95,7 @@ def check_suffix(path: Path) -> None:
 
 
 @contextmanager
-def _in_bulk() -> Iterator[None]:
+def _bulk_writing() -> Iterator[None]:
     """A draft is flushed once when complete, so GDAL need not wait for the disk at each table.
 
     Larger pages waste less room at their ends, since the units' rows are long.
@@ -202,7 +202,7 @@ def write_metadata(path: Path, entries: Mapping[str, object]) -> None:
 
 def read_metadata(path: Path) -> dict[str, Any]:
     """The entries of a result file whose format this release can read."""
-    texts = _rows(path)
+    texts = _metadata_rows(path)
     if "format_version" not in texts:
         raise InputError(
             f"{path} is not a geodisagg result: it has no table '{METADATA}'. {REMEDY}"
@@ -217,7 +217,7 @@ def read_metadata(path: Path) -> dict[str, Any]:
     return {key: json.loads(text) for key, text in texts.items()}
 
 
-def _rows(path: Path) -> dict[str, str]:
+def _metadata_rows(path: Path) -> dict[str, str]:
     try:
         with path.open("rb") as file:
             if file.read(len(SQLITE_HEADER)) != SQLITE_HEADER:

@@ -38,7 +38,7 @@ _MINOR_COLOUR = "#8c8c8c"
 
 @dataclass(frozen=True)
 class Canvas:
-    """The units on a grid that is small enough to draw.
+    """The units, resampled to a grid that is small enough to draw.
 
     ``rows`` holds each pixel's position in the table of units, or -1 where there is none.
     """

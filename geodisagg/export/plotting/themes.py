@@ -14,7 +14,7 @@ from geodisagg.export.contents import Contents
 
 NO_VALUE = "#b8b8b8"
 AMOUNT = ("#f4f1e4", "#cfe0a0", "#6dba8c", "#268a8d", "#23537f", "#221d4b")
-DOUBT = ("#f4f1e4", "#f3d3a8", "#e89c7f", "#c4607a", "#863a78", "#3c1f52")
+UNCERTAINTY = ("#f4f1e4", "#f3d3a8", "#e89c7f", "#c4607a", "#863a78", "#3c1f52")
 
 _MOST_NAMED = 20
 _LAND_WITHIN_SCALE = 0.995
@@ -103,7 +103,9 @@ def column_theme(contents: Contents, column: str) -> Theme:
         return _categories("Cover", values, area, dict(covers["label"].dropna()), covers["colour"])
     if kind in _KINDS and own in labels:
         title, scale = f"{labels[own]}: {_KINDS[kind]}", _from_zero(values, area)
-        return Theme(title, values, scale, percent=True, gradient=DOUBT if kind == "sd" else AMOUNT)
+        return Theme(
+            title, values, scale, percent=True, gradient=UNCERTAINTY if kind == "sd" else AMOUNT
+        )
     if column in ("cover", "region") or is_bool_dtype(values) or not is_numeric_dtype(values):
         return _categories(str(column), values, area, {}, pd.Series(dtype=object))
     values = values.astype(float)

@@ -49,7 +49,7 @@ class Group:
 
 
 @dataclass
-class Stored:
+class StoredTable:
     """``file`` is the GeoPackage's name, and ``description`` the table's entry in its metadata."""
 
     file: str

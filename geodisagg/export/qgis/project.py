@@ -15,7 +15,7 @@ from geodisagg.export.geopackage.result_file import read_metadata
 from geodisagg.export.qgis.document import (
     Group,
     Layer,
-    Stored,
+    StoredTable,
     attribute,
     column,
     hectares,
@@ -82,7 +82,7 @@ def write_project(contents: Contents, geopackage: Path) -> None:
     """
     metadata = read_metadata(geopackage)
     own, further = (
-        {name: Stored(geopackage.name, table) for name, table in metadata[key].items()}
+        {name: StoredTable(geopackage.name, table) for name, table in metadata[key].items()}
         for key in ("tables", "further_tables")
     )
     tree: list[Layer | Group] = [
@@ -115,7 +115,7 @@ def write_project(contents: Contents, geopackage: Path) -> None:
         archive.writestr("project.qgs", xml)
 
 
-def _plain_tables(tables: list[Stored]) -> list[Layer]:
+def _plain_tables(tables: list[StoredTable]) -> list[Layer]:
     return [
         table.layer(table.description["table"], None)
         for table in tables
@@ -135,7 +135,7 @@ def _bounds(contents: Contents) -> tuple[float, float, float, float]:
 # Units as polygons
 
 
-def unit_maps(contents: Contents, stored: Stored) -> list[Layer | Group]:
+def unit_maps(contents: Contents, stored: StoredTable) -> list[Layer | Group]:
     """The groups of standard deviations and of shares, and under them the dominant class."""
     units, fields, labels = contents.units, stored.fields, class_labels(contents.classes)
     every_alias = class_aliases(labels, fields)
@@ -249,13 +249,13 @@ def raster_maps(contents: Contents, vrt: Path, raster: Path) -> list[Layer]:
 # Regions and survey points, drawn over the units
 
 
-def region_outlines(stored: Stored) -> Layer:
+def region_outlines(stored: StoredTable) -> Layer:
     name = stored.fields["region"]
     style = [single(bordered(None, INK, 0.2)), _labels(name)]
     return stored.layer("Regions", "Polygon", style=style, title_field=column(name), shown=True)
 
 
-def survey_points(contents: Contents, stored: Stored) -> Group:
+def survey_points(contents: Contents, stored: StoredTable) -> Group:
     """The points that were used, by class, and those that were dropped, by reason."""
     points, fields = contents.points, stored.fields
     reasons = points["dropped"] if "dropped" in points else pd.Series(None, points.index, object)
@@ -313,7 +313,7 @@ def _labels(field: str) -> Element:
 # Validation errors, as queries that join the figures to their zones
 
 
-def validation_maps(contents: Contents, zones: Stored) -> Group:
+def validation_maps(contents: Contents, zones: StoredTable) -> Group:
     """The misplaced share of each zone, then each class's error in hectares."""
     table, labels = contents.validation, class_labels(contents.classes)
 

@@ -188,8 +188,8 @@ def class_aliases(labels: Mapping[object, str], fields: Mapping[str, str]) -> di
 def fraction_ranges(values: ArrayLike, area: ArrayLike, ramp: str) -> list[Range]:
     """Ranges from 0 to 1, cut at quantiles of value x area.
 
-    Most units hold next to none of a crop. Weighing them by its hectares spends the colours where
-    it grows, and the grey first range holds under 2% of it.
+    Most units hold next to none of a crop. Weighting them by its hectares puts the breaks where it
+    grows, and the grey first range holds under 2% of it.
     """
     values = np.asarray(values, float)
     mass = values * np.asarray(area, float)

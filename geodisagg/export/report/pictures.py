@@ -1,4 +1,4 @@
-"""The report's maps and charts. Names are left to the page, which has every font and can wrap."""
+"""The report's maps and charts. Labels are set in HTML, which has every font and wraps text."""
 
 from io import BytesIO
 from typing import NamedTuple
@@ -71,7 +71,7 @@ def scatters(validation: pd.DataFrame, scores: pd.DataFrame) -> list[dict[str, o
             ax.set(xlim=(0, top), ylim=(0, top))
             ax.set_title(title, color=colour, fontsize=9.5, loc="left")
             ax.set_xlabel("Observed (ha)", color=_INK, fontsize=8.5)
-            _quieten(ax)
+            _style_axes(ax)
             for axis in ax.xaxis, ax.yaxis:
                 axis.set_major_formatter(EngFormatter(sep="") if top > 5 else "{x:g}")
         figure.axes[0].set_ylabel("Estimated (ha)", color=_INK, fontsize=8.5)
@@ -92,13 +92,13 @@ def curves(contents: Contents) -> list[Picture]:
         ax = figure.add_axes((0.17, 0.11, 0.76, 0.85))
         stack_bands(crops, ax)
         ax.set_ylim(0, min(1, 1.05 * np.sum([band.shares for band in crops], axis=0).max()) or 1)
-        _quieten(ax)
+        _style_axes(ax)
         legend = [(band.label if band.named else "Minor crops", band.colour) for band in crops]
         found.append(Picture(str(layer), _embed(figure), legend))
     return found
 
 
-def _quieten(ax: Axes) -> None:
+def _style_axes(ax: Axes) -> None:
     ax.spines[["top", "right"]].set_visible(False)
     ax.spines[["left", "bottom"]].set_color("#b9c0c7")
     ax.tick_params(color="#b9c0c7", labelcolor=_INK, labelsize=8.5)
