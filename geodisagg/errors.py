@@ -1,6 +1,6 @@
 """The errors and warnings that geodisagg raises."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from difflib import get_close_matches
 
 
@@ -140,3 +140,8 @@ def suggestion(unknown: object, known: Iterable[object]) -> str:
     if nearest:
         return f"Did you mean '{names[nearest[0]]}'?"
     return f"Choose from: {listing(names.values(), most=20)}."
+
+
+def require_option(name: str, value: object, known: Collection[str]) -> None:
+    if value not in known:
+        raise InputError(f"Unknown {name} '{value}'. {suggestion(value, known)}")

@@ -4,7 +4,7 @@ Throughout, `what` is the word that messages use for the table's rows, such as "
 """
 
 import warnings
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 import pandas as pd
@@ -127,11 +127,6 @@ def derivative(
 def require_variable(variable: str, variables: list[str]) -> None:
     if variable not in variables:
         raise InputError(f"The model does not use '{variable}'. {suggestion(variable, variables)}")
-
-
-def require_option(name: str, value: object, known: Collection[str]) -> None:
-    if value not in known:
-        raise InputError(f"Unknown {name} '{value}'. {suggestion(value, known)}")
 
 
 def require_columns(table: pd.DataFrame, columns: Iterable[str], what: str) -> None:

@@ -11,8 +11,7 @@ import shapely
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from geodisagg.errors import InputError, listing
-from geodisagg.models.formulas import require_option
+from geodisagg.errors import InputError, listing, require_option
 from geodisagg.units import ground
 
 # libpysal takes seconds to import, and most runs never need it.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from geodisagg.errors import InputError, listing, suggestion
+from geodisagg.errors import InputError, listing
 
 ROUNDING = 1e-6  # how far bounds may miss adding up to one, as they do in single precision
 _NO_FRACTION = 2.0
@@ -17,11 +17,6 @@ class Bounds(NamedTuple):
     row: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
-
-
-def check_choice(name: str, value: str, choices: tuple[str, ...]) -> None:
-    if value not in choices:
-        raise InputError(f"{name} cannot be '{value}'. {suggestion(value, choices)}")
 
 
 def check_type(name: str, value: object, expected: type) -> None:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from geodisagg.core.notes import Notes
 from geodisagg.core.settings import OTHER
+from geodisagg.errors import require_option
 from geodisagg.reconciliation import checks
 from geodisagg.reconciliation.blocks import Block, split
 from geodisagg.reconciliation.dual import maximise
@@ -78,7 +79,7 @@ def constrain(
     classes, notes = pd.Index(classes), Notes()
     bounds = checks.distinct_bounds(lower, upper, area.index, classes)
     blocks = split(checks.hectares(area, area.index), classes, totals, bounds)
-    checks.check_choice("conflicts", conflicts, ("refuse", "relax"))
+    require_option("value of `conflicts`", conflicts, ("refuse", "relax"))
     published = np.array([total.area_ha for total in totals], dtype=float)
     exact = np.array([total.sd_ha == 0 for total in totals], dtype=bool)
     rest = np.array([OTHER in total.classes for total in totals], dtype=bool)

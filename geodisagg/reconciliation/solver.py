@@ -9,7 +9,7 @@ import pandas as pd
 
 from geodisagg.core.notes import Notes
 from geodisagg.core.runner import SERIAL, Runner
-from geodisagg.errors import GeodisaggError, listing
+from geodisagg.errors import GeodisaggError, listing, require_option
 from geodisagg.reconciliation import checks
 from geodisagg.reconciliation.blocks import Block
 from geodisagg.reconciliation.dual import Solution, maximise
@@ -73,7 +73,7 @@ def solve(
 
     `reconcile` explains the arguments. The runner maps over the constraints' blocks.
     """
-    checks.check_choice("method", method, ("auto", "shares", "entropy"))
+    require_option("method", method, ("auto", "shares", "entropy"))
     entropy = method == "entropy" or (method == "auto" and variance is None)
     units, classes = constraints.area.index, constraints.classes
     totals, blocks, target = constraints.totals, constraints.blocks, constraints.target

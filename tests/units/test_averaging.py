@@ -11,7 +11,7 @@ from rasterio.vrt import WarpedVRT
 from geodisagg.core.notes import Notes
 from geodisagg.core.runner import SERIAL, open_runner
 from geodisagg.io.rasters import open_raster
-from geodisagg.pipeline.inputs import build_site
+from geodisagg.pipeline.inputs import Reader
 from geodisagg.units import grid
 from geodisagg.units.grid import Grid
 from geodisagg.units.maps import RasterMap
@@ -70,8 +70,8 @@ def test_threads_give_the_same_units(tmp_path, monkeypatch):
     }
     regions = {"A": block(0, 0, 11, 30), "B": block(11, 0, 30, 30)}
     same = study(tmp_path, patches((30, 30), 3, seed=0), regions, layers=layers)
-    _, serial = build_site(same, SERIAL, Notes())
+    serial = Reader(same, SERIAL, Notes()).units([])
     with open_runner(4, None) as runner:
-        _, threaded = build_site(same, runner, Notes())
+        threaded = Reader(same, runner, Notes()).units([])
     pd.testing.assert_frame_equal(threaded.layers, serial.layers, check_exact=True)
     np.testing.assert_array_equal(threaded.footprints.runs, serial.footprints.runs)

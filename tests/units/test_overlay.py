@@ -10,7 +10,7 @@ from exactextract import exact_extract
 import geodisagg as gd
 from geodisagg.core.notes import Notes
 from geodisagg.core.runner import SERIAL
-from geodisagg.pipeline.inputs import build_site
+from geodisagg.pipeline.inputs import Reader
 from geodisagg.units import grid, maps, polygons
 from tests.units.landscapes import (
     CRS,
@@ -193,7 +193,7 @@ def test_a_region_smaller_than_a_cell_is_one_unit(tmp_path):
 @pytest.mark.parametrize("regions", [HALVES, SLANTED])
 def test_fractions_in_zones_agree_with_shapely(tmp_path, monkeypatch, regions):
     monkeypatch.setattr(grid, "WINDOW_SIDE", 7)
-    _, units = build_site(study(tmp_path, COVER, regions), SERIAL, Notes())
+    units = Reader(study(tmp_path, COVER, regions), SERIAL, Notes()).units([])
     ring = shapely.Point(4_401_130, 2_499_020).buffer(700) - block(9.5, 8.2, 12.3, 11.1)
     zones = gpd.GeoSeries([ring, block(-5, -5, 30, 30) - ring, block(40, 0, 41, 1)], crs=CRS)
     fractions = units.fractions_in(zones.to_crs(4326)).toarray()

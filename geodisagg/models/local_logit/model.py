@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from geodisagg.core.runner import SERIAL, Runner
-from geodisagg.errors import InputError, listing
-from geodisagg.models.formulas import require_option, row_weights
+from geodisagg.errors import InputError, listing, require_option
+from geodisagg.models.formulas import row_weights
 from geodisagg.models.links import Link, log_likelihood
 from geodisagg.models.local_logit.bandwidth import (
     CoverSample,

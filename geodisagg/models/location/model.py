@@ -7,14 +7,13 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from geodisagg.errors import InputError, listing
+from geodisagg.errors import InputError, listing, require_option
 from geodisagg.models.formulas import (
     INTERCEPT,
     Covariates,
     amounts,
     one_response,
     refuse_collinear,
-    require_option,
 )
 from geodisagg.models.location.likelihood import CovType, Likelihood, maximise
 from geodisagg.models.location.result import DELTA, LocationResult

@@ -11,9 +11,9 @@ from scipy.special import chdtrc, gammaln, ndtr, softmax
 
 from geodisagg.core.notes import Notes
 from geodisagg.core.settings import OTHER
-from geodisagg.errors import InputError, listing, suggestion
+from geodisagg.errors import InputError, listing, require_option, suggestion
 from geodisagg.models.estimates import STAGE, Estimates
-from geodisagg.models.formulas import INTERCEPT, Covariates, derivative, require_option
+from geodisagg.models.formulas import INTERCEPT, Covariates, derivative
 from geodisagg.models.location.likelihood import CovType, Likelihood, maximise
 from geodisagg.models.weights import Weights, weight_matrix
 

@@ -6,14 +6,13 @@ from typing import Literal, get_args
 import numpy as np
 import pandas as pd
 
-from geodisagg.errors import InputError, listing, suggestion
+from geodisagg.errors import InputError, listing, require_option, suggestion
 from geodisagg.models.formulas import (
     INTERCEPT,
     Covariates,
     amounts,
     refuse_collinear,
     require_columns,
-    require_option,
     row_clusters,
     row_weights,
     split_formula,

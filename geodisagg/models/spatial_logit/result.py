@@ -9,9 +9,9 @@ import pandas as pd
 from scipy.linalg import block_diag
 from scipy.optimize import approx_fprime
 
-from geodisagg.errors import ConvergenceWarning, listing
+from geodisagg.errors import ConvergenceWarning, listing, require_option
 from geodisagg.models.estimates import STAGE, Estimates, intervals
-from geodisagg.models.formulas import INTERCEPT, Covariates, require_option
+from geodisagg.models.formulas import INTERCEPT, Covariates
 from geodisagg.models.sparse_inverse import Multiplier
 from geodisagg.models.spatial_logit.quasi_likelihood import System, log_shares
 from geodisagg.models.weights import RHO_LIMIT, Weights, weight_matrix

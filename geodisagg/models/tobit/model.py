@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from geodisagg.core.settings import OTHER
-from geodisagg.errors import InputError, listing
-from geodisagg.models.formulas import require_option, split_formula
+from geodisagg.errors import InputError, listing, require_option
+from geodisagg.models.formulas import split_formula
 from geodisagg.models.tobit.censored import Equation
 from geodisagg.models.tobit.estimators import fit_pairwise, fit_wongsart
 from geodisagg.models.tobit.panel import Specification, Terms, panel_order, response, with_levels

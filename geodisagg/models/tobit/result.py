@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from geodisagg.errors import InputError, listing
+from geodisagg.errors import InputError, listing, require_option
 from geodisagg.models.estimates import STAGE, Estimates
-from geodisagg.models.formulas import derivative, require_columns, require_option
+from geodisagg.models.formulas import derivative, require_columns
 from geodisagg.models.tobit.censored import (
     SystemFit,
     censored_mean,
