@@ -63,6 +63,7 @@ class Study(Settings):
     units: Layout = Layout()
     points: Points | None = None
     totals: tuple[Statistics, ...] = ()
+    earlier: tuple[Statistics, ...] = ()
     restrictions: tuple[Restriction, ...] = ()
     known: Known | None = None
     prior: ChosenModel = AutoModel()
@@ -121,7 +122,7 @@ class Study(Settings):
                 )
         return self
 
-    @field_validator("totals", "restrictions", "validation", mode="before")
+    @field_validator("totals", "earlier", "restrictions", "validation", mode="before")
     @classmethod
     def _one_or_several(cls, given: object) -> object:
         if given is None:
@@ -135,6 +136,11 @@ class Study(Settings):
                 "reconcile.method = 'coefficients' adjusts the local logits of model = 'kempen', "
                 f"but the model is '{self.prior.model}'. Set model = 'kempen' under [prior], "
                 "or choose another method."
+            )
+        if self.reconcile.method == "coefficients" and self.earlier:
+            raise ValueError(
+                "reconcile.method = 'coefficients' adjusts logits that know nothing of [earlier], "
+                "so those figures would be lost. Choose another method, or remove [earlier]."
             )
         return self
 

@@ -27,6 +27,14 @@ from geodisagg.study import Study
 from geodisagg.survey.classes import choose_classes
 from geodisagg.survey.join import Survey, join_to_units
 from geodisagg.survey.points import read_points
+from geodisagg.totals.earlier import (
+    Earlier,
+    Series,
+    earlier_cuts,
+    place_earlier,
+    read_series,
+    year_of,
+)
 from geodisagg.totals.figures import Figures, read_figures, spelt_like
 from geodisagg.totals.matching import Matched, match_zones, report_matches
 from geodisagg.totals.placement import Total, place_totals, zone_cuts
@@ -56,21 +64,24 @@ def read_inputs(study: Study, runner: Runner, notes: Notes, cache: Cache = NO_CA
     reader = Reader(study, runner, notes, cache)
     points = reader.points()
     tables = reader.totals()
+    series = reader.earlier()
     observed = reader.figures(study.validation)
     mapped_classes = reader.classes_of_prior()
 
-    units = reader.units(tables)
+    units = reader.units(tables, series)
     totals, slack = place_totals(tables, units, notes)
     covers = reader.covers(units)
     survey = reader.survey(points, units, covers)
     classes, survey = reader.classes(survey, totals, mapped_classes)
     constraints = reader.constraints(units, covers, classes, totals, slack)
+    earlier, year = reader.placed_earlier(series, units, classes)
 
     reader.problems.raise_any()
     assert survey is not None and constraints is not None
     notes += constraints.notes
     validation = [spelt_like(figures, classes, notes) for _, figures in observed]
     evidence = reader.evidence(units, covers, survey, classes)
+    evidence = replace(evidence, earlier=earlier, year=year)
     return Inputs(units, covers, survey, evidence, constraints, validation)
 
 
@@ -156,24 +167,45 @@ class Reader:
             self.notes.warn("totals", text)
         return tables
 
+    def earlier(self) -> list[Series]:
+        """The tables of other years that can be read, with their zones found on the map."""
+        study, series = self.study, []
+        if self.regions is not None:
+            for table in study.earlier:
+                with self.problems:
+                    series.append(
+                        read_series(table, study.regions, self.regions, study.totals, self.notes)
+                    )
+        return series
+
+    def placed_earlier(
+        self, series: Sequence[Series], units: Units, classes: list[str]
+    ) -> tuple[list[Earlier], int | None]:
+        """The figures of other years on their units, and the year that they are to inform."""
+        if series and len(classes) > 1:
+            with self.problems:
+                return place_earlier(series, units, classes, self.notes), year_of(self.study.totals)
+        return [], None
+
     def classes_of_prior(self) -> list[str] | None:
         with self.problems:
             return self.study.prior.mapped_classes(self._load_result)
         return None
 
-    def units(self, tables: Sequence[Matched]) -> Units:
+    def units(self, tables: Sequence[Matched], series: Sequence[Series]) -> Units:
         """The units, cut by the tables' zones. Nothing more can be checked without them."""
+        cuts = zone_cuts(tables) | earlier_cuts(series)
         if self.site:
             with self.problems:
-                return self._overlay(self.site, tables, self.notes)
+                return self._overlay(self.site, cuts, self.notes)
             self.site = replace(self.site, layers={}, layer_settings={}, masks={})
             self.complete = False
             with suppress(InputError):
-                return self._overlay(self.site, tables, Notes())
+                return self._overlay(self.site, cuts, Notes())
         raise self.problems.joined()
 
-    def _overlay(self, site: Site, tables: Sequence[Matched], notes: Notes) -> Units:
-        tile, cuts = self.study.units.tile, zone_cuts(tables)
+    def _overlay(self, site: Site, cuts: dict[str, gpd.GeoSeries], notes: Notes) -> Units:
+        tile = self.study.units.tile
         if tile is None and self.study.prior.wants_tiles:
             tile = default_tile(ground.hectares(site.regions).sum(), site.grid.cell_metres)
             notes.info(

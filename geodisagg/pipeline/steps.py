@@ -241,9 +241,10 @@ def _read_units(study: Study) -> tuple[Reader, Units]:
     """The units alone. Of the totals, only those whose `zones` may cut units are read."""
     reader = Reader(study, SERIAL, Notes())
     tables = reader.matched([table for table in study.totals if table.zones])
+    series = reader.earlier()
     reader.problems.raise_any()
     reader.notes.clear()
-    units = reader.units(tables)
+    units = reader.units(tables, series)
     reader.problems.raise_any()
     return reader, units
 

@@ -1,7 +1,7 @@
 """What every prior model is given, what it must offer, and what it returns."""
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import ClassVar, NamedTuple, Protocol
@@ -16,6 +16,7 @@ from geodisagg.core.settings import OTHER, Settings
 from geodisagg.errors import listing
 from geodisagg.models.local_logit.strata import StratumFit
 from geodisagg.survey.join import Survey
+from geodisagg.totals.earlier import Earlier
 from geodisagg.units import ground
 from geodisagg.units.build import Units
 from geodisagg.units.cover import CoverPreset
@@ -60,6 +61,10 @@ class Evidence:
         What is known of the covers, if the study names a preset.
     load_result
         Opens a result file.
+    earlier
+        Figures of other years, for the study's classes. Their units are rows of ``land.table``.
+    year
+        The year of the totals, if a study with earlier figures tells it.
     """
 
     units: pd.DataFrame
@@ -72,6 +77,8 @@ class Evidence:
     tile: float | None = None
     preset: CoverPreset | None = None
     load_result: ResultLoader | None = None
+    earlier: Sequence[Earlier] = ()
+    year: int | None = None
 
     @property
     def footprints(self) -> Footprints:

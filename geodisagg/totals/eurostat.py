@@ -24,6 +24,7 @@ from geodisagg.totals.statistics import (
 _STAGE = "statistics"
 _DIMENSIONS = ("geo", "crops", "strucpro")
 _CODE = r"[A-Z][A-Z0-9_-]*"
+_LABEL = r"\s*:.*"
 _FLAGS = r"[A-Za-z@ ]*$"
 _FLAG_MEANINGS = {
     "e": "estimated",
@@ -55,7 +56,7 @@ def read_eurostat(
     settings: Statistics, preset: EurostatPreset, notes: Notes
 ) -> tuple[pd.DataFrame, dict[str, tuple[str, ...]]]:
     """The table that `read_statistics` would give, and the groups among its classes."""
-    file = read_table(settings.path, sheet=settings.sheet, decimal=".", encoding=settings.encoding)
+    file = _open(settings)
     file.report(notes, _STAGE)
     source = file.name
     if hectares_in(settings.unit) not in (1, hectares_in(preset.unit)):
@@ -81,16 +82,35 @@ def read_eurostat(
     return long.assign(sd_ha=0.0).sort_values(["zone", "class"], ignore_index=True), groups
 
 
+def eurostat_years(settings: Statistics) -> list[str]:
+    """The years for which a download holds figures."""
+    file = _open(settings)
+    if "\\" in file.columns[0]:
+        return [year for year in file.columns[1:] if file.text(year).str.contains(r"\d").any()]
+    table = Table(file.name, _by_dimension(file))
+    time, value = table.find("time_period", "time"), table.find("obs_value", "values")
+    if not (time and value):
+        return []
+    years = years_in(table.text(time).str.replace(_LABEL, "", regex=True))
+    return sorted(years[table.text(value).str.contains(r"\d", na=False)].dropna().unique())
+
+
+def _open(settings: Statistics) -> Table:
+    return read_table(settings.path, sheet=settings.sheet, decimal=".", encoding=settings.encoding)
+
+
+def _by_dimension(file: Table) -> pd.DataFrame:
+    """A label column may differ from its code column by letter case alone, and comes second."""
+    cells = pd.DataFrame()
+    for column in file.columns:
+        if (name := column.partition(":")[0].strip().lower()) not in cells:
+            cells[name] = file.text(column)
+    return cells
+
+
 def _observations(file: Table, settings: Statistics) -> tuple[Table, pd.DataFrame]:
     """The file with a column for each dimension, and the chosen rows of one year."""
-    if "\\" in file.columns[0]:
-        cells = _unpack_tsv(file, settings.year)
-    else:
-        # A label column may differ from its code column by letter case alone, and comes second.
-        cells = pd.DataFrame()
-        for column in file.columns:
-            if (name := column.partition(":")[0].strip().lower()) not in cells:
-                cells[name] = file.text(column)
+    cells = _unpack_tsv(file, settings.year) if "\\" in file.columns[0] else _by_dimension(file)
     table = Table(file.name, cells)
     time, value = table.find("time_period", "time"), table.find("obs_value", "values")
     if not (time and value and all(map(table.find, _DIMENSIONS))):
@@ -100,7 +120,7 @@ def _observations(file: Table, settings: Statistics) -> tuple[Table, pd.DataFram
             "Download apro_cpshr as SDMX-CSV or TSV, or remove `preset` and name the columns."
         )
     for column in cells.columns.drop(value):
-        cells[column] = cells[column].str.replace(r"\s*:.*", "", regex=True)
+        cells[column] = cells[column].str.replace(_LABEL, "", regex=True)
     lines = filtered_lines(table, settings.filter)
     years = years_in(table.text(time).loc[lines]).dropna()
     if years.empty:

@@ -14,9 +14,9 @@ from geodisagg.io.presets import read_preset
 from geodisagg.io.rows import key
 from geodisagg.survey.classes import respellings
 from geodisagg.totals.area_units import hectares_in
-from geodisagg.totals.eurostat import EurostatPreset, read_eurostat
+from geodisagg.totals.eurostat import EurostatPreset, eurostat_years, read_eurostat
 from geodisagg.totals.recoding import groups_among
-from geodisagg.totals.statistics import Statistics, read_statistics
+from geodisagg.totals.statistics import Statistics, read_statistics, statistics_years
 from geodisagg.units.zones import read_zones
 
 
@@ -52,6 +52,48 @@ def read_figures(
 
     A group that one of the study's `totals` declares holds here too, unless this table has its own.
     """
+    return read_years(settings, [settings.year], notes, regions, totals)[0]
+
+
+def years_of(settings: Statistics) -> Sequence[int | str | None]:
+    """The year that a table's settings choose, or else all that it holds, or else None."""
+    if settings.year is not None:
+        return [settings.year]
+    return (eurostat_years if settings.preset else statistics_years)(settings) or [None]
+
+
+def read_years(
+    settings: Statistics,
+    years: Sequence[int | str | None],
+    notes: Notes,
+    regions: Collection[str] = (),
+    totals: Sequence[Statistics] = (),
+) -> list[Figures]:
+    """What `read_figures` gives for each of these years. They share their zones."""
+    read = [_read(settings.model_copy(update={"year": year}), notes, totals) for year in years]
+    spellings = {zone: codes for _, own in read for zone, codes in own.items()}
+    zones = None
+    if where := settings.zones:
+        zones = read_zones(
+            where.path,
+            where.id,
+            layer=where.layer,
+            where=where.where,
+            crs=where.crs,
+            only=set().union(*spellings.values()),
+        )
+    series = [replace(figures, zones=zones) for figures, _ in read]
+    if respelt := _as_on_map(spellings, regions if zones is None else zones.index):
+        pairs = listing((f"{zone} as {code}" for zone, code in respelt.items()), most=3)
+        notes.info("statistics", f"{series[0].source}: to match the map, read {pairs}.")
+        series = [replace(one, table=one.table.replace({"zone": respelt})) for one in series]
+    return series
+
+
+def _read(
+    settings: Statistics, notes: Notes, totals: Sequence[Statistics]
+) -> tuple[Figures, dict[str, list[str]]]:
+    """One year's figures without polygons, and the ways in which a map may spell each zone."""
     source = describe(settings.path)
     if settings.preset:
         preset = read_preset(settings.preset, EurostatPreset)
@@ -64,21 +106,7 @@ def read_figures(
     undeclared = set(map(key, names)) - set(map(key, settings.groups))
     declared = _groups_elsewhere(undeclared, totals) | dict(settings.groups)
     groups = parents | groups_among(names, declared, source, notes)
-    zones = None
-    if where := settings.zones:
-        zones = read_zones(
-            where.path,
-            where.id,
-            layer=where.layer,
-            where=where.where,
-            crs=where.crs,
-            only=set().union(*spellings.values()),
-        )
-    if respelt := _as_on_map(spellings, regions if zones is None else zones.index):
-        pairs = listing((f"{zone} as {code}" for zone, code in respelt.items()), most=3)
-        notes.info("statistics", f"{source}: to match the map, read {pairs}.")
-        table = table.replace({"zone": respelt})
-    return Figures(source, table, zones, groups, _rounding_step(table["area_ha"], unit))
+    return Figures(source, table, None, groups, _rounding_step(table["area_ha"], unit)), spellings
 
 
 def spelt_like(figures: Figures, classes: Collection[str], notes: Notes) -> Figures:

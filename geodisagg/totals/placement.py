@@ -47,10 +47,10 @@ class Total:
     source: str = ""
 
 
-def zone_cuts(tables: Sequence[Matched]) -> dict[str, gpd.GeoSeries]:
+def zone_cuts(tables: Sequence[Matched], key: str = "totals") -> dict[str, gpd.GeoSeries]:
     """The sets of polygons that no unit may cross if these totals are to be placed."""
     return {
-        _cut_name(number, depth): cut
+        _cut_name(key, number, depth): cut
         for number, table in enumerate(tables)
         for depth, cut in enumerate(table.zoning.cuts)
     }
@@ -69,7 +69,7 @@ def place_totals(
     distinct: dict[tuple[str, bytes], np.ndarray] = {}
     homeless: dict[str, float] = defaultdict(float)
     rounding: dict[str, float] = defaultdict(float)
-    all_members = [_members(number, table, units) for number, table in enumerate(tables)]
+    all_members = [zone_members(number, table, units) for number, table in enumerate(tables)]
     all_labels = _labels(tables, all_members, notes)
     for table, members, label in zip(tables, all_members, all_labels, strict=True):
         figures, land = table.figures, _land(table, units)
@@ -122,14 +122,14 @@ def _labels(
     return labels
 
 
-def _members(number: int, table: Matched, units: Units) -> dict[str, np.ndarray]:
+def zone_members(
+    number: int, table: Matched, units: Units, key: str = "totals"
+) -> dict[str, np.ndarray]:
     """The positions of each zone's units."""
     region = units.table["region"]
     in_region = region.groupby(region).indices
-    in_cuts = [
-        region.groupby([units.zones[_cut_name(number, depth)], region], observed=True).indices
-        for depth in range(len(table.zoning.cuts))
-    ]
+    cuts = [units.zones[_cut_name(key, number, depth)] for depth in range(len(table.zoning.cuts))]
+    in_cuts = [region.groupby([cut, region], observed=True).indices for cut in cuts]
     members = {}
     for zone, whole in table.zoning.whole.items():
         found = [in_region[name] for name in whole]
@@ -149,5 +149,5 @@ def _land(table: Matched, units: Units) -> dict[str, float]:
     return land
 
 
-def _cut_name(number: int, depth: int) -> str:
-    return f"the zones of totals {number + 1}, level {depth + 1}"
+def _cut_name(key: str, number: int, depth: int) -> str:
+    return f"the zones of {key} {number + 1}, level {depth + 1}"

@@ -102,13 +102,7 @@ def read_statistics(settings: Statistics, notes: Notes) -> pd.DataFrame:
         `zone` and `class` as text, `area_ha`, which is NaN where the figure is missing or
         suppressed, and `sd_ha`, sorted by zone and class.
     """
-    table = read_table(
-        settings.path,
-        [column for column in (settings.region, settings.class_, settings.value) if column],
-        sheet=settings.sheet,
-        decimal=settings.decimal,
-        encoding=settings.encoding,
-    )
+    table = _open(settings)
     table.report(notes, _STAGE)
     lines = filtered_lines(table, settings.filter)
     if settings.class_ and settings.value:
@@ -135,6 +129,28 @@ def read_statistics(settings: Statistics, notes: Notes) -> pd.DataFrame:
             raise InputError(f"{table.name} has no figure left. Check `recode` and `skip`.")
     return areas[["zone", "class", "area_ha", "sd_ha"]].sort_values(
         ["zone", "class"], ignore_index=True
+    )
+
+
+def statistics_years(settings: Statistics) -> list[str]:
+    """The years for which a table holds figures. It may have no column of years."""
+    table = _open(settings)
+    years = _years(table)
+    if years is None:
+        return []
+    lines = filtered_lines(table, settings.filter)
+    if settings.value:
+        lines = lines.intersection(table.numbers(settings.value).dropna().index)
+    return sorted(years.loc[lines].dropna().unique())
+
+
+def _open(settings: Statistics) -> Table:
+    return read_table(
+        settings.path,
+        [column for column in (settings.region, settings.class_, settings.value) if column],
+        sheet=settings.sheet,
+        decimal=settings.decimal,
+        encoding=settings.encoding,
     )
 
 
