@@ -14,7 +14,7 @@ from geodisagg.models.multilevel.design import Effect, Features
 from geodisagg.models.multilevel.model import MultilevelLogit, fit_multilevel
 from geodisagg.priors.cover import cover_prior
 from geodisagg.priors.features import Describer
-from geodisagg.priors.interface import Evidence, Prior, PriorModel, note_unseen
+from geodisagg.priors.interface import Evidence, HeldOut, Prior, PriorModel, note_unseen
 from geodisagg.units.tiles import cut_into_parts, default_tile
 
 _STAGE = "prior"
@@ -95,7 +95,9 @@ def _predict_units(evidence: Evidence, runner: Runner, notes: Notes) -> Prior:
         "coefficients": _coefficients(model, describer, classes),
         "effects": _effect_table(model, classes),
     }
-    return Prior(shares, variance, tables, lambda units, layers: predict(units, layers)[0])
+    tuning = points.iloc[model.folds.rows].assign(fold=model.folds.fold)
+    held_out = HeldOut(tuning, pd.DataFrame(model.folds.shares, tuning.index, classes))
+    return Prior(shares, variance, tables, lambda *places: predict(*places)[0], held_out=held_out)
 
 
 def _spacing(xy: np.ndarray, tile: float) -> float:

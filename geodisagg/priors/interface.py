@@ -102,6 +102,24 @@ class Stratum(NamedTuple):
     fit: StratumFit
 
 
+class HeldOut(NamedTuple):
+    """Survey points with their ``fold``, and the shares predicted for each without that fold."""
+
+    points: pd.DataFrame
+    shares: pd.DataFrame
+
+
+class Anchor(NamedTuple):
+    """Figures for zones about ``zone_m`` metres across have removed most of the error.
+
+    ``remaining`` is, by class, the fraction of the error's variance that is left in such a zone.
+    A class that it lacks keeps its whole error.
+    """
+
+    zone_m: float
+    remaining: pd.Series
+
+
 @dataclass(frozen=True)
 class Prior:
     """Predicted shares, units by classes, with the tables that explain them.
@@ -110,6 +128,11 @@ class Prior:
     ``predict`` gives the shares of imagined units, from tables shaped like the evidence's
     ``units`` and ``unit_layers``. A prior that does not depend on the layers has none.
     ``strata`` are the models behind the shares, if their coefficients can be adjusted.
+
+    The error that neighbouring units share is measured on ``held_out``, and on the totals. A prior
+    that learns from the totals must give the table ``left_out``: ``zone``, ``class``, ``land_ha``,
+    ``area_ha``, and ``predicted_ha`` as predicted without that zone. ``anchor`` says how much of
+    the measured error finer figures have removed since.
     """
 
     shares: pd.DataFrame
@@ -117,6 +140,8 @@ class Prior:
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
     predict: Callable[[pd.DataFrame, pd.DataFrame], pd.DataFrame] | None = None
     strata: tuple[Stratum, ...] = ()
+    held_out: HeldOut | None = None
+    anchor: Anchor | None = None
 
     def on_all(self, unit_ids: pd.Index) -> "Prior":
         """The prior of all units. Those that the evidence left out hold only ``OTHER``."""

@@ -43,6 +43,14 @@ class Fit:
         return np.array([shares, linearised * most / (linearised + most + 1e-30)])
 
 
+class Folds(NamedTuple):
+    """The points that tuned the model: each one's fold, and its shares as predicted without it."""
+
+    rows: np.ndarray
+    fold: np.ndarray
+    shares: np.ndarray
+
+
 @dataclass(frozen=True)
 class MultilevelLogit:
     """A fit for each patch, and the log-loss per held-out point with and without the effects."""
@@ -52,6 +60,7 @@ class MultilevelLogit:
     shrinkage: Shrinkage
     held_out_loss: float
     null_loss: float
+    folds: Folds
 
     def predict(self, features: Features) -> np.ndarray:
         """Shares and their variances, each places by classes."""
@@ -98,8 +107,11 @@ def fit_multilevel(
     weights = weights / weights.mean()
     counts = np.bincount(classes, weights, class_count) + 0.5
     sample = _Sample(effects, points, classes, weights, np.log(counts / counts.sum()))
-    some = sample.take(_tuning_rows(points.xy, np.random.default_rng(0)))
-    ((shrinkage, loss, tuned),) = runner.map(_tune, [(some, cluster)], "Tuning the model", 1)
+    rows = _tuning_rows(points.xy, np.random.default_rng(0))
+    some = sample.take(rows)
+    squares = _squares(some.points.xy, cluster)
+    fold = np.random.default_rng(0).permutation(squares.max() + 1)[squares] % _FOLDS
+    ((shrinkage, loss, tuned, unseen),) = runner.map(_tune, [(some, fold)], "Tuning the model", 1)
 
     margin = _MARGIN * min(effect.spacing or np.inf for effect in effects)
     patches = cut_patches(points.xy, math.ceil(len(classes) / _MOST_POINTS), margin)
@@ -107,18 +119,20 @@ def fit_multilevel(
     tasks = ((sample.take(patch.holds(points.xy)), shrinkage, start) for patch in patches)
     fits = list(runner.map(_fit, tasks, "Fitting the model", len(patches)))
     null_loss = -np.average(some.offset[some.classes], weights=some.weights)
-    return MultilevelLogit(patches, fits, shrinkage, loss, float(null_loss))
+    return MultilevelLogit(
+        patches, fits, shrinkage, loss, float(null_loss), Folds(rows, fold, unseen)
+    )
 
 
-def _tune(task: tuple[_Sample, float]) -> tuple[Shrinkage, float, np.ndarray]:
-    """The shrinkage, its held-out loss, and the mean of the folds' coefficients."""
-    sample, cluster = task
-    squares = _squares(sample.points.xy, cluster)
-    fold = np.random.default_rng(0).permutation(squares.max() + 1)[squares] % _FOLDS
+def _tune(task: tuple[_Sample, np.ndarray]) -> tuple[Shrinkage, float, np.ndarray, np.ndarray]:
+    """The shrinkage, its held-out loss, the folds' mean coefficients, and the held-out shares."""
+    sample, fold = task
     held_out = sample.weights[:, None] * (fold[:, None] == np.arange(_FOLDS))
     basis, folds = sample.logits(sample.weights[:, None] - held_out)
     is_local = np.array([effect.spacing is not None for effect in basis.effects])
-    return *cross_validate(folds, held_out, is_local), folds.coefficients.mean(axis=1)
+    shrinkage, loss = cross_validate(folds, held_out, is_local)
+    unseen = folds.shares[np.arange(len(fold)), fold]
+    return shrinkage, loss, folds.coefficients.mean(axis=1), unseen
 
 
 def _fit(task: tuple[_Sample, Shrinkage, np.ndarray | None]) -> Fit:
