@@ -152,6 +152,11 @@ def weight_matrix(weights: Weights, ids: pd.Index, *, standardise: bool = True) 
     return row_standardised(matrix) if standardise else matrix
 
 
+def listed_ids(weights: Weights) -> pd.Index:
+    """Every id that the weights name."""
+    return _links(weights, pd.Index([]))[3]
+
+
 def row_standardised(matrix: sparse.csr_array) -> sparse.csr_array:
     sums = matrix.sum(axis=1)
     return sparse.csr_array(sparse.diags_array(1 / np.where(sums > 0, sums, 1)) @ matrix)

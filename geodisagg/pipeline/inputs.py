@@ -1,6 +1,6 @@
 """Read a study's inputs and check them against each other. Nothing is fitted here."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache as once
@@ -20,7 +20,7 @@ from geodisagg.errors import InputError, Problems, listing
 from geodisagg.pipeline.cache import NO_CACHE, Cache
 from geodisagg.priors.interface import Evidence, gather_evidence
 from geodisagg.priors.mapped import match_classes
-from geodisagg.priors.neighbours import with_lags
+from geodisagg.priors.neighbours import last_unit_id, with_lags
 from geodisagg.reconciliation import Constraints, constrain
 from geodisagg.result import load
 from geodisagg.study import Study
@@ -42,6 +42,7 @@ from geodisagg.totals.statistics import Statistics
 from geodisagg.units import ground
 from geodisagg.units.build import Units, overlay_site
 from geodisagg.units.footprints import Footprints
+from geodisagg.units.settings import TileShape
 from geodisagg.units.site import Site, open_site
 from geodisagg.units.sources import open_regions
 from geodisagg.units.tiles import default_tile
@@ -59,9 +60,16 @@ class Inputs:
     validation: list[Figures]
 
 
-def read_inputs(study: Study, runner: Runner, notes: Notes, cache: Cache = NO_CACHE) -> Inputs:
+def read_inputs(
+    study: Study,
+    runner: Runner,
+    notes: Notes,
+    cache: Cache = NO_CACHE,
+    unit_count: int | None = None,
+) -> Inputs:
     """Read everything, and raise one `InputError` with all the faults that can be seen."""
     reader = Reader(study, runner, notes, cache)
+    reader.unit_count = unit_count
     points = reader.points()
     tables = reader.totals()
     series = reader.earlier()
@@ -100,6 +108,7 @@ class Reader:
         self.site: Site | None = None
         self.known: KnownLand | None = None
         self.complete = False
+        self.unit_count: int | None = None  # of the caller's own table of units, if it has one
         self._load_result = once(_load_shares)
         with self.problems:
             self._open_maps()
@@ -211,12 +220,25 @@ class Reader:
             notes.info(
                 "units", f"Units are cut by tiles of {tile:,.0f} m. Set `tile` to change that."
             )
-        build = partial(overlay_site, site, tile, cuts, notes, self.runner)
+        chosen = self.study.units.tile_shape
+        shape = chosen or self.study.prior.tile_shape
+        count = self._unit_count() if tile and not chosen else None
+        overlay = partial(overlay_site, site, tile, cuts=cuts, runner=self.runner)
+        build = partial(_in_either_shape, overlay, shape, count, notes)
         if not self.complete:
             return build()
+        given = tile, shape, count, cuts
         return self.cache.keep(
-            "units", lambda: with_lags(build(), self.study.lags, notes), notes, (tile, cuts)
+            "units", lambda: with_lags(build(), self.study.lags, notes), notes, given
         )
+
+    def _unit_count(self) -> int | None:
+        """How many units the inputs that refer to units were made for."""
+        with suppress(InputError):  # reported where they are used
+            of_lags = (last_unit_id(lag.weights) for lag in self.study.lags.values())
+            counts = self.unit_count, *of_lags, self.study.prior.unit_count(self._load_result)
+            return next(filter(None, counts), None)
+        return None
 
     def covers(self, units: Units) -> pd.DataFrame:
         """The covers on the map, with their labels and whether they are ``excluded``."""
@@ -306,6 +328,28 @@ class Reader:
             preset=self.site.cover.preset,
             load_result=self._load_result,
         )
+
+
+def _in_either_shape(
+    overlay: Callable[..., Units], shape: TileShape, count: int | None, notes: Notes
+) -> Units:
+    """Units with tiles of this shape, unless only the other shape gives `count` of them.
+
+    Unit ids depend on the shape, and weights, shares and results do not say which they had.
+    """
+    other: TileShape = "square" if shape == "land" else "land"
+    units = overlay(shape, notes=(remarks := Notes()))
+    if count and count != len(units.table):
+        instead = overlay(other, notes=(other_remarks := Notes()))
+        if count == len(instead.table):
+            units, remarks = instead, other_remarks
+            remarks.info(
+                "units",
+                f'An input was made for the {count:,} units of `tile_shape = "{other}"`, '
+                "so that shape is used. Set `tile_shape` to change that.",
+            )
+    notes += remarks
+    return units
 
 
 class _Shares(NamedTuple):

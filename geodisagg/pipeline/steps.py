@@ -173,7 +173,7 @@ def validate(study: StudyLike, shares: pd.DataFrame) -> Validation:
     if not study.validation:
         raise InputError("The study has nothing to validate on. Add the table [validation].")
     checks.check_type("shares", shares, pd.DataFrame)
-    inputs = read_inputs(study, SERIAL, notes)
+    inputs = read_inputs(study, SERIAL, notes, unit_count=len(shares))
     unit_ids = inputs.units.table.index
     if not shares.index.sort_values().equals(unit_ids) or shares.isna().any(axis=None):
         raise InputError(f"shares needs a full row for each of the unit ids 1 to {len(unit_ids)}.")

@@ -28,6 +28,7 @@ class CoverModel(PriorModel):
 
     model: Literal["cover"] = "cover"
     wants_tiles = False
+    tile_shape = "square"
 
     def predict(self, evidence: Evidence, runner: Runner, notes: Notes) -> Prior:
         return cover_prior(evidence, evidence.preset, notes)

@@ -21,6 +21,7 @@ from geodisagg.units import ground
 from geodisagg.units.build import Units
 from geodisagg.units.cover import CoverPreset
 from geodisagg.units.footprints import Footprints
+from geodisagg.units.settings import TileShape
 
 
 class MappedShares(Protocol):
@@ -159,6 +160,8 @@ class PriorModel(Settings):
     ----------
     wants_tiles
         Whether its shares vary from place to place, so that units need a default tile.
+    tile_shape
+        The shape of its tiles, unless the study says otherwise.
     default_exclude
         The covers of a preset that hold no crops, unless the study says otherwise.
     has_strata
@@ -167,6 +170,7 @@ class PriorModel(Settings):
 
     model: str
     wants_tiles: ClassVar[bool] = True
+    tile_shape: ClassVar[TileShape] = "land"
     default_exclude: ClassVar[list[int | str] | None] = None
     has_strata: ClassVar[bool] = False
 
@@ -176,6 +180,10 @@ class PriorModel(Settings):
 
     def mapped_classes(self, load_result: ResultLoader) -> list[str] | None:
         """The classes in the model's own file, if it has one. A check of the study opens it."""
+        return None
+
+    def unit_count(self, load_result: ResultLoader) -> int | None:
+        """How many units the model's own file was made for, if it refers to units."""
         return None
 
 

@@ -31,6 +31,7 @@ class KempenModel(PriorModel):
     link: Link = "logit"
 
     wants_tiles = False
+    tile_shape = "square"
     default_exclude: ClassVar = ["non-agricultural"]  # as the paper assumes
     has_strata = True
 

@@ -14,7 +14,14 @@ from pydantic import PlainValidator, ValidationInfo, model_validator
 from geodisagg.core.notes import Notes
 from geodisagg.core.settings import Metres, Settings, resolve_file
 from geodisagg.errors import InputError, counted, suggestion
-from geodisagg.models.weights import Kind, Weights, check_rule, spatial_weights, weight_matrix
+from geodisagg.models.weights import (
+    Kind,
+    Weights,
+    check_rule,
+    listed_ids,
+    spatial_weights,
+    weight_matrix,
+)
 from geodisagg.units.build import Units
 
 
@@ -54,6 +61,14 @@ def as_weights(
         return neighbours
     places = polygons() if neighbours.kind in ("queen", "rook") else centres
     return spatial_weights(places, neighbours.kind, k=neighbours.k, radius=neighbours.radius)
+
+
+def last_unit_id(neighbours: Neighbours) -> int | None:
+    """The highest id in ready-made weights, which tells the units that they were made for."""
+    if neighbours is None or isinstance(neighbours, Rule):
+        return None
+    last = pd.to_numeric(listed_ids(neighbours), errors="coerce").max()
+    return int(last) if np.isfinite(last) else None
 
 
 class Lag(Settings):

@@ -36,6 +36,9 @@ class ResultModel(PriorModel):
     def mapped_classes(self, load_result: ResultLoader) -> list[str]:
         return list(self._opened(load_result).shares.columns)
 
+    def unit_count(self, load_result: ResultLoader) -> int:
+        return len(self._opened(load_result).shares)
+
     def _opened(self, load_result: ResultLoader | None) -> MappedShares:
         if isinstance(self.path, Path):
             assert load_result is not None

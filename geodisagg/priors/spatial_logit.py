@@ -25,8 +25,8 @@ from geodisagg.priors.cover import (
     measured_error,
     variance_of,
 )
-from geodisagg.priors.interface import Evidence, Prior, PriorModel, note_unseen
-from geodisagg.priors.neighbours import Neighbours, Rule, as_weights
+from geodisagg.priors.interface import Evidence, Prior, PriorModel, ResultLoader, note_unseen
+from geodisagg.priors.neighbours import Neighbours, Rule, as_weights, last_unit_id
 
 _NEAREST = 8
 _START = 0.8
@@ -41,6 +41,9 @@ class SpatialLogitModel(PriorModel):
     model: Literal["spatial_logit"] = "spatial_logit"
     weights: Neighbours = None
     ridge: Annotated[float, Field(gt=0, allow_inf_nan=False)] | None = None
+
+    def unit_count(self, load_result: ResultLoader) -> int | None:
+        return last_unit_id(self.weights)
 
     def predict(self, evidence: Evidence, runner: Runner, notes: Notes) -> Prior:
         if evidence.points.empty:

@@ -18,10 +18,12 @@ from geodisagg.errors import InputError, listing
 from geodisagg.units import ground
 from geodisagg.units.apportion import apportion
 from geodisagg.units.footprints import Footprints
-from geodisagg.units.maps import PolygonMap
-from geodisagg.units.overlay import MISSING, Overlaid, OverlayTask, Pieces, overlay_window
+from geodisagg.units.maps import MISSING, PolygonMap
+from geodisagg.units.overlay import Overlaid, OverlayTask, Pieces, overlay_window
 from geodisagg.units.polygons import trace_polygons
+from geodisagg.units.settings import TileShape
 from geodisagg.units.site import Site
+from geodisagg.units.tiles import Tiles, lay_tiles
 
 _WARN_ABOVE = 0.02
 _FEWER_UNITS = "Use a larger `tile`, fewer `breaks`, or fewer categorical layers."
@@ -92,20 +94,23 @@ class Units:
 def overlay_site(
     site: Site,
     tile: float | None,
+    shape: TileShape,
     cuts: Mapping[str, gpd.GeoSeries],
     notes: Notes,
     runner: Runner = SERIAL,
 ) -> Units:
     """Build the units. ``cuts`` are further sets of polygons that no unit may cross."""
     region_area = pd.Series(ground.hectares(site.regions), index=site.regions.index)
+    tiles = None
     if tile:
         side = max(tile, site.grid.cell_metres)
         refuse_beyond_limit("units", region_area.sum() * 1e4 / side**2, _FEWER_UNITS)
+        tiles = lay_tiles(site, tile, shape, runner)
     maps = _maps(site, cuts)
-    pieces = list(_overlay_windows(site, maps, tile, runner))
+    pieces = list(_overlay_windows(site, maps, tiles, runner))
     seen = {number for piece in pieces for number in np.unique(piece.keys[:, 0])}
     small = [number for number in range(len(site.regions)) if number not in seen]
-    pieces += [_small_region(site, maps, tile, number, region_area) for number in small]
+    pieces += [_small_region(site, maps, tiles, number, region_area) for number in small]
     keys, sums, runs = _merge(pieces)
 
     ids = pd.RangeIndex(1, len(keys) + 1)
@@ -154,20 +159,21 @@ def _maps(site: Site, cuts: Mapping[str, gpd.GeoSeries]) -> list[Overlaid]:
     return maps
 
 
-def _task(site: Site, maps: list[Overlaid], tile: float | None, window: Window) -> OverlayTask:
+def _task(site: Site, maps: list[Overlaid], tiles: Tiles | None, window: Window) -> OverlayTask:
     grid = site.grid.part(window)
-    return OverlayTask(site.grid, window, [replace(m, map=m.map.near(grid)) for m in maps], tile)
+    maps = [replace(overlaid, map=overlaid.map.near(grid)) for overlaid in maps]
+    return OverlayTask(site.grid, window, maps, tiles and tiles.near(grid))
 
 
 def _overlay_windows(
-    site: Site, maps: list[Overlaid], tile: float | None, runner: Runner
+    site: Site, maps: list[Overlaid], tiles: Tiles | None, runner: Runner
 ) -> Iterator[Pieces]:
     windows = [
         window
         for window in site.grid.windows()
         if len(site.regions.sindex.query(shapely.box(*site.grid.part(window).bounds), "intersects"))
     ]
-    tasks = (_task(site, maps, tile, window) for window in windows)
+    tasks = (_task(site, maps, tiles, window) for window in windows)
     count = 0
     for pieces in filter(None, runner.map(overlay_window, tasks, "Overlaying maps", len(windows))):
         count += len(pieces.keys)
@@ -176,7 +182,7 @@ def _overlay_windows(
 
 
 def _small_region(
-    site: Site, maps: list[Overlaid], tile: float | None, number: int, area: pd.Series
+    site: Site, maps: list[Overlaid], tiles: Tiles | None, number: int, area: pd.Series
 ) -> Pieces:
     """The one unit of a region without a cell: it takes after the cell that it lies in."""
     inside = site.regions.iloc[number].representative_point()
@@ -184,7 +190,7 @@ def _small_region(
     window = Window(int(column), int(row), 1, 1)
     cell = gpd.GeoSeries([shapely.box(*site.grid.part(window).bounds)], crs=site.grid.crs)
     only_region = replace(maps[0], map=PolygonMap(cell, np.array([float(number)])))
-    pieces = overlay_window(_task(site, [only_region, *maps[1:]], tile, window))
+    pieces = overlay_window(_task(site, [only_region, *maps[1:]], tiles, window))
     assert pieces is not None
     return replace(pieces, sums=pieces.sums * area.iloc[number] / pieces.sums[0, 0])
 

@@ -16,8 +16,7 @@ from geodisagg.io.formats import is_raster
 from geodisagg.io.presets import Colour, read_preset
 from geodisagg.io.tables import Table, read_table
 from geodisagg.io.vectors import read_vectors
-from geodisagg.units.maps import PolygonMap, RasterMap
-from geodisagg.units.overlay import MISSING
+from geodisagg.units.maps import MISSING, PolygonMap, RasterMap
 from geodisagg.units.settings import Cover
 from geodisagg.units.sources import NamedMap, open_map
 

@@ -22,6 +22,9 @@ from geodisagg.units import ground
 from geodisagg.units.averaging import average, place_corners
 from geodisagg.units.grid import WINDOW_SIDE, Bounds, Grid, cell_index
 
+MISSING = -(2**62)
+"""The key of a cell for which a map has no value."""
+
 _MOST_CELLS_READ = 8 * WINDOW_SIDE**2
 _WARP_TOLERANCE = 1e-3  # of a raster's cell; an exact warp takes twice as long
 _RASTERIZING = Lock()  # rasterio swaps the warning filters there, which threads must not do at once
@@ -46,11 +49,14 @@ class RasterMap:
 
     def fitted_to(self, grid: Grid) -> "RasterMap":
         """Decide once how to resample, so that all windows agree."""
+        return replace(self, much_finer=self.cells_under(grid) > 2)
+
+    def cells_under(self, grid: Grid) -> float:
+        """How many of the raster's cells the grid's central cell holds."""
         corners = grid.columns / 2 + np.array([0, 1, 1, 0]), grid.rows / 2 + np.array([0, 0, 1, 1])
         x, y = ground.transformer(grid.crs, self.raster.crs).transform(*grid.position(*corners))
         cell = np.column_stack(self.raster.place(x, y))
-        finer = np.isfinite(cell).all() and shapely.Polygon(cell).area > 2
-        return replace(self, much_finer=bool(finer))
+        return float(shapely.Polygon(cell).area) if np.isfinite(cell).all() else 0.0
 
     def near(self, grid: Grid) -> "RasterMap":
         return self

@@ -8,13 +8,10 @@ from numba import njit
 from rasterio.windows import Window
 
 from geodisagg.errors import InputError
-from geodisagg.units import ground
 from geodisagg.units.footprints import find_runs
 from geodisagg.units.grid import Grid
-from geodisagg.units.maps import Map
-
-MISSING = -(2**62)
-"""The key of a cell for which a map has no value."""
+from geodisagg.units.maps import MISSING, Map
+from geodisagg.units.tiles import Tiles
 
 
 @dataclass(frozen=True)
@@ -33,12 +30,12 @@ class Overlaid:
 
 @dataclass(frozen=True)
 class OverlayTask:
-    """One window. The first map is the regions: cells outside it belong to no unit."""
+    """One window. The first maps are the regions, outside which there is no unit, and the cover."""
 
     grid: Grid
     window: Window
     maps: list[Overlaid]
-    tile: float | None
+    tiles: Tiles | None
 
 
 @dataclass(frozen=True)
@@ -64,21 +61,21 @@ def overlay_window(task: OverlayTask) -> Pieces | None:
         return None
     row, column = np.nonzero(inside)
     x, y = grid.position(column + 0.5, row + 0.5)
-    keys, averaged = [region[inside].astype(np.int64)], []
+    keys, averaged = [region[inside].astype(np.int64)], {}
     for overlaid in others:
         values = overlaid.map.on(grid)[inside]
         if overlaid.splits:
             keys.append(_key(overlaid, values))
         if not overlaid.categorical:
-            averaged.append(values)
-    if task.tile:
-        keys += _tiles(task.grid, task.tile, x, y)
+            averaged[overlaid.name] = values
+    if task.tiles:
+        keys += task.tiles.keys(x, y, keys[1], averaged)
 
     piece, first_cells = _distinct(keys)
     area = grid.cell_hectares()[inside]
     count = len(first_cells)
     sums = [_sum_known(piece, area, x, count), _sum_known(piece, area, y, count)[:, 1]]
-    sums += [_sum_known(piece, area, values, count) for values in averaged]
+    sums += [_sum_known(piece, area, values, count) for values in averaged.values()]
     labels = np.full(grid.shape, -1, dtype=np.int32)
     labels[inside] = piece
     runs = find_runs(labels)
@@ -112,12 +109,6 @@ def _key(overlaid: Overlaid, values: np.ndarray) -> np.ndarray:
             "Was it resampled by averaging? Use the original, or give a numeric layer `breaks`."
         )
     return codes
-
-
-def _tiles(grid: Grid, tile: float, x: np.ndarray, y: np.ndarray) -> list[np.ndarray]:
-    along_x, along_y = ground.metres_per_unit(grid.crs, *grid.centre)
-    places = y * along_y / tile, x * along_x / tile
-    return [np.floor(place + 1e-9).astype(np.int64) for place in places]
 
 
 def _distinct(keys: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:

@@ -1,10 +1,12 @@
 """The tables of a study file that define its units."""
 
-from typing import Annotated, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
 from geodisagg.core.settings import Crs, Metres, PresetName, Settings, Source
+
+TileShape = Literal["land", "square"]
 
 
 class Zones(Settings):
@@ -69,6 +71,7 @@ class Layout(Settings):
     """``[units]``: the units' grid, the tiles that cut them, and whether they get polygons."""
 
     tile: Annotated[float, Field(ge=0, allow_inf_nan=False)] | None = None
+    tile_shape: TileShape | None = None
     resolution: Metres | None = None
     crs: Crs | None = None
     polygons: bool = True

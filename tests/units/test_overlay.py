@@ -120,8 +120,8 @@ def test_a_large_raster_is_read_in_parts(tmp_path, monkeypatch):
     np.testing.assert_allclose(units["rain"], [by_cell[c == COVER].mean() for c in (1, 2, 3)])
 
 
-def test_tiles_cut_units_on_round_coordinates(tmp_path):
-    units = gd.build_units(study(tmp_path, COVER, units={"tile": 1000}))
+def test_square_tiles_cut_units_on_round_coordinates(tmp_path):
+    units = gd.build_units(study(tmp_path, COVER, units={"tile": 1000, "tile_shape": "square"}))
     row, column = np.indices(COVER.shape) // 10
     expected = cells(cover=COVER, north=-row, east=column).dissolve(["cover", "north", "east"])
     assert shapely.equals(units.geometry.array, expected.geometry.array).all()
