@@ -91,6 +91,7 @@ def difference(ours, peer, layers):
 def compare(data: Path) -> list[dict]:
     """One row of seconds of CPU. ``data`` holds italy/study.toml. Raises if the answers differ."""
     study = gd.Study.from_file(data / "italy" / "study.toml")
+    study = gd.Study(**dict(study) | {"units": {"tile": study.units.tile, "tile_shape": "square"}})
     gd.build_units(study)  # loads the compiled kernels and the projections
     ours, ours_s = timed(gd.build_units, study)
     peer, peer_s = timed(peer_units, *maps_on_grid(study))

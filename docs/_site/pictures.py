@@ -68,18 +68,18 @@ def method() -> Figure:
 
 def units() -> Figure:
     result = run_with("auto")
-    titles = ["Cover", "Elevation class", "Tile of 5 km", "Units"]
+    titles = ["Cover", "Elevation class", "Tiles of 5 km", "Units"]
     figure, (cover, elevation, tile, cut) = _maps(result, titles)
     _covers(cover, result)
+    heights = {"elevation": {"path": "elevation.tif"}}
     with rasterio.open(SAMPLE / "elevation.tif") as file:
         classes = np.digitize(file.read(1), [200, 500])
         elevation.imshow(classes, extent=plotting_extent(file), cmap="YlOrBr", vmin=-0.3, vmax=3)
     _covers(cut, result)
     result.units.boundary.plot(ax=cut, color=INK, linewidth=0.4)
     west, south = np.round(result.units.total_bounds[:2] / 5000) * 5000 + [27_500, 47_500]
-    edges = np.arange(2500, 20_000, 5000)
-    tile.vlines(west + edges, south, south + 20_000, INK, linewidth=0.6)
-    tile.hlines(south + edges, west, west + 20_000, INK, linewidth=0.6)
+    _covers(tile, result)
+    gd.build_units(_study(layers=heights)).boundary.plot(ax=tile, color=INK, linewidth=0.6)
     for ax in (cover, elevation, tile, cut):
         ax.set(xlim=(west, west + 20_000), ylim=(south, south + 20_000))
     return figure
@@ -198,9 +198,13 @@ def run_with(model: str) -> gd.Result:
 
 
 def _run(**changes: object) -> gd.Result:
+    return gd.run(_study(**changes), cache=False)
+
+
+def _study(**changes: object) -> gd.Study:
     with chdir(SAMPLE):
         tables = tomllib.loads(Path("study.toml").read_text(encoding="utf-8"))
-        return gd.run(gd.Study(**tables | changes), cache=False)
+        return gd.Study(**tables | changes)
 
 
 def _districts() -> gpd.GeoDataFrame:

@@ -101,7 +101,9 @@ def _draft(folder: Path, found: Findings) -> Draft:
     _add_cover(draft, covers)
     rasters = [file for file in found.of(RasterFile) if file not in known]
     add_layers(draft, rasters, scope.regions if scope else None)
-    draft.add("units", "Also cut the units by a grid of this many metres.", {"tile": 10000}, False)
+    draft.add(
+        "units", "Also cut the units into tiles this many metres wide.", {"tile": 10000}, False
+    )
     _add_points(draft, surveys)
     _add_totals(draft, statistics, scope)
     _add_guesses(draft, found.of(OtherTable))

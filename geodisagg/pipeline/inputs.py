@@ -201,7 +201,7 @@ class Reader:
             return self.study.prior.mapped_classes(self._load_result)
         return None
 
-    def units(self, tables: Sequence[Matched], series: Sequence[Series]) -> Units:
+    def units(self, tables: Sequence[Matched], series: Sequence[Series] = ()) -> Units:
         """The units, cut by the tables' zones. Nothing more can be checked without them."""
         cuts = zone_cuts(tables) | earlier_cuts(series)
         if self.site:

@@ -74,7 +74,7 @@ def test_validation_agrees_with_an_overlay_of_the_polygons(sample_result):
 
 
 def test_a_tile_is_chosen_when_none_is_given():
-    result = gd.run(sample_study(units=None))
+    result = gd.run(sample_study(units={"tile_shape": "square"}))
     bounds = result.units.bounds
     assert (bounds["maxx"] - bounds["minx"]).max() == 2000
     assert any("tiles of 2,000 m" in note.text for note in result.notes)

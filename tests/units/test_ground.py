@@ -40,7 +40,7 @@ def test_resolution_and_tile_are_metres_on_a_grid_in_feet(tmp_path):
     feet = north_up(9e5, 2.5e5, 300)
     path = write_raster(tmp_path / "c.tif", np.ones((40, 40), "uint8"), feet, "EPSG:2263")
     region = {"A": shapely.box(9e5, 2.38e5, 9.12e5, 2.5e5)}
-    layout = {"resolution": 50, "tile": 1000}
+    layout = {"resolution": 50, "tile": 1000, "tile_shape": "square"}
     units = gd.build_units(study(tmp_path, {"path": path}, region, "EPSG:2263", units=layout))
     assert units["area_ha"].max() == pytest.approx(100, rel=1e-3)
 
