@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import geopandas as gpd
+import numpy as np
 import pandas as pd
 
 from geodisagg.bounds.known import KnownLand, cut_by_known
@@ -31,6 +32,7 @@ from geodisagg.totals.earlier import (
     Earlier,
     Series,
     earlier_cuts,
+    note_crowding,
     place_earlier,
     read_series,
     year_of,
@@ -59,6 +61,12 @@ class Inputs:
     constraints: Constraints
     validation: list[Figures]
 
+    @property
+    def allowed(self) -> np.ndarray:
+        """Units x classes: whether the bounds leave the class any room in the unit."""
+        bounds = self.constraints.bounds
+        return np.asarray((bounds.upper > 0)[bounds.row])
+
 
 def read_inputs(
     study: Study,
@@ -82,7 +90,7 @@ def read_inputs(
     survey = reader.survey(points, units, covers)
     classes, survey = reader.classes(survey, totals, mapped_classes)
     constraints = reader.constraints(units, covers, classes, totals, slack)
-    earlier, year = reader.placed_earlier(series, units, classes)
+    earlier, year = reader.placed_earlier(series, units, covers, classes)
 
     reader.problems.raise_any()
     assert survey is not None and constraints is not None
@@ -188,12 +196,15 @@ class Reader:
         return series
 
     def placed_earlier(
-        self, series: Sequence[Series], units: Units, classes: list[str]
+        self, series: Sequence[Series], units: Units, covers: pd.DataFrame, classes: list[str]
     ) -> tuple[list[Earlier], int | None]:
         """The figures of other years on their units, and the year that they are to inform."""
         if series and len(classes) > 1:
             with self.problems:
-                return place_earlier(series, units, classes, self.notes), year_of(self.study.totals)
+                placed = place_earlier(series, units, classes, self.notes)
+                land = units.table["area_ha"] * ~units.excluded(covers)
+                note_crowding(placed, land.to_numpy(), self.notes)
+                return placed, year_of(self.study.totals)
         return [], None
 
     def classes_of_prior(self) -> list[str] | None:

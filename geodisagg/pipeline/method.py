@@ -13,6 +13,7 @@ from geodisagg.pipeline.cache import NO_CACHE, Cache
 from geodisagg.pipeline.inputs import Inputs, read_inputs
 from geodisagg.pipeline.provenance import Digests, plain
 from geodisagg.priors.curves import response_curves
+from geodisagg.priors.earlier import with_earlier
 from geodisagg.priors.interface import Prior, PriorModel
 from geodisagg.reconciliation import Constraints, Reconciled, solve
 from geodisagg.reconciliation.coefficients import solve_coefficients
@@ -81,6 +82,9 @@ def disaggregate(study: Study, runner: Runner, use_cache: bool) -> Result:
     # Predict each unit's shares from the evidence.
     predict = partial(predict_prior, study.prior, inputs, runner, notes)
     prior = cache.keep("prior", predict, notes, given=inputs.evidence.classes)
+
+    # Move the prior toward what finer zones held in other years.
+    prior = with_earlier(prior, inputs.evidence, inputs.constraints.totals, inputs.allowed, notes)
 
     # Move the shares as little as possible to meet the totals.
     reconciled = reconcile_prior(prior, inputs.constraints, study.reconcile, runner, notes)

@@ -98,6 +98,25 @@ def place_earlier(
     return placed
 
 
+def note_crowding(records: Sequence[Earlier], land: np.ndarray, notes: Notes) -> None:
+    """Warn of zones whose figures exceed their `land`: each unit's hectares that may hold crops."""
+    crowded = set()
+    for one in records:
+        room: dict[str, float] = {}
+        for total in one.totals:
+            if total.zone not in room:
+                room[total.zone] = land[total.units].sum()
+            if len(total.classes) == 1:
+                room[total.zone] -= total.area_ha
+        crowded |= {zone for zone, left in room.items() if left < -1}
+    if crowded:
+        notes.warn(
+            STAGE,
+            f"The earlier figures of {listing(sorted(crowded))} exceed the land that may hold "
+            "crops there. The rest goes to other zones. Check `unit`, and `exclude` under [cover].",
+        )
+
+
 def _totals(
     figures: Figures, members: dict[str, np.ndarray], classes: list[str], notes: Notes
 ) -> list[Total]:

@@ -39,6 +39,7 @@ def write_report(contents: Contents, summary: str, path: str | PathLike[str]) ->
         curves=pictures.curves(contents),
         bandwidths=contents.tables.get("bandwidths", pd.DataFrame()),
         effects=effects(contents),
+        earlier=earlier(contents),
         fits=fits(contents),
         dropped=dropped_points(contents),
         settings=flatten(contents.settings, contents.checksums),
@@ -177,6 +178,12 @@ def effects(contents: Contents) -> pd.DataFrame:
         median=groups.median().to_numpy(),
         label=strongest["class"].map(class_labels(contents.classes)),
     )
+
+
+def earlier(contents: Contents) -> pd.DataFrame:
+    """What the figures of other years did for each class."""
+    table = contents.tables.get("earlier", pd.DataFrame({"class": []}))
+    return table.assign(label=table["class"].map(class_labels(contents.classes)))
 
 
 def fits(contents: Contents) -> pd.DataFrame:
