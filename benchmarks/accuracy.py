@@ -1,113 +1,116 @@
-"""The misplaced share of every method and its peers on every study, as one Markdown table.
+"""The misplaced share on each study, as one Markdown table.
 
-Run from the checkout:  python -m benchmarks.accuracy [--studies ...] [--methods ...]
+Run from the checkout:  python -m benchmarks.accuracy [STUDY ...] [--compare peers|models|evidence]
 
-Seconds are processor time from the files to the score, and include the forest's tuning.
+Each score goes to stderr as it comes, with its processor time from the files to the score.
 """
 
 import argparse
 import sys
 import time
-import tomllib
-from contextlib import chdir
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
-import rasterio
 from threadpoolctl import threadpool_limits
 
 import geodisagg as gd
 from benchmarks import accuracy_peers as peers
-from geodisagg.validation.compare import Validation
-
-CHECKOUT = Path(__file__).parents[1]
+from benchmarks.accuracy_studies import STUDIES
 
 
 def ours(study):
-    return Validation(gd.run(study, cache=False).validation).misplaced
+    return gd.Validation(gd.run(study, workers=1, cache=False).validation).misplaced
+
+
+def given(table):
+    """Our score on the studies that have this table."""
+    return lambda study: ours(study) if getattr(study, table) else None
 
 
 def using(model, method):
     return {"prior": {"model": model}, "reconcile": {"method": method}}
 
 
-# name: (the function that scores a study, the tables of the study that it replaces)
+def without(*tables):
+    return dict.fromkeys(tables)
+
+
+# name: (what scores a study, or gives None where it does not apply; the tables that it replaces)
 METHODS = {
-    "auto": (ours, {}),
+    "default": (ours, {}),
+    "area": (peers.by_area, {}),
+    "tobler": (peers.tobler_masked, {}),
+    "cropland-weights": (peers.cropland_weights, {}),
+    "cover-frequencies": (peers.cover_frequencies, {}),
+    "forest": (peers.random_forest, {}),
+    "forest-hindsight": (peers.random_forest_hindsight, {}),
+    "carried": (peers.carried_forward, {}),
+    "damped": (peers.carried_forward_damped, {}),
     "kempen-shares": (ours, using("kempen", "shares")),
     "kempen-entropy": (ours, using("kempen", "entropy")),
     "kempen-coefficients": (ours, using("kempen", "coefficients")),
     "spatial_logit": (ours, using("spatial_logit", "auto")),
     "cover": (ours, using("cover", "auto")),
-    "peer-area": (peers.by_area, {}),
-    "peer-tobler-masked": (peers.tobler_masked, {}),
-    "peer-cover-frequencies": (peers.cover_frequencies, {}),
-    "peer-random-forest": (peers.random_forest, {}),
-    "peer-random-forest-hindsight": (peers.random_forest_hindsight, {}),
+    "with-cover": (ours, without("layers", "points", "earlier")),
+    "with-layers": (ours, without("points", "earlier")),
+    "with-survey": (given("points"), without("earlier")),
+    "with-earlier": (given("earlier"), {}),
+    "earlier-alone": (given("earlier"), without("layers", "points")),
 }
 
-# name: (its folder in the reference data, the metres between points sampled from the true map,
-# and the shifts of those points). A quarter of the survey can be taken in four ways: all are run.
-QUARTERS = [(0, 0), (0, 4000), (4000, 0), (4000, 4000)]
-STUDIES = {
-    "italy": ("italy", None, [None]),
-    "nusa_tenggara": ("nusa_tenggara", None, [None]),
-    "nusa_tenggara-quarter": ("nusa_tenggara", 8000, QUARTERS),
-    "nusa_tenggara-fourfold": ("nusa_tenggara", 2000, [(0, 0)]),
-    "synthetic": (None, None, [None]),
+# name: (its methods, and its studies unless others are named)
+COMPARISONS = {
+    "peers": (
+        "default area tobler cropland-weights cover-frequencies forest forest-hindsight "
+        "carried damped",
+        " ".join(STUDIES),
+    ),
+    "models": (
+        "default kempen-shares kempen-entropy kempen-coefficients spatial_logit cover",
+        "italy nusa_tenggara nusa_tenggara-quarter nusa_tenggara-fourfold synthetic",
+    ),
+    "evidence": (
+        "area with-cover with-layers with-survey with-earlier earlier-alone",
+        "france_spain central_europe nordic italy nusa_tenggara synthetic italy-update",
+    ),
 }
 
 
-def sample_points(folder, spacing, shift):
-    """The study's own 4 km grid of points, thinned or filled in, on the classified true map."""
-    first = pd.read_csv(folder / "points.csv").iloc[0]
-    legend = pd.read_csv(folder / "true_land_use_legend.csv", index_col="code")["land_use"]
-    with rasterio.open(folder / "true_land_use_2020.tif") as file:
-        step = round(spacing / file.res[0])
-        top, left = np.mod(file.index(first["x"] + shift[0], first["y"] + shift[1]), step)
-        codes = file.read(1)[top::step, left::step]
-        row, column = np.nonzero(np.isin(codes, legend.index))
-        x, y = file.xy(top + row * step, left + column * step)
-    return pd.DataFrame({"x": x, "y": y, "land_use": legend[codes[row, column]].to_numpy()})
-
-
-def load_study(name, data, changes, shift):
-    subfolder, spacing, _ = STUDIES[name]
-    folder = data / subfolder if subfolder else CHECKOUT / "sample_data"
-    tables = tomllib.loads((folder / "study.toml").read_text()) | changes
-    if spacing:
-        tables["points"]["path"] = sample_points(folder, spacing, shift)
-    with chdir(folder):
-        return gd.Study(**tables)
-
-
-def measure(method, study_name, data):
+def measure(method, name, data):
     score, changes = METHODS[method]
+    start = time.process_time()
     try:
-        studies = [load_study(study_name, data, changes, s) for s in STUDIES[study_name][2]]
-        start = time.process_time()
-        scores = [score(study) for study in studies]
-        cell = f"{np.mean(scores):.4f} ({(time.process_time() - start) / len(scores):.0f} s)"
-        print(*(f"{each:.4f}" for each in scores), file=sys.stderr)
+        scores = [score(study) for study in STUDIES[name].studies(data, changes)]
     except gd.InputError as error:
-        print(error, file=sys.stderr)
-        cell = "refused"
-    print(f"{method} on {study_name}: {cell}", file=sys.stderr, flush=True)
-    return cell
+        print(f"{method} on {name}: {error}", file=sys.stderr, flush=True)
+        return "refused"
+    if None in scores:
+        return ""
+    each = " ".join(f"{value:.4f}" for value in scores)
+    seconds = (time.process_time() - start) / len(scores)
+    print(f"{method} on {name}: {each} ({seconds:.0f} s)", file=sys.stderr, flush=True)
+    return f"{np.mean(scores):.4f}"
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--studies", nargs="+", choices=STUDIES, default=list(STUDIES))
-    parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
-    parser.add_argument("--data", type=Path, default=CHECKOUT.parent / "shared" / "data")
+    parser.add_argument("studies", nargs="*", metavar="STUDY", help=", ".join(STUDIES))
+    parser.add_argument("--compare", choices=COMPARISONS, default="peers")
+    parser.add_argument("--methods", nargs="+", choices=METHODS, help="only these columns")
+    parser.add_argument("--data", type=Path, default=Path(__file__).parents[2] / "shared" / "data")
     options = parser.parse_args()
-    rows = [["method", *options.studies], ["---"] * (len(options.studies) + 1)]
+    if unknown := set(options.studies) - set(STUDIES):
+        parser.error(f"no study {', '.join(sorted(unknown))}. Choose from {', '.join(STUDIES)}.")
+    methods, studies = map(str.split, COMPARISONS[options.compare])
+    methods, studies, data = options.methods or methods, options.studies or studies, options.data
+    if missing := [name for name in studies if not (data / STUDIES[name].file).exists()]:
+        parser.error(
+            f"{data} lacks the files of {', '.join(missing)}. Name the folder with --data."
+        )
+    rows = [["study", *methods], ["---"] * (len(methods) + 1)]
     with threadpool_limits(1):
-        for method in options.methods:
-            cells = [measure(method, study, options.data.resolve()) for study in options.studies]
-            rows.append([method, *cells])
+        for name in studies:
+            rows.append([name, *(measure(method, name, data.resolve()) for method in methods)])
     print("\n".join(f"| {' | '.join(row)} |" for row in rows))
 
 

@@ -1,4 +1,7 @@
-"""The rivals of the accuracy benchmark. Each takes a study and returns its misplaced share."""
+"""The rivals of the accuracy benchmark. Each takes a study and returns its misplaced share.
+
+A rival that needs evidence which the study lacks returns None.
+"""
 
 from functools import partial
 from itertools import product
@@ -6,7 +9,8 @@ from itertools import product
 import geopandas as gpd
 import numpy as np
 import pandas as pd
-from sklearn.ensemble import RandomForestClassifier
+from scipy.spatial import KDTree
+from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
 from tobler.dasymetric import masked_area_interpolate
 
 from geodisagg.core.notes import Notes
@@ -20,6 +24,26 @@ from geodisagg.validation.compare import Validation, compare_all
 LEAF_SIZES = (2, 5, 10, 20, 40)
 FEATURE_SHARES = ("sqrt", 0.5, 1.0)
 FLOOR = 1e-6  # scaling cannot lift a zero
+DAMPING, NEIGHBOURS = 0.1, 5
+
+# How much of each cover is cropped: model-labelled from the covers' names, and fitted to nothing.
+CROPLAND = {
+    "land_systems.tif": {
+        **dict.fromkeys([10, 21], 1.0),  # high- and medium-intensity cropland
+        15: 0.8,  # low-intensity cropland
+        **dict.fromkeys([9, 14, 20], 0.5),  # agricultural mosaics
+        4: 0.4,  # forest and cropland
+        **dict.fromkeys([2, 6, 13], 0.25),  # permanent crops; forest and mixed agriculture
+        **dict.fromkeys([18, 19], 0.2),  # open settlement
+        **dict.fromkeys([5, 12, 17, 23], 0.1),  # grassland
+    },
+    "cover.tif": {  # the sample's, in CORINE's codes
+        **dict.fromkeys([211, 212, 213, 221, 222, 223], 1.0),
+        **dict.fromkeys([231, 241, 242], 0.7),
+        **dict.fromkeys([243, 244], 0.4),
+    },
+}
+CROPLAND_ELSEWHERE = 0.02
 
 
 def by_area(study):
@@ -27,34 +51,93 @@ def by_area(study):
 
 
 def cover_frequencies(study):
-    return scaled_to_totals(study, counted_shares).misplaced
+    return scaled_to_totals(study, counted_shares).misplaced if study.points else None
+
+
+def cropland_weights(study):
+    """Spread every total in proportion to area times the cover's weight."""
+    if study.cover.path.name not in CROPLAND:
+        return None
+    inputs, evidence = read(study)
+    weight = evidence.units["cover"].map(cropland(study, evidence))
+    return spread_totals(inputs, even_shares(evidence).mul(weight, axis="index"))
 
 
 def random_forest(study):
-    return scaled_to_totals(study, forest_shares).misplaced
+    return scaled_to_totals(study, forest_shares).misplaced if study.points else on_regions(study)
 
 
 def random_forest_hindsight(study):
     """With settings picked against Nusa Tenggara's validation figures, as no user could."""
-    return scaled_to_totals(study, partial(forest_shares, setting=(5, 0.5))).misplaced
+    forest = partial(forest_shares, setting=(5, 0.5))
+    return scaled_to_totals(study, forest).misplaced if study.points else None
+
+
+def on_regions(study):
+    """A forest that learns the regions' shares from the means of their units' features."""
+    inputs, evidence = read(study)
+    units = evidence.units
+    described = features(units, evidence.unit_layers, pd.Index(np.unique(units["cover"])))
+    land = units["area_ha"].groupby(units["region"]).sum()
+    means = hectares_by_region(units, described).div(land, axis="index")
+    hectares = hectares_by_region(units, scale(inputs, even_shares(evidence)).loc[units.index])
+    forest = RandomForestRegressor(300, max_features=0.5, random_state=0)
+    forest.fit(means, hectares.div(land, axis="index"))
+    prior = pd.DataFrame(forest.predict(described), units.index, hectares.columns)
+    return compared(inputs, scale(inputs, prior)).misplaced
+
+
+def carried_forward(study, damping=0.0):
+    """Each zone keeps its part of its region's total. Damping mixes in its neighbours' shares."""
+    if not study.earlier:
+        return None
+    inputs, evidence = read(study)
+    table, latest = inputs.units.table, max(evidence.earlier, key=lambda each: each.year or 0)
+    zone, figures = pd.Series(None, table.index, object), {}
+    for total in latest.totals:
+        zone.iloc[total.units] = total.zone
+        figures[total.zone, total.classes[0]] = total.area_ha
+    units = evidence.units.assign(region=zone)
+    land = units["area_ha"].groupby(units["region"]).sum()
+    shares = pd.Series(figures).unstack().loc[land.index].div(land, axis="index")
+    centres = hectares_by_region(units, units[["x", "y"]]).div(land, axis="index")
+    nearest = KDTree(centres).query(centres, NEIGHBOURS + 1)[1][:, 1:]
+    shares = (1 - damping) * shares + damping * shares.to_numpy()[nearest].mean(axis=1)
+    weights = shares.reindex(units["region"]).set_axis(units.index).fillna(0)
+    return spread_totals(inputs, weights)
+
+
+carried_forward_damped = partial(carried_forward, damping=DAMPING)
+
+
+def cropland(study, evidence):
+    """Each cover's model-labelled weight; all alike for a map that has none."""
+    weights = pd.Series(CROPLAND.get(study.cover.path.name), dtype=float)
+    return weights.reindex(evidence.units["cover"].unique(), fill_value=CROPLAND_ELSEWHERE)
 
 
 def tobler_masked(study):
-    """Spread the totals evenly over the covers that hold at least half the mean share of crops."""
+    """Spread the totals evenly over the covers that hold at least half the mean share of crops.
+
+    A survey tells those shares, or else the cropland weights do.
+    """
     inputs, evidence = read(study)
-    is_crop = evidence.points["class"] != OTHER
-    crop_share = is_crop.groupby(evidence.points["cover"]).mean()
-    area, region = inputs.units.table["area_ha"], inputs.units.table["region"]
+    if study.points:
+        is_crop = evidence.points["class"] != OTHER
+        crop_share, mean = is_crop.groupby(evidence.points["cover"]).mean(), is_crop.mean()
+    else:
+        crop_share, units = cropland(study, evidence), evidence.units
+        mean = np.average(crop_share[units["cover"]], weights=units["area_ha"])
     shares = scale(inputs, even_shares(evidence))
-    totals = shares.mul(area, axis="index").groupby(region).sum()
-    table = compare_all(inputs.units, shares, inputs.validation, Notes())[0].table
+    totals = hectares_by_region(inputs.units.table, shares)
+    table = compared(inputs, shares).table
     regions = inputs.units.regions
     zones = inputs.validation[0].zones.loc[table["zone"].unique()].to_crs(regions.crs)
     hectares = masked_area_interpolate(
         gpd.GeoDataFrame(totals, geometry=regions.loc[totals.index]).reset_index(drop=True),
         gpd.GeoDataFrame(geometry=zones.array),
         raster=str(study.cover.path),
-        pixel_values=list(crop_share.index[crop_share >= is_crop.mean() / 2]),
+        pixel_values=list(crop_share.index[crop_share >= mean / 2]),
         extensive_variables=inputs.evidence.classes,
         n_jobs=1,
     )
@@ -116,5 +199,21 @@ def scale(inputs, prior):
 
 def scaled_to_totals(study, predict):
     inputs, evidence = read(study)
-    shares = scale(inputs, predict(evidence))
+    return compared(inputs, scale(inputs, predict(evidence)))
+
+
+def spread_totals(inputs, weights):
+    """The score of sharing out each total by its weights, with no regard to the other classes."""
+    table = inputs.units.table
+    totals = hectares_by_region(table, scale(inputs, even_shares(inputs.evidence)))
+    weights = (weights + FLOOR**2).reindex(table.index, fill_value=0)
+    factors = totals[weights.columns] / hectares_by_region(table, weights)
+    return compared(inputs, weights * factors.loc[table["region"]].to_numpy()).misplaced
+
+
+def hectares_by_region(units, shares):
+    return shares.mul(units["area_ha"], axis="index").groupby(units["region"]).sum()
+
+
+def compared(inputs, shares):
     return compare_all(inputs.units, shares, inputs.validation, Notes())[0]
