@@ -11,10 +11,12 @@ from geodisagg.reconciliation import constrain
 from geodisagg.totals.placement import Total
 from geodisagg.uncertainty.conditions import Conditions
 from geodisagg.uncertainty.draws import draws
+from geodisagg.uncertainty.fields import Fields, Places
 from geodisagg.uncertainty.intervals import intervals
 from geodisagg.uncertainty.spread import Uncertainty, standard_deviations
+from geodisagg.uncertainty.sums import MapError, summing
 
-UNITS, CLASSES, REGIONS = 440_000, 31, 293
+UNITS, CLASSES, REGIONS, ZONES = 440_000, 31, 293, 1400
 
 if __name__ == "__main__":
     rng, settings = np.random.default_rng(0), Uncertainty()
@@ -35,7 +37,16 @@ if __name__ == "__main__":
         sd = standard_deviations(*given, shares, variance, settings)
     with measured("intervals"):
         intervals(*given, sd, 0.9)
+    # Regions are squares of 128 km, and each is cut into strips as zones.
+    region, along = np.divmod(np.arange(UNITS) * REGIONS / UNITS, 1)
+    xy = 128e3 * np.column_stack([region % 17 + along, region // 17 + rng.random(UNITS)])
+    places = Places(xy, np.full(UNITS, 1e8), rng.integers(20, size=UNITS))
+    zones = summing(np.arange(UNITS) * ZONES // UNITS, np.arange(UNITS), 1.0, (ZONES, UNITS))
+    with measured("the shared error"):
+        error = MapError(*given, sd, Fields.by_default(places, area.sum(), CLASSES))
+    with measured("intervals of zones"):
+        error.sums(zones, settings).interval(0.9, settings.field_ha)
     with measured("preparing draws"):
-        maps = draws(*given, sd, 1, 0)
+        maps = draws(error, 1, 0)
     with measured("one draw"):
         next(maps)

@@ -144,17 +144,24 @@ def aggregate(
     long: Annotated[bool, typer.Option("--long", help="A row for each zone and class.")] = False,
     layer: Annotated[str | None, typer.Option(help="The layer of ZONES.")] = None,
     where: Annotated[str | None, typer.Option(help="OGR SQL that selects zones.")] = None,
+    interval: Annotated[
+        float | None,
+        typer.Option(metavar="LEVEL", help="Such as 0.9: the long table with low_ha and high_ha."),
+    ] = None,
 ) -> None:
     """Sum the hectares of each class in any polygons."""
-    from geodisagg.export.tables import TABLE_SUFFIXES, checked_suffix, write_zone_table
+    from geodisagg.export import tables
 
     with _plain_errors():
-        checked_suffix(output, TABLE_SUFFIXES)
-        hectares = _load_for(output, result, zones).aggregate(zones, id, layer=layer, where=where)
-        write_zone_table(hectares, output, long)
-    _print_notes(hectares.attrs["notes"])
-    zone_count = counted(len(hectares), "zone")
-    typer.echo(f"Wrote {output}: {zone_count}, {hectares.sum().sum():,.0f} ha.")
+        tables.checked_suffix(output, tables.TABLE_SUFFIXES)
+        loaded = _load_for(output, result, zones)
+        table = found = loaded.aggregate(zones, id, layer=layer, where=where, interval=interval)
+        if interval is None:
+            table = tables.long_table({"area_ha": found})
+        tables.write_zone_table(table if long or interval else tables.wide_table(found), output)
+    _print_notes(found.attrs["notes"])
+    zone_count = counted(len(table) // len(loaded.classes), "zone")
+    typer.echo(f"Wrote {output}: {zone_count}, {table['area_ha'].sum():,.0f} ha.")
 
 
 @app.command()

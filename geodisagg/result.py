@@ -1,19 +1,20 @@
 """The result of a run, and its file."""
 
 from collections.abc import Iterator
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from geodisagg.errors import InputError, counted, listing
+from geodisagg.core.notes import Notes
+from geodisagg.errors import InputError, counted
 from geodisagg.export.contents import Contents
 from geodisagg.export.geopackage.result_file import read_geopackage, write_geopackage
 from geodisagg.io.atomic import make_folder
 from geodisagg.priors.curves import select_curve
 from geodisagg.reconciliation.frames import describe_balance
-from geodisagg.uncertainty.conditions import Conditions
 from geodisagg.uncertainty.draws import draws
 from geodisagg.uncertainty.intervals import intervals
 from geodisagg.validation.compare import Validation
@@ -215,6 +216,8 @@ class Result(Contents):
     def draws(self, n: int, seed: int = 0) -> Iterator[pd.DataFrame]:
         """Simulate possible maps, which scatter around `shares` by about `sd`.
 
+        Neighbouring units err alike, so that sums over districts vary as much as they should.
+
         Parameters
         ----------
         n : int
@@ -227,6 +230,7 @@ class Result(Contents):
         iterator of pandas.DataFrame
             Units x classes. Each row adds up to one and keeps within the bounds, and each draw
             meets every exact total. A total with a standard error varies from draw to draw.
+            ``attrs["notes"]`` tells if the shared error has only its default size.
 
         Examples
         --------
@@ -236,21 +240,9 @@ class Result(Contents):
         >>> [round(draw["OLIV"] @ area) for draw in result.draws(3)]  # the total, every time
         [31740, 31740, 31740]
         """
-        area, conditions = self.units["area_ha"], self._checked_conditions()
-        return draws(self.shares, area, conditions, self.sd, n, seed)
-
-    def _checked_conditions(self) -> Conditions:
-        if self.conditions is None:
-            raise InputError(
-                "This result lacks the record of its totals and bounds (the table "
-                "geodisagg_conditions), which intervals and draws need. Run the study again."
-            )
-        if len(changed := self.units.index.symmetric_difference(self.conditions.unit_ids)):
-            raise InputError(
-                f"The units {listing(changed)} were removed or added after the run. Take intervals "
-                "and draws from the whole result, and select units from those."
-            )
-        return self.conditions
+        notes = Notes()
+        maps = draws(self._map_error(notes), n, seed)
+        return map(partial(_with_notes, notes=notes), maps)
 
     def plot(self, name: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
         """Map a class's share, or any column of `units`.
@@ -319,6 +311,7 @@ class Result(Contents):
         *,
         layer: str | None = None,
         where: str | None = None,
+        interval: float | None = None,
     ) -> pd.DataFrame:
         """Sum the hectares of each class in any polygons, such as catchments.
 
@@ -334,12 +327,16 @@ class Result(Contents):
             The layer of a file that has several.
         where : str, optional
             An OGR SQL condition that selects polygons.
+        interval : float, optional
+            A probability, such as 0.9, with which the true hectares lie in the range to give.
 
         Returns
         -------
         pandas.DataFrame
             Zones x classes, NaN for a zone that holds none of the result's land. ``attrs["notes"]``
-            reports such zones, overlaps, and land that lies in no zone.
+            reports such zones, overlaps, and land that lies in no zone. With `interval`, a row for
+            each zone and class: the zone under the name of `id`, ``class``, ``area_ha``, ``low_ha``
+            and ``high_ha``.
 
         Raises
         ------
@@ -355,13 +352,16 @@ class Result(Contents):
         ['SYN1A', 'SYN1B', 'SYN1C']
         >>> round(hectares["OLIV"].sum())  # the districts fill the regions, so this is the total
         31740
+        >>> table = result.aggregate("sample_data/districts.geojson", "id", interval=0.9)
+        >>> list(table.columns)
+        ['id', 'class', 'area_ha', 'low_ha', 'high_ha']
         """
         from geodisagg.export.aggregate import aggregate
 
         if isinstance(zones, pd.Series):
             raise InputError("zones needs a field of ids. Give a GeoDataFrame, not a GeoSeries.")
         source = zones if isinstance(zones, pd.DataFrame) else Path(zones)
-        return aggregate(self, source, id, layer, where)
+        return aggregate(self, source, id, layer, where, interval)
 
     def rasterize(
         self, path: str | PathLike[str], *, resolution: float | None = None, shares: bool = False
@@ -531,6 +531,11 @@ class Result(Contents):
         ['units', 'regions', 'points']
         """
         write_geopackage(self, Path(path))
+
+
+def _with_notes(table: pd.DataFrame, notes: Notes) -> pd.DataFrame:
+    table.attrs["notes"] = notes
+    return table
 
 
 def load(path: str | PathLike[str]) -> Result:

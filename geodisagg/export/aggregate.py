@@ -6,11 +6,15 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 import shapely
+from scipy import sparse
 
 from geodisagg.core.notes import Notes
 from geodisagg.core.settings import describe
 from geodisagg.errors import InputError, listing
 from geodisagg.export.contents import Contents
+from geodisagg.export.tables import long_table
+from geodisagg.uncertainty.intervals import check_level
+from geodisagg.uncertainty.spread import Uncertainty
 from geodisagg.units import ground
 from geodisagg.units.apportion import apportion
 from geodisagg.units.zones import read_zones
@@ -27,8 +31,14 @@ def aggregate(
     id: str,
     layer: str | None = None,
     where: str | None = None,
+    interval: float | None = None,
 ) -> pd.DataFrame:
-    """Hectares, zones x classes, and NaN for a zone that holds none of the result's land."""
+    """Hectares, zones x classes, and NaN for a zone that holds none of the result's land.
+
+    With `interval`, the long table, with the ends of each figure's interval.
+    """
+    if interval is not None:
+        check_level("interval", interval)
     given = read_zones(source, id, layer=layer, where=where)
     grid, hectares = contents.footprints.grid, hectares_by_id(contents)
     regions = ground.reproject(contents.regions.set_index("region").geometry, grid.crs)
@@ -51,8 +61,23 @@ def aggregate(
     _note_zones(given.index, zones[table.index], regions, notes)
     _note_land(hectares.sum(axis="columns").to_numpy(), fractions.sum(axis=0), notes)
     table = table.reindex(given.index)
+    if interval is not None:
+        ends = _interval(contents, fractions, interval, notes)
+        low, high = (end.set_axis(zones.index).reindex_like(table) for end in ends)
+        low, high = np.minimum(low, table), np.maximum(high, table)
+        table = long_table({"area_ha": table, "low_ha": low, "high_ha": high})
     table.attrs["notes"] = notes
     return table
+
+
+def _interval(
+    contents: Contents, fractions: sparse.csr_array, level: float, notes: Notes
+) -> list[pd.DataFrame]:
+    error = contents._map_error(notes)
+    settings = Uncertainty(**contents.settings.get("uncertainty", {}))
+    sums = error.sums(fractions[:, error.unit_ids - 1], settings)
+    ends = sums.interval(level, settings.field_ha)
+    return [pd.DataFrame(end, columns=error.classes) for end in ends]
 
 
 def hectares_by_id(contents: Contents) -> pd.DataFrame:

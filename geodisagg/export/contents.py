@@ -7,7 +7,10 @@ import geopandas as gpd
 import pandas as pd
 
 from geodisagg.core.notes import Notes
+from geodisagg.errors import InputError, listing
 from geodisagg.uncertainty.conditions import Conditions
+from geodisagg.uncertainty.fields import SHARED_ERROR, Fields, Places
+from geodisagg.uncertainty.sums import MapError
 from geodisagg.units.footprints import Footprints
 
 
@@ -89,6 +92,33 @@ class Contents:
         True
         """
         return self._by_class("sd")
+
+    def _checked_conditions(self) -> Conditions:
+        if self.conditions is None:
+            raise InputError(
+                "This result lacks the record of its totals and bounds (the table "
+                "geodisagg_conditions), which intervals and draws need. Run the study again."
+            )
+        if len(changed := self.units.index.symmetric_difference(self.conditions.unit_ids)):
+            raise InputError(
+                f"The units {listing(changed)} were removed or added after the run. Take intervals "
+                "and draws from the whole result, and select units from those."
+            )
+        return self.conditions
+
+    def _map_error(self, notes: Notes) -> MapError:
+        conditions, area = self._checked_conditions(), self.units["area_ha"]
+        places = Places.of_units(self.footprints, self.units["cover"].loc[conditions.unit_ids])
+        if SHARED_ERROR in self.tables:
+            fields = Fields.from_table(places, self.tables[SHARED_ERROR], conditions.classes)
+        else:
+            fields = Fields.by_default(places, area.sum(), len(conditions.classes))
+            notes.warn(
+                "uncertainty",
+                f"This result has no table {SHARED_ERROR}, so the error that neighbouring units "
+                "share has its default size. Run the study again to measure it.",
+            )
+        return MapError(self.shares, area, conditions, self.sd, fields)
 
     def _by_class(self, prefix: str) -> pd.DataFrame:
         columns = [f"{prefix}_{name}" for name in self.classes.index]

@@ -41,19 +41,31 @@ def write_long_csv(contents: Contents, path: Path) -> None:
             csv.write_csv(rows, file, csv.WriteOptions(include_header=number == 0))
 
 
-def write_zone_table(hectares: pd.DataFrame, path: Path, long: bool = False) -> None:
-    """Write zones x classes, or a row for each zone and class, in the format of the suffix."""
-    suffix = checked_suffix(path, TABLE_SUFFIXES)
-    zones, classes, values = hectares.index, hectares.columns, hectares.to_numpy()
-    if long:
-        table = pd.DataFrame({"class": np.tile(classes, len(zones)), "area_ha": values.ravel()})
-        zones = zones.repeat(len(classes))
-    else:
-        table = pd.DataFrame(values, columns=list(classes))
+def long_table(figures: dict[str, pd.DataFrame]) -> pd.DataFrame:
+    """A row for each zone and class, from tables of zones x classes that each become a column."""
+    first = next(iter(figures.values()))
+    columns = {name: table.to_numpy().ravel() for name, table in figures.items()}
+    table = pd.DataFrame({"class": np.tile(first.columns, len(first)), **columns})
+    return _after_zones(table, first.index.repeat(first.shape[1]))
+
+
+def wide_table(hectares: pd.DataFrame) -> pd.DataFrame:
+    """Zones x classes, with the zones as the first column."""
+    table = pd.DataFrame(hectares.to_numpy(), columns=list(hectares.columns))
+    return _after_zones(table, hectares.index)
+
+
+def _after_zones(table: pd.DataFrame, zones: pd.Index) -> pd.DataFrame:
     name = str(zones.name)
     while name in table:
         name = f"zone_{name}"
     table.insert(0, name, zones)
+    return table
+
+
+def write_zone_table(table: pd.DataFrame, path: Path) -> None:
+    """Write a `long_table` or a `wide_table` in the format of the suffix."""
+    suffix = checked_suffix(path, TABLE_SUFFIXES)
     with replacing(path) as draft:
         if suffix == ".parquet":
             table.to_parquet(draft, index=False)

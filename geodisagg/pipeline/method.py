@@ -5,6 +5,7 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 import geopandas as gpd
+import pandas as pd
 
 from geodisagg.core.notes import Notes
 from geodisagg.core.runner import Runner, open_runner
@@ -20,9 +21,13 @@ from geodisagg.reconciliation.coefficients import solve_coefficients
 from geodisagg.result import Result
 from geodisagg.study import Reconcile, Study, StudyLike, as_study
 from geodisagg.uncertainty.conditions import Conditions
-from geodisagg.uncertainty.spread import standard_deviations
+from geodisagg.uncertainty.expected import EXPECTED_ERROR, expected_error
+from geodisagg.uncertainty.fields import SHARED_ERROR, Places
+from geodisagg.uncertainty.measure import measure_fields
+from geodisagg.uncertainty.spread import Uncertainty, standard_deviations
+from geodisagg.uncertainty.sums import MapError
 from geodisagg.units.build import Units
-from geodisagg.validation.compare import compare_all
+from geodisagg.validation.compare import Validation, compare_all
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -88,14 +93,13 @@ def disaggregate(study: Study, runner: Runner, use_cache: bool) -> Result:
 
     # Move the shares as little as possible to meet the totals.
     reconciled = reconcile_prior(prior, inputs.constraints, study.reconcile, runner, notes)
-    shares, area = reconciled.shares, inputs.constraints.area
+    shares = reconciled.shares
 
     # Say how far the truth may lie from them, and compare them with finer statistics.
     conditions = Conditions.of(inputs.constraints, study.uncertainty.field_ha)
-    sd = standard_deviations(
-        shares, area, conditions, prior.shares, prior.variance, study.uncertainty
-    )
     validation = compare_all(inputs.units, shares, inputs.validation, notes)
+    sd, errors = judge(shares, prior, inputs, conditions, validation, study.uncertainty, notes)
+    prior = replace(prior, tables=prior.tables | errors)
 
     polygons = trace_units(inputs.units, cache)
     cache.report(notes)
@@ -129,6 +133,32 @@ def reconcile_prior(
         method = "shares"
     method = "entropy" if method == "auto" else method
     return solve(prior.shares, constraints, variance=prior.variance, method=method, runner=runner)
+
+
+def judge(
+    shares: pd.DataFrame,
+    prior: Prior,
+    inputs: Inputs,
+    conditions: Conditions,
+    validation: tuple[Validation, gpd.GeoSeries],
+    settings: Uncertainty,
+    notes: Notes,
+) -> tuple[pd.DataFrame, dict[str, pd.DataFrame]]:
+    """Each share's sd, and the tables of the shared error and of the misplaced share to expect.
+
+    Of the validation, only the zones and the names of the classes are used.
+    """
+    units, area = inputs.units, inputs.constraints.area
+    sd = standard_deviations(shares, area, conditions, prior.shares, prior.variance, settings)
+    places = Places.of_units(units.footprints, units.table["cover"])
+    fields = measure_fields(prior, inputs.constraints, places, notes)
+    error = MapError(shares, area, conditions, sd, fields)
+    compared, zones = validation[0].table[["zone", "class"]], validation[1]
+    groups = {name: own for figures in inputs.validation for name, own in figures.groups.items()}
+    return error.widened_sd(), {
+        SHARED_ERROR: fields.to_table(conditions.classes),
+        EXPECTED_ERROR: expected_error(error, units, settings, compared, zones, groups),
+    }
 
 
 def trace_units(units: Units, cache: Cache) -> gpd.GeoSeries | None:

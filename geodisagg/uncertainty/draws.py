@@ -11,43 +11,46 @@ from geodisagg.errors import GeodisaggError, InputError
 from geodisagg.reconciliation.blocks import Block
 from geodisagg.reconciliation.dual import maximise
 from geodisagg.reconciliation.feasibility import NEGLIGIBLE
-from geodisagg.uncertainty.conditions import Conditions
+from geodisagg.uncertainty.fields import shifted
 from geodisagg.uncertainty.intervals import CONCENTRATIONS
-from geodisagg.uncertainty.spread import (
-    AT_BOUND,
-    TINY,
-    Spread,
-    labelled,
-    spreads,
-)
+from geodisagg.uncertainty.spread import AT_BOUND, TINY, Spread
+from geodisagg.uncertainty.sums import MapError
 
 WIDENINGS = 8
 TRACE = 1e-3  # of each reconciled share stays in a draw, so that any total can still be met
 
 
 class Sampler:
-    """Draws each unit of a block by itself, and then scales the block to its totals."""
+    """Moves a block's shares by the fields, draws each unit by itself, and scales to the totals."""
 
-    def __init__(self, spread: Spread, sd: np.ndarray) -> None:
-        self.spread, self.sd = spread, sd
-        self.dispersion = _dispersion_behind(spread, sd**2)
+    def __init__(self, spread: Spread, error: MapError, atom_variance: np.ndarray) -> None:
+        rows = spread.block.rows
+        self.spread, self.own, self.known = spread, error.own[rows], error.sd[rows] == 0
+        # The fields leave a share less room to vary in, so own chance takes more of that room.
+        room = np.maximum(spread.shares * (1 - spread.shares), TINY)
+        left = np.maximum(1 - error.shared[rows] / room, AT_BOUND)
+        self.dispersion = np.minimum(_dispersion_behind(spread, self.own) / left, 1)
+        self.order = np.argsort(spread.block.area @ spread.shares, kind="stable")
         # Scaling moves a total in proportion to its hectares and not to its variance, so the
         # variance of an inexact total is converted to that measure.
         variance = spread.covariance_of_totals(self.dispersion).diagonal()
+        variance += spread.variance_of_totals(atom_variance)
         response = spread.block.by_total(spread.shares * (1 - spread.shares)).clip(0)
         self.looseness = spread.total_sd**2 * (response + 1e-9) / (variance + 1e-9)
 
-    def draw(self, rng: np.random.Generator) -> np.ndarray:
-        """The shares of the block's units."""
+    def draw(self, field: np.ndarray, size: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """The shares of the block's units, given all units' `field` and its variance `size`."""
         spread, block = self.spread, self._pinned_block()
         loose = TRACE * spread.shares
         for piece in spread.pieces():
-            own, weight = piece.weights(self.dispersion)
-            reach = block.upper[piece.rows] - piece.floor
+            reach, rows = block.upper[piece.rows] - piece.floor, block.rows[piece.rows]
             # The totals will narrow a draw, but a bound has to be drawn within.
             bounded = (reach < piece.room - AT_BOUND) & (piece.free > 0)
-            variance = np.where(bounded, self.sd[piece.rows] ** 2, own * (1 - weight))
-            free = _break_sticks(piece.free, variance, np.where(bounded, reach, np.inf), rng)
+            reach = np.where(bounded, reach, np.inf)
+            moved = _moved(piece.free, reach, field[rows], size[rows], self.order)
+            own, weight = piece._replace(free=moved).weights(self.dispersion)
+            variance = np.where(bounded, self.own[piece.rows], own * (1 - weight))
+            free = _break_sticks(moved, variance, np.where(moved > 0, reach, np.inf), rng)
             loose[piece.rows] += (1 - TRACE) * (piece.floor + free)
         target = np.maximum(rng.normal(spread.allocated, spread.total_sd), 0)
         solution = maximise(block, loose, None, target, self.looseness)
@@ -60,7 +63,7 @@ class Sampler:
 
     def _pinned_block(self) -> Block:
         """The block with bounds by unit, which hold every share that has no spread in place."""
-        block, shares, known = self.spread.block, self.spread.shares, self.sd == 0
+        block, shares, known = self.spread.block, self.spread.shares, self.known
         return replace(
             block,
             kind=np.arange(len(shares)),
@@ -72,12 +75,35 @@ class Sampler:
 
 def _dispersion_behind(spread: Spread, variance: np.ndarray) -> np.ndarray:
     """The dispersion that the totals narrow to the given variance."""
+    variance = variance.astype(float)
     dispersion = np.minimum(variance / np.maximum(spread.shares * (1 - spread.shares), TINY), 1)
     for _ in range(WIDENINGS):
         narrowed = spread.variance(dispersion)
         ratio = np.divide(variance, narrowed, out=np.ones_like(variance), where=narrowed > 0)
         dispersion = np.minimum(dispersion * ratio, 1)
     return dispersion
+
+
+def _moved(
+    means: np.ndarray, reaches: np.ndarray, field: np.ndarray, size: np.ndarray, order: np.ndarray
+) -> np.ndarray:
+    """Shares moved by their fields, in a way that keeps their sum and, on average, each of them.
+
+    Classes with a finite reach move within it. The others move, in the given order, their part of
+    what the earlier ones have left. The order is the same in all units, so neighbours move alike.
+    """
+    bounded, room = np.isfinite(reaches), means.sum(axis=1, keepdims=True)
+    moved = np.zeros_like(means)
+    moved[bounded] = reaches[bounded] * shifted(
+        means[bounded] / reaches[bounded], field[bounded], size[bounded]
+    )
+    rest = np.where(bounded, 0, means)[:, order]
+    to_come = rest[:, ::-1].cumsum(axis=1)[:, ::-1]
+    part = shifted(rest / np.maximum(to_come, TINY), field[:, order], size[:, order])
+    part[:, 1:] *= (1 - part[:, :-1]).cumprod(axis=1)
+    moved[:, order] += part * np.maximum(room - moved.sum(axis=1, keepdims=True), 0)
+    moved[moved < TINY] = 0
+    return moved * room / np.maximum(moved.sum(axis=1, keepdims=True), TINY)
 
 
 def _break_sticks(
@@ -116,25 +142,19 @@ def _break_sticks(
     return drawn
 
 
-def draws(
-    shares: pd.DataFrame,
-    area: pd.Series,
-    conditions: Conditions,
-    sd: pd.DataFrame,
-    n: int,
-    seed: int,
-) -> Iterator[pd.DataFrame]:
+def draws(error: MapError, n: int, seed: int) -> Iterator[pd.DataFrame]:
     """Possible maps, one at a time. The arguments are checked at once."""
     for name, value in (("n", n), ("seed", seed)):
         if not (isinstance(value, Integral) and value >= 0):
             raise InputError(f"{name} cannot be {value!r}. Give a whole number of zero or more.")
-    sds, rng = conditions.values("sd", sd), np.random.default_rng(seed)
-    samplers = [Sampler(each, sds[each.block.rows]) for each in spreads(shares, area, conditions)]
+    rng = np.random.default_rng(seed)
+    blocks = zip(error.spreads, error.drawn_atom_variances, strict=True)
+    samplers = [Sampler(spread, error, variance) for spread, variance in blocks]
 
     def draw() -> pd.DataFrame:
-        drawn = np.empty(shares.shape)
+        drawn, fields = np.empty(error.shares.shape), error.draw_fields(rng)
         for sampler in samplers:
-            drawn[sampler.spread.block.rows] = sampler.draw(rng)
-        return labelled(drawn, conditions, shares)
+            drawn[sampler.spread.block.rows] = sampler.draw(*fields, rng)
+        return error.labelled(drawn)
 
     return (draw() for _ in range(n))

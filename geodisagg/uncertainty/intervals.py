@@ -30,7 +30,7 @@ def interval(
     varies = (sd > 0) & (piece.ceiling > piece.shares)
     half_field = np.broadcast_to(0.5 / field_count(piece.area, field_ha), span.shape)[varies]
     span, floor = span[varies], piece.floor[varies]
-    ends = _beta_interval(
+    ends = beta_interval(
         piece.free[varies] / span, sd[varies] / span, np.minimum(half_field / span, 0.5), level
     )
     lower, upper = piece.shares.copy(), piece.shares.copy()
@@ -39,7 +39,7 @@ def interval(
     return lower, np.minimum(upper, piece.ceiling)
 
 
-def _beta_interval(mean: np.ndarray, sd: np.ndarray, edge: np.ndarray, level: float) -> np.ndarray:
+def beta_interval(mean: np.ndarray, sd: np.ndarray, edge: np.ndarray, level: float) -> np.ndarray:
     """Equal tails, unless an end of the range outweighs its tail: the other then gets both."""
     ends = np.zeros((2, len(mean)))
     present = mean > (1 - level) / 2 * edge  # Markov's inequality settles the many rare classes
@@ -58,12 +58,16 @@ def _beta_interval(mean: np.ndarray, sd: np.ndarray, edge: np.ndarray, level: fl
     return ends
 
 
+def check_level(name: str, level: object) -> None:
+    if not (isinstance(level, Real) and 0 < float(level) < 1):
+        raise InputError(f"{name} cannot be {level!r}. Give a number between 0 and 1, such as 0.9.")
+
+
 def intervals(
     shares: pd.DataFrame, area: pd.Series, conditions: Conditions, sd: pd.DataFrame, level: float
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The lower and upper ends of each share's interval."""
-    if not (isinstance(level, Real) and 0 < level < 1):
-        raise InputError(f"level cannot be {level!r}. Give a number between 0 and 1, such as 0.9.")
+    check_level("level", level)
     sds, field_ha = conditions.values("sd", sd), float(conditions.field_ha)
     lower, upper = np.empty(shares.shape), np.empty(shares.shape)
     for spread in spreads(shares, area, conditions):

@@ -89,7 +89,7 @@ class Spread:
         total, cell = self.matrix.nonzero()
         most = np.full(self.matrix.shape[1], np.inf)
         np.minimum.at(most, cell, np.where(self.total_sd > 0, np.inf, self.allocated)[total])
-        self._most_hectares = most.reshape(block.atom_count, -1)
+        self.most_hectares = most.reshape(block.atom_count, -1)
 
     def pieces(self) -> Iterator[Piece]:
         """The block's units, a few at a time to keep memory small."""
@@ -100,7 +100,7 @@ class Spread:
             rows, atom = slice(start, stop), atoms[start]
             shares, area, kind = self.shares[rows], block.area[rows, None], block.kind[rows]
             lower = block.lower[kind]
-            upper = np.minimum(block.upper[kind], self._most_hectares[atom] / area)
+            upper = np.minimum(block.upper[kind], self.most_hectares[atom] / area)
             # A share whose mean is at a bound cannot vary.
             movable = (shares > lower + AT_BOUND) & (shares < upper - AT_BOUND)
             floor = np.where(movable, lower, shares)
@@ -111,19 +111,51 @@ class Spread:
 
     def covariance_of_totals(self, dispersion: np.ndarray) -> sparse.csr_array:
         """How the hectares that the totals count would vary if the totals were not imposed."""
-        count, atoms = self.shares.shape[1], np.arange(self.block.atom_count + 1)
+        count = self.shares.shape[1]
         by_atom = np.zeros((self.block.atom_count, count, count))
         for piece in self.pieces():
             own, weight = piece.weights(dispersion)
-            between = (own * piece.area**2).T @ weight
-            np.fill_diagonal(between, 0)
-            by_atom[piece.atom] += np.diag(between.sum(axis=1)) - between
-        middle = sparse.bsr_array((by_atom, atoms[:-1], atoms)).tocsr()
-        return sparse.csr_array(self.matrix @ middle @ self.matrix.T)
+            by_atom[piece.atom] += _adding_up(own * piece.area**2, weight)
+        return self._of_totals(by_atom)
+
+    def _of_totals(self, by_atom: np.ndarray) -> sparse.csr_array:
+        return sparse.csr_array(self.matrix @ _block_diagonal(by_atom) @ self.matrix.T)
+
+    def _among_classes(self, variance: np.ndarray) -> np.ndarray:
+        """Atoms x classes x classes: about this variance for each class, and none for their sum."""
+        hectares = np.zeros_like(variance)
+        for piece in self.pieces():
+            hectares[piece.atom] += piece.area[:, 0] @ piece.free
+        rest = 1 - hectares / np.maximum(hectares.sum(axis=1, keepdims=True), TINY)
+        own = variance / np.maximum(rest, AT_BOUND)
+        return np.array([_adding_up(d[None], d[None] / max(d.sum(), TINY)) for d in own])
+
+    def variance_of_totals(self, variance: np.ndarray) -> np.ndarray:
+        """From the variance of the hectares of each atom and class, with no total imposed."""
+        return self._of_totals(self._among_classes(variance)).diagonal()
+
+    def left_open(self, variance: np.ndarray) -> list[sparse.csr_array]:
+        """For each class, the covariance of the atoms' hectares once the totals are imposed."""
+        by_atom, count = self._among_classes(variance), variance.shape[1]
+        covariance, before = self._of_totals(by_atom), np.einsum("acc->ca", by_atom)
+        if 0 < len(self.total_sd) <= JOINT_TOTALS:
+            inverse = _inverse(covariance.toarray() + np.diag(self.total_sd**2))
+            with_totals = sparse.csc_array(self.matrix @ _block_diagonal(by_atom))
+            seen = (with_totals[:, column::count].toarray() for column in range(count))
+            after = [np.diag(b) - s.T @ inverse @ s for b, s in zip(before, seen, strict=True)]
+        else:
+            told = np.einsum("acc->ca", by_atom @ self._information(covariance) @ by_atom)
+            after = [sparse.diags_array(each) for each in before - told]
+        # An atom's own variance is known better than the one that adding up gave it.
+        scale = np.sqrt(variance.T / np.maximum(before, TINY))
+        scale *= np.array([each.diagonal() for each in after]) > CANCELLED * before
+        return [
+            sparse.csr_array(s[:, None] * each * s) for s, each in zip(scale, after, strict=True)
+        ]
 
     def variance(self, dispersion: np.ndarray) -> np.ndarray:
         """Each share's variance, given that units add up to one and that the totals hold."""
-        information = self._information(dispersion)
+        information = self._information(self.covariance_of_totals(dispersion))
         variance = np.empty_like(self.shares)
         for piece in self.pieces():
             own, weight = piece.weights(dispersion)
@@ -136,13 +168,13 @@ class Spread:
             variance[piece.rows] = _within_range(normal, piece)
         return variance
 
-    def _information(self, dispersion: np.ndarray) -> np.ndarray:
+    def _information(self, covariance: sparse.csr_array) -> np.ndarray:
         """For each atom, the totals' inverse covariance as its classes see it."""
         count = self.shares.shape[1]
         information = np.zeros((self.block.atom_count, count, count))
         if not len(self.total_sd):
             return information
-        covariance = self.covariance_of_totals(dispersion) + sparse.diags_array(self.total_sd**2)
+        covariance = covariance + sparse.diags_array(self.total_sd**2)
         joint = _inverse(covariance.toarray()) if len(self.total_sd) <= JOINT_TOTALS else None
         for atom in range(self.block.atom_count):
             columns = self.matrix[:, atom * count : (atom + 1) * count]
@@ -154,6 +186,18 @@ class Spread:
             counted = columns[own].toarray()
             information[atom] = counted.T @ inverse @ counted
         return information
+
+
+def _adding_up(own: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """The sum over rows of ``diag(d) - d w'``, with no loss of digits on the diagonal."""
+    between = own.T @ weight
+    np.fill_diagonal(between, 0)
+    return np.diag(between.sum(axis=1)) - between
+
+
+def _block_diagonal(blocks: np.ndarray) -> sparse.csr_array:
+    steps = np.arange(len(blocks) + 1)
+    return sparse.bsr_array((blocks, steps[:-1], steps)).tocsr()
 
 
 def _inverse(covariance: np.ndarray) -> np.ndarray:

@@ -49,24 +49,24 @@ def test_the_long_csv_has_each_unit_and_class_once(tmp_path, monkeypatch):
 @pytest.mark.parametrize("suffix", tables.TABLE_SUFFIXES)
 def test_zone_tables_wide_and_long(tmp_path, suffix):
     path, table = tmp_path / f"zones{suffix}", hectares()
-    tables.write_zone_table(table, path)
+    tables.write_zone_table(tables.wide_table(table), path)
     pd.testing.assert_frame_equal(read(path).set_index("name"), table, check_names=False)
-    tables.write_zone_table(table, path, long=True)
+    tables.write_zone_table(tables.long_table({"area_ha": table}), path)
     wide = read(path).pivot(index="name", columns="class", values="area_ha")
     pd.testing.assert_frame_equal(wide, table, check_like=True)
-    tables.write_zone_table(hectares(id="rye"), path)
+    tables.write_zone_table(tables.wide_table(hectares(id="rye")), path)
     assert list(read(path)) == ["zone_rye", "wheat", "rye"]
 
 
 def test_text_never_becomes_a_formula(tmp_path):
     table = hectares(FORMULAS, FORMULAS, id="=id")
-    tables.write_zone_table(table, tmp_path / "zones.xlsx")
+    tables.write_zone_table(tables.wide_table(table), tmp_path / "zones.xlsx")
     sheet = openpyxl.load_workbook(tmp_path / "zones.xlsx").active
     for cells in sheet[1], sheet["A"]:
         assert [(c.value, c.data_type) for c in cells] == [(t, "s") for t in ["=id", *FORMULAS]]
 
     inert = [f"'{text}" for text in FORMULAS[:-1]] + FORMULAS[-1:]
-    tables.write_zone_table(table, tmp_path / "zones.csv")
+    tables.write_zone_table(tables.wide_table(table), tmp_path / "zones.csv")
     found = pd.read_csv(tmp_path / "zones.csv", index_col="'=id", keep_default_na=False)
     assert list(found.index) == list(found.columns) == inert
 
@@ -81,5 +81,5 @@ def test_text_never_becomes_a_formula(tmp_path):
 def test_a_table_too_long_for_excel_is_refused(tmp_path):
     table = hectares(list(map(str, range(1100))), list(map(str, range(1000))))
     with pytest.raises(InputError, match="1,100,000 rows"):
-        tables.write_zone_table(table, tmp_path / "zones.xlsx", long=True)
+        tables.write_zone_table(tables.long_table({"area_ha": table}), tmp_path / "zones.xlsx")
     assert not list(tmp_path.iterdir())

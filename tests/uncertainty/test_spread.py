@@ -11,8 +11,10 @@ from geodisagg.totals.placement import Total
 from geodisagg.uncertainty import spread
 from geodisagg.uncertainty.conditions import Conditions
 from geodisagg.uncertainty.draws import draws
+from geodisagg.uncertainty.fields import Fields, Places, Scale
 from geodisagg.uncertainty.intervals import intervals
 from geodisagg.uncertainty.spread import Uncertainty
+from geodisagg.uncertainty.sums import MapError
 
 INDEPENDENT = Uncertainty(field_ha=1, heterogeneity=1)
 
@@ -34,8 +36,15 @@ class Case:
     def intervals(self, level=0.9):
         return [end.to_numpy() for end in intervals(*self.given, self.sd, level)]
 
+    def error(self):
+        """With no error that units share."""
+        count, classes = self.shares.shape
+        places = Places(np.zeros((count, 2)), np.zeros(count), np.zeros(count, int))
+        fields = Fields(places, [Scale(1000, False)], np.zeros((1, classes)))
+        return MapError(*self.given, self.sd, fields)
+
     def draws(self, n):
-        return np.array([draw.to_numpy() for draw in draws(*self.given, self.sd, n, 0)])
+        return np.array([draw.to_numpy() for draw in draws(self.error(), n, 0)])
 
 
 def total(classes, units, hectares, sd=0.0):

@@ -15,6 +15,7 @@ from geodisagg.export.colours import class_labels, complete_colours
 from geodisagg.export.contents import Contents
 from geodisagg.export.report import pictures
 from geodisagg.io.atomic import replacing
+from geodisagg.uncertainty.expected import EXPECTED_ERROR, VALIDATION
 from geodisagg.validation.compare import Validation
 
 _MET_HA = 0.5
@@ -35,6 +36,7 @@ def write_report(contents: Contents, summary: str, path: str | PathLike[str]) ->
         maps=pictures.maps(contents, classes),
         totals=totals(contents),
         scores=scores,
+        expected=expected_errors(contents),
         scatters=pictures.scatters(contents.validation, scores),
         curves=pictures.curves(contents),
         bandwidths=contents.tables.get("bandwidths", pd.DataFrame()),
@@ -164,6 +166,14 @@ def validation_scores(contents: Contents) -> pd.DataFrame:
     table["label"] = [labels.get(name, name) for name in table.index]
     table["crop"] = table.index != OTHER
     return table.sort_values(["crop", "observed_ha"], ascending=False)
+
+
+def expected_errors(contents: Contents) -> pd.DataFrame:
+    """The misplaced share to expect in zones of each size, and the ``real`` one where known."""
+    table = contents.tables.get(EXPECTED_ERROR, pd.DataFrame({"zones": [], "side_km": []}))
+    real = Validation(contents.validation).misplaced if len(contents.validation) else np.nan
+    validated = table["zones"] == VALIDATION
+    return table.assign(validated=validated, real=np.where(validated, real, np.nan))
 
 
 def effects(contents: Contents) -> pd.DataFrame:

@@ -1,0 +1,172 @@
+"""The error that neighbouring units share, as random fields on lattices of several spacings.
+
+Each class has its own fields, which are added to the probit of its share. A share's error is then
+about ``density(probit(share))`` times their sum, so that rare classes err more in proportion.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.special import ndtr, ndtri
+
+from geodisagg.errors import InputError, listing
+from geodisagg.models.multilevel.lattice import corners
+from geodisagg.units import ground
+from geodisagg.units.footprints import Footprints
+from geodisagg.units.tiles import default_tile
+
+SHARED_ERROR = "shared_error"
+COLUMNS = ["class", "spacing_m", "by_cover", "variance"]
+
+_SPACINGS = (0.5, 1.5, 4.5, 13.5, 40.5)  # in default tiles
+_REFERENCE_M = 30_000
+_REACH = 1.5  # in spacings: the side of the square over which a field is, in effect, one value
+
+
+class Scale(NamedTuple):
+    """The lattice of one field. With ``by_cover``, each cover has a field of its own on it."""
+
+    spacing_m: float
+    by_cover: bool
+
+    def kept(self, square_metres: np.ndarray) -> np.ndarray:
+        """The fraction of the field's variance that its mean over such an area keeps."""
+        return 1 / (1 + square_metres / (_REACH * self.spacing_m) ** 2)
+
+
+class Law(NamedTuple):
+    """How the error divides among scales. The defaults stand where a run has no evidence.
+
+    ``level`` is the variance of the fields at 30 km. It goes as the spacing to the power
+    ``-slope``, and ``by_cover`` is the part of it that differs between covers.
+    """
+
+    level: float = 0.06
+    slope: float = 0.25
+    by_cover: float = 0.4
+
+    def variances(self, scales: list[Scale]) -> np.ndarray:
+        spacing, by_cover = np.array(scales).T
+        part = np.where(by_cover, self.by_cover, 1 - self.by_cover)
+        return self.level * part * (spacing / _REFERENCE_M) ** -self.slope
+
+
+def scales_for(hectares: float) -> list[Scale]:
+    """The scales of a study. By cover, the finest would only repeat a unit's own chance."""
+    spacings = [step * default_tile(hectares) for step in _SPACINGS]
+    return [Scale(s, False) for s in spacings] + [Scale(s, True) for s in spacings[1:]]
+
+
+class Places(NamedTuple):
+    """Centres in true metres, the square metres that each place spans, and its cover's number."""
+
+    xy: np.ndarray
+    span: np.ndarray
+    cover: np.ndarray
+
+    @classmethod
+    def of_units(cls, footprints: Footprints, cover: pd.Series) -> Self:
+        """From the mean and the variance of each unit's cells. `cover` is indexed by unit id."""
+        grid, (row, start, stop, unit) = footprints.grid, footprints.runs.T
+        cells, ids = (stop - start).astype(float), cover.index.to_numpy()
+        across, down = (start + stop) / 2, row + 0.5
+        count = np.bincount(unit, cells)[ids]
+        column, line, square = (
+            np.bincount(unit, cells * values)[ids] / count
+            for values in (across, down, across**2 + down**2 + (cells**2 + 1) / 12)
+        )
+        to_metres = ground.transformer(grid.crs, grid.metric_crs).transform
+        xy = np.column_stack(to_metres(*grid.position(column, line)))
+        span = 6 * (square - column**2 - line**2) * grid.cell_metres**2  # exact for a square
+        return cls(xy, span, pd.factorize(cover.astype(str), sort=True)[0])
+
+    def nodes(self, scale: Scale) -> tuple[np.ndarray, np.ndarray]:
+        """The numbers of the four nodes that give each place its field, and their weights."""
+        keys, weights = corners(self.xy, scale.spacing_m)
+        weights *= np.sqrt(scale.kept(self.span) / (weights**2).sum(axis=1))[:, None]
+        if scale.by_cover:
+            keys += self.cover.astype(np.int64)[:, None] << 42
+        return pd.factorize(keys.ravel())[0].reshape(keys.shape), weights
+
+
+@dataclass(frozen=True)
+class Fields:
+    """The fields over some units. ``variance`` is scales x classes."""
+
+    places: Places
+    scales: list[Scale]
+    variance: np.ndarray
+
+    @classmethod
+    def by_default(cls, places: Places, hectares: float, classes: int) -> Self:
+        scales = scales_for(hectares)
+        return cls(places, scales, np.outer(Law().variances(scales), np.ones(classes)))
+
+    @classmethod
+    def from_table(cls, places: Places, table: pd.DataFrame, classes: np.ndarray) -> Self:
+        """The inverse of `to_table`."""
+        remedy = "Restore it, or run the study again."
+        if lost := [name for name in COLUMNS if name not in table]:
+            raise InputError(
+                f"The table {SHARED_ERROR} lacks the columns {listing(lost)}. {remedy}"
+            )
+        values = table.groupby(COLUMNS[:3], sort=False)["variance"].sum(min_count=1)
+        wide = values.unstack("class").reindex(columns=classes).sort_index(level=[1, 0])
+        scales = [Scale(float(spacing), bool(by_cover)) for spacing, by_cover in wide.index]
+        usable = ((wide >= 0) & (wide < np.inf)).all() & all(s.spacing_m > 0 for s in scales)
+        if not usable.all():
+            raise InputError(
+                f"The table {SHARED_ERROR} needs positive spacings, and a variance of 0 or more "
+                f"for each class and scale. That fails for {listing(wide.columns[~usable])}. "
+                f"{remedy}"
+            )
+        return cls(places, scales, wide.to_numpy(float))
+
+    def to_table(self, classes: np.ndarray) -> pd.DataFrame:
+        """A row for each class and scale."""
+        rows = [
+            (str(name), *scale, value)
+            for name, values in zip(classes, self.variance.T, strict=True)
+            for scale, value in zip(self.scales, values, strict=True)
+        ]
+        return pd.DataFrame(rows, columns=COLUMNS)
+
+    def draw(self, rng: np.random.Generator) -> np.ndarray:
+        """Units x classes: the sum of all fields, drawn anew."""
+        total = np.zeros((len(self.places.xy), self.variance.shape[1]), dtype=np.float32)
+        for loadings, variance in zip(self._loadings, self.variance, strict=True):
+            values = rng.standard_normal((loadings.shape[1], len(variance)), dtype=np.float32)
+            total += loadings @ (values * np.sqrt(variance, dtype=np.float32))
+        return total
+
+    @cached_property
+    def _loadings(self) -> list[sparse.csr_array]:
+        starts = 4 * np.arange(len(self.places.xy) + 1)
+        return [
+            sparse.csr_array((weights.ravel(), nodes.ravel(), starts), dtype=np.float32)
+            for nodes, weights in map(self.places.nodes, self.scales)
+        ]
+
+
+def sensitivity(share: np.ndarray) -> np.ndarray:
+    """How far a share moves for a small step in its fields."""
+    return np.exp(-(ndtri(np.clip(share, 0, 1)) ** 2) / 2) / np.sqrt(2 * np.pi)
+
+
+def shifted(share: np.ndarray, field: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """A share moved by a normal `field` of this `variance`. On average it stays where it was."""
+    return ndtr(ndtri(np.clip(share, 0, 1)) * np.sqrt(1 + variance) + field)
+
+
+def shifted_variance(share: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """The variance of a `shifted` share.
+
+    It is the bivariate normal density integrated over the correlation, here at two Gauss points.
+    """
+    square, angle = ndtri(np.clip(share, 0, 1)) ** 2, np.arcsin(variance / (1 + variance))
+    first, second = (np.exp(-square / (1 + np.sin(angle * at))) for at in (0.21132, 0.78868))
+    return angle * (first + second) / (4 * np.pi)
