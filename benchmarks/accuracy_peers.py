@@ -137,7 +137,7 @@ def tobler_masked(study):
         gpd.GeoDataFrame(totals, geometry=regions.loc[totals.index]).reset_index(drop=True),
         gpd.GeoDataFrame(geometry=zones.array),
         raster=str(study.cover.path),
-        pixel_values=list(crop_share.index[crop_share >= mean / 2]),
+        pixel_values=[code for code in crop_share.index[crop_share >= mean / 2] if code >= 0],
         extensive_variables=inputs.evidence.classes,
         n_jobs=1,
     )
