@@ -139,9 +139,12 @@ def statistics_years(settings: Statistics) -> list[str]:
     if years is None:
         return []
     lines = filtered_lines(table, settings.filter)
-    if settings.value:
-        lines = lines.intersection(table.numbers(settings.value).dropna().index)
-    return sorted(years.loc[lines].dropna().unique())
+    values = (
+        table.numbers(settings.value)
+        if settings.value
+        else _wide_figures(table, settings, lines, Notes())["value"]
+    )
+    return sorted(years.loc[lines.intersection(values.dropna().index)].dropna().unique())
 
 
 def _open(settings: Statistics) -> Table:

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from dataclasses import dataclass, field
+from functools import cache
 
 import geopandas as gpd
 import numpy as np
@@ -48,15 +49,19 @@ def fit_zones(
     zoning, radius = Zoning(), _SLIVER_RADIUS[drawn_alike]
     zones = ground.reproject(zones, regions.crs)
     pieces: dict[str, dict[str, shapely.Geometry]] = defaultdict(dict)
+    together = cache(lambda names: shapely.union_all(regions.loc[list(names)].to_numpy()))
+    shapely.prepare(regions.to_numpy())
     for code, zone in zones[np.isfinite(zones.bounds).all(axis="columns")].items():
         near = regions.iloc[np.sort(regions.sindex.query(zone, predicate="intersects"))]
-        shared = _shared(zone, near, radius)
+        # Most fine zones lie inside one region, and a test costs far less than an overlay.
+        inside = len(near) == 1 and near.iloc[0].covers(zone)
+        shared = {near.index[0]: _land(zone)} if inside else _shared(zone, near, radius)
         for name, piece in shared.items():
             pieces[name][code] = piece
         if not shared or code not in wanted:
             continue
-        beyond = zone.difference(shapely.union_all(near.to_numpy()))
-        typical = np.median(shapely.area(near[list(shared)].to_numpy()))
+        beyond = shapely.Polygon() if inside else zone.difference(together(tuple(near.index)))
+        typical = np.median([regions[name].area for name in shared])
         if beyond.area <= _SLIVER_AREA * zone.area and _is_thin(beyond, radius * typical**0.5):
             zoning.whole[code], zoning.parts[code] = [], []
         else:
