@@ -20,7 +20,7 @@ from geodisagg.reconciliation import Constraints
 from geodisagg.uncertainty.fields import Fields, Law, Places, Scale, scales_for, sensitivity
 from geodisagg.uncertainty.intervals import CONCENTRATIONS
 from geodisagg.uncertainty.spread import TINY
-from geodisagg.uncertainty.sums import AtomLoads, Parts, summing
+from geodisagg.uncertainty.sums import AtomLoads, Parts, amplitude, summing
 
 _DEFAULT = Law()
 _LEVELS = np.linspace(-4, 5, 28)  # logarithms of multiples of the default
@@ -204,13 +204,10 @@ def _of_totals(
 
     # Each field's variance in each zone, against the study, as a multiple of a single place's.
     shares = prior.shares[classes].to_numpy()
-    amplitude, study = area[:, None] * sensitivity(shares), np.zeros(len(area), dtype=np.int64)
-    parts = Parts(within, study, amplitude)
+    moves, study = amplitude(area[:, None], shares), np.zeros(len(area), dtype=np.int64)
+    parts = Parts(within, study, moves.astype(float))
     kept = np.array(
-        [
-            AtomLoads(*places.nodes(s), study, amplitude).contrast(parts)[zone, column]
-            for s in scales
-        ]
+        [AtomLoads(*places.nodes(s), study, moves).contrast(parts)[zone, column] for s in scales]
     )
     expected = (within @ (area[:, None] * shares))[zone, column] / land
     kept /= (land * sensitivity(expected)) ** 2 + TINY

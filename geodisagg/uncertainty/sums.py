@@ -23,7 +23,8 @@ from geodisagg.units.ground import SQUARE_METRES_PER_HECTARE
 
 _SLIVER = 1e-4  # of a unit: a zone that misses or holds less does not cut it
 _ROWS_AT_ONCE = 50_000
-_ROUNDING = 1e-12
+_ROUNDING = 1e-5  # of single precision, which halves the memory and the time
+_TRACE_HA = 1e-9  # less would give subnormal squares, which are slow
 
 
 class Sums(NamedTuple):
@@ -76,8 +77,14 @@ def summing(
 
 def _by(groups: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
     """The sums of the rows of `values` in each group."""
-    adding = (np.ones(len(groups)), groups, np.arange(len(groups) + 1))
+    adding = (np.ones(len(groups), values.dtype), groups, np.arange(len(groups) + 1))
     return sparse.csc_array(adding, shape=(count, len(groups))) @ values
+
+
+def amplitude(hectares: np.ndarray, share: np.ndarray) -> np.ndarray:
+    """The hectares by which a class's share of some land moves for a unit step in its fields."""
+    moved = hectares * sensitivity(share)
+    return np.where(moved > _TRACE_HA, moved, 0).astype(np.float32)
 
 
 class AtomLoads:
@@ -86,14 +93,15 @@ class AtomLoads:
     def __init__(
         self, nodes: np.ndarray, weights: np.ndarray, atom: np.ndarray, amplitude: np.ndarray
     ) -> None:
-        self.weights, self.amplitude, self._count = weights, amplitude, nodes.max() + 1
+        weights, self._count = weights.astype(amplitude.dtype), nodes.max() + 1
+        self.weights, self.amplitude = weights, amplitude
         rows, keys = pd.factorize((atom[:, None] * self._count + nodes).ravel())
         self.rows = rows.reshape(nodes.shape)  # by unit and corner: its row of `loads`
         self.atom, self.node = np.divmod(keys, self._count)
-        units = np.arange(len(atom))[:, None]
-        self.by_unit = summing(self.rows, units, weights, (len(keys), len(atom)))
+        entries = weights.ravel(), rows, nodes.shape[1] * np.arange(len(atom) + 1)
+        self.by_unit = sparse.csc_array(entries, shape=(len(keys), len(atom)))
         self.loads = self.by_unit @ amplitude
-        self.variance = _by(self.atom, self.loads**2, atom.max() + 1)
+        self.variance = _by(self.atom, self.loads**2, atom.max() + 1).astype(float)
 
     def contrast(self, parts: "Parts") -> np.ndarray:
         """The variance of each zone's hectares, less its portion of its atoms' hectares.
@@ -107,12 +115,12 @@ class AtomLoads:
             units, part = parts.unit[rows], parts.part[rows]
             touch, keys = pd.factorize((part[:, None] * loads + self.rows[units]).ravel())
             part, row = np.divmod(keys, loads)
-            weights = parts.fraction[rows, None] * self.weights[units]
-            shape = len(keys), len(self.amplitude)
-            inside = summing(touch.reshape(weights.shape), units[:, None], weights, shape)
+            weights = parts.fraction[rows, None].astype(self.weights.dtype) * self.weights[units]
+            entries = weights.ravel(), touch, weights.shape[1] * np.arange(len(units) + 1)
+            inside = sparse.csc_array(entries, shape=(len(keys), len(units)))
             scaled = parts.portion[part] * self.loads[row]
             meeting, keys = pd.factorize(parts.zone[part] * self._count + self.node[row])
-            net = _by(meeting, inside @ self.amplitude - scaled, len(keys))
+            net = _by(meeting, inside @ self.amplitude[units] - scaled, len(keys))
             variance += _by(keys // self._count, net**2, zones)
             variance -= _by(parts.zone[part], scaled**2, zones)
         return np.where(variance > _ROUNDING * whole, variance, 0)
@@ -130,7 +138,8 @@ class Parts:
         self.part, keys = pd.factorize(self.unit_zone * atoms + atom[self.unit])
         self.zone, self.atom = np.divmod(keys, atoms)
         inside = summing(self.part, self.unit, self.fraction, (len(keys), len(atom))) @ response
-        self.portion = inside / np.maximum(_by(atom, response, atoms), TINY)[self.atom]
+        whole = np.maximum(_by(atom, response, atoms), TINY)
+        self.portion = (inside / whole[self.atom]).astype(np.float32)
 
     def by_zone(self, values: np.ndarray) -> np.ndarray:
         return _by(self.zone, values, self.zones)
@@ -169,8 +178,7 @@ class MapError:
         self.shares, sds = conditions.values("shares", shares), conditions.values("sd", sd)
         self._first_atoms = np.cumsum([0, *(each.block.atom_count for each in self.spreads)])
         self._atom = np.empty(len(area), dtype=np.int64)
-        self._free, self._span = np.empty((2, *shares.shape), dtype=np.float32)
-        self._amplitude = np.empty(shares.shape)
+        self._free, self._span, self._amplitude = np.empty((3, *shares.shape), dtype=np.float32)
         for spread, first in zip(self.spreads, self._first_atoms, strict=False):
             for piece in spread.pieces():
                 rows = spread.block.rows[piece.rows]
@@ -182,7 +190,7 @@ class MapError:
                     part,
                     span,
                 )
-                self._amplitude[rows] = piece.area * span * sensitivity(part)
+                self._amplitude[rows] = amplitude(piece.area * span, part)
         self.sd, self.unit_ids = sds, conditions.unit_ids
         self.classes = pd.Index(conditions.classes)
         self.labelled = partial(labelled, conditions=conditions, like=shares)
@@ -198,15 +206,15 @@ class MapError:
         common, with_atom = np.zeros((atoms, sd.shape[1])), np.zeros(sd.shape, dtype=np.float32)
         for loads, variance in zip(self._field_loads(), variances, strict=True):
             common += variance * loads.variance
-            with_atom += loads.by_unit.T @ (variance * loads.loads)
-        loose = common + _by(self._atom, (self.area[:, None] * sd) ** 2, atoms)
+            with_atom += loads.by_unit.T @ (variance.astype(np.float32) * loads.loads)
+        loose = common + _by(self._atom, np.square(self.area[:, None] * sd), atoms)
         blocks = map(Spread.left_open, self.spreads, np.split(loose, self._first_atoms[1:-1]))
         self._open = [sparse.block_diag(each, format="csr") for each in zip(*blocks, strict=True)]
         left = np.column_stack([each.diagonal() for each in self._open]) / np.maximum(loose, TINY)
         self._known = 1 - left.clip(0, 1)
         weight = _by(self._atom, self._amplitude, atoms)
         self.drawn_atom_variances = np.split(left.clip(0, 1) * common, self._first_atoms[1:-1])
-        self._centring = (1 - np.sqrt(left.clip(0, 1))) / np.maximum(weight, 1e-15)
+        self._centring = (1 - np.sqrt(left.clip(0, 1))) / np.maximum(weight, _TRACE_HA)
 
         held = np.column_stack([s.kept(self.fields.places.span) for s in self.fields.scales])
         self._field_variance, self.shared, self.own = np.empty((3, *sd.shape), dtype=np.float32)
@@ -248,16 +256,16 @@ class MapError:
 
     def _own_loads(self) -> AtomLoads:
         """Own chance is a field with a node for each unit, widened to before the totals held."""
-        variance = self.area[:, None] ** 2 * self.own
-        scale = self._known / np.maximum(_by(self._atom, variance, len(self._known)), TINY)
-        variance /= np.maximum(1 - variance * scale[self._atom], 0.25)
+        variance = np.square(self.area[:, None], dtype=np.float32) * self.own
+        scale = self._known / np.maximum(_by(self._atom, variance, len(self._known)), _TRACE_HA)
+        variance /= np.maximum(1 - variance * scale.astype(np.float32)[self._atom], 0.25)
         units = np.arange(len(variance))[:, None]
         return AtomLoads(units, np.ones(units.shape), self._atom, np.sqrt(variance, out=variance))
 
     def _left_open(self, parts: Parts) -> np.ndarray:
         """The variance that comes of atoms whose hectares no exact total gives."""
         columns = []
-        for portion, covariance in zip(parts.portion.T, self._open, strict=True):
+        for portion, covariance in zip(parts.portion.T.astype(float), self._open, strict=True):
             mix = summing(parts.zone, parts.atom, portion, (parts.zones, len(self._known)))
             variance = (mix @ covariance * mix).sum(axis=1)
             apart = mix**2 @ covariance.diagonal()
@@ -273,7 +281,9 @@ class MapError:
         side, area = inside * (1 - inside), self.area[unit]
         finer = settings.correlation(side * area) - settings.correlation(area)
         widest = self._span**2 * self._free * (1 - self._free)
-        variance = summing(zone, unit, (side * area) ** 2 * finer, shape) @ widest
+        variance = (
+            summing(zone, unit, (side * area) ** 2 * finer, shape).astype(np.float32) @ widest
+        )
         for scale, size in zip(self.fields.scales, self.fields.variance, strict=True):
             group = zone * (places.cover.max() + 1) + scale.by_cover * places.cover[unit]
             group, first = pd.factorize(group)
@@ -282,5 +292,7 @@ class MapError:
             unseen = (1 - scale.kept(span)) * scale.kept(np.maximum(land, side * span))
             loads = summing(group, unit, side * np.sqrt(unseen), (len(first), len(self.area)))
             zones = first // (places.cover.max() + 1)
-            variance += size * _by(zones, (loads @ self._amplitude) ** 2, parts.zones)
+            variance += size * _by(
+                zones, (loads.astype(np.float32) @ self._amplitude) ** 2, parts.zones
+            )
         return variance
