@@ -1,9 +1,9 @@
-"""How often the 90% intervals hold the true shares, and how well draws agree with shares and sd.
+"""How often 90% intervals hold the truth, in units and in zones, and the error that a run expects.
 
-Run from the checkout:  python -m benchmarks.coverage [FOLDER_OF_NUSA_TENGGARA]
+Run from the checkout:  python -m benchmarks.coverage [STUDY ...] [--draws N]
 """
 
-import sys
+import argparse
 import time
 from pathlib import Path
 
@@ -12,13 +12,17 @@ import pandas as pd
 import rasterio
 
 import geodisagg as gd
+from benchmarks.accuracy_studies import STUDIES
 from geodisagg.core.settings import OTHER
 from geodisagg.units.footprints import NO_UNIT
 
-SAMPLE = Path(__file__).parents[1] / "sample_data"
 LEAST_SHARE = 0.01
 SIZES = {"< 10 ha": 10, "10-100 ha": 100, "100-1,000 ha": 1000, ">= 1,000 ha": np.inf}
-DRAWS = 100
+LEAST_HA = 10
+TRUE_MAPS = {
+    "truth.tif": "truth_legend.csv",
+    "true_land_use_2020.tif": "true_land_use_legend.csv",
+}
 
 
 def true_shares(result, raster, legend):
@@ -62,32 +66,65 @@ def coverage(result, truth):
     return table.assign(shares=[len(group) for group in groups.values()])
 
 
-def agreement(result):
+def agreement(result, count):
     """The draws' mean and spread against shares and sd, and the largest miss of a total."""
     shares, sd = result.shares.to_numpy(), result.sd.to_numpy()
     area, region = result.units["area_ha"], result.units["region"]
     first, second, miss, start = 0.0, 0.0, 0.0, time.process_time()
-    for draw in result.draws(DRAWS):
+    for draw in result.draws(count):
         change = draw - shares
-        first, second = first + change.to_numpy() / DRAWS, second + change.to_numpy() ** 2 / DRAWS
+        first, second = first + change.to_numpy() / count, second + change.to_numpy() ** 2 / count
         miss = max(miss, change.mul(area, axis=0).groupby(region).sum().abs().max(axis=None))
     counted = (shares >= LEAST_SHARE) & (sd > 0)
     offset = np.sqrt(np.mean((first[counted] / sd[counted]) ** 2))
     ratio = np.sqrt(np.mean(second[counted] / sd[counted] ** 2))
     return (
-        f"{DRAWS} draws in {time.process_time() - start:.1f} s of CPU: their mean is {offset:.3f} "
-        f"sd off (by chance alone: {DRAWS**-0.5:.3f}), their spread is {ratio:.3f} sd, and "
+        f"{count} draws in {time.process_time() - start:.1f} s of CPU: their mean is {offset:.3f} "
+        f"sd off (by chance alone: {count**-0.5:.3f}), their spread is {ratio:.3f} sd, and "
         f"regional areas change by at most {miss:.1g} ha."
     )
 
 
-def report(folder, raster, legend):
-    result = gd.run(folder / "study.toml", cache=False)
-    truth = true_shares(result, folder / raster, folder / legend)
-    print(result.summary(), coverage(result, truth).round(3), agreement(result), "", sep="\n")
+def zone_coverage(result):
+    """The validation figures of crops estimated at 10 ha or more, against their intervals."""
+    table = result.aggregate(result.tables["validation_zones"], "zone", interval=0.9)
+    table = table.merge(result.validation)
+    table = table[(table["class"] != OTHER) & (table["area_ha"] >= LEAST_HA)]
+    # Published figures are rounded to whole hectares.
+    below = table["observed_ha"] < table["low_ha"] - 0.5
+    above = table["observed_ha"] > table["high_ha"] + 0.5
+    width = table["high_ha"] - table["low_ha"]
+    return {
+        "figures": len(table),
+        "covered": (~below & ~above).mean(),
+        "below": below.mean(),
+        "above": above.mean(),
+        "width": width.sum() / table["area_ha"].sum(),
+        "median width": (width / table["area_ha"]).median(),
+        "expected": result.tables["expected_error"].set_index("zones")["misplaced"]["validation"],
+        "real": gd.Validation(result.validation).misplaced,
+    }
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("studies", nargs="*", default=list(STUDIES), metavar="STUDY")
+    parser.add_argument("--data", type=Path, default=Path("../shared/data"))
+    parser.add_argument("--draws", type=int, default=0, help="compare so many draws with the sd")
+    arguments, zones = parser.parse_args(), {}
+    for name in arguments.studies:
+        result = gd.run(STUDIES[name].studies(arguments.data.resolve(), {})[0], workers=1)
+        zones[name] = zone_coverage(result)
+        print(name, pd.Series(zones[name]).round(3).to_dict(), flush=True)
+        folder = (arguments.data / STUDIES[name].file).parent
+        for raster, legend in TRUE_MAPS.items():
+            if (folder / raster).exists():
+                truth = true_shares(result, folder / raster, folder / legend)
+                print(coverage(result, truth).round(3))
+        if arguments.draws:
+            print(agreement(result, arguments.draws))
+    print(pd.DataFrame(zones).T.round(3).to_string())
 
 
 if __name__ == "__main__":
-    report(SAMPLE, "truth.tif", "truth_legend.csv")
-    for given in sys.argv[1:]:
-        report(Path(given), "true_land_use_2020.tif", "true_land_use_legend.csv")
+    main()

@@ -62,22 +62,23 @@ def aggregate(
     _note_land(hectares.sum(axis="columns").to_numpy(), fractions.sum(axis=0), notes)
     table = table.reindex(given.index)
     if interval is not None:
-        ends = _interval(contents, fractions, interval, notes)
-        low, high = (end.set_axis(zones.index).reindex_like(table) for end in ends)
-        low, high = np.minimum(low, table), np.maximum(high, table)
+        margins = _margins(contents, fractions, interval, notes)
+        low, high = (table + each.set_axis(zones.index).reindex_like(table) for each in margins)
+        low = low.mask(low < _NOISE * table, 0)
         table = long_table({"area_ha": table, "low_ha": low, "high_ha": high})
     table.attrs["notes"] = notes
     return table
 
 
-def _interval(
+def _margins(
     contents: Contents, fractions: sparse.csr_array, level: float, notes: Notes
 ) -> list[pd.DataFrame]:
+    """How far the two ends of each interval lie from the estimate."""
     error = contents._map_error(notes)
     settings = Uncertainty(**contents.settings.get("uncertainty", {}))
     sums = error.sums(fractions[:, error.unit_ids - 1], settings)
     ends = sums.interval(level, settings.field_ha)
-    return [pd.DataFrame(end, columns=error.classes) for end in ends]
+    return [pd.DataFrame(end - sums.mean, columns=error.classes) for end in ends]
 
 
 def hectares_by_id(contents: Contents) -> pd.DataFrame:

@@ -109,22 +109,19 @@ class Fields:
     @classmethod
     def from_table(cls, places: Places, table: pd.DataFrame, classes: np.ndarray) -> Self:
         """The inverse of `to_table`."""
-        remedy = "Restore it, or run the study again."
-        if lost := [name for name in COLUMNS if name not in table]:
-            raise InputError(
-                f"The table {SHARED_ERROR} lacks the columns {listing(lost)}. {remedy}"
-            )
-        values = table.groupby(COLUMNS[:3], sort=False)["variance"].sum(min_count=1)
-        wide = values.unstack("class").reindex(columns=classes).sort_index(level=[1, 0])
-        scales = [Scale(float(spacing), bool(by_cover)) for spacing, by_cover in wide.index]
-        usable = ((wide >= 0) & (wide < np.inf)).all() & all(s.spacing_m > 0 for s in scales)
-        if not usable.all():
-            raise InputError(
-                f"The table {SHARED_ERROR} needs positive spacings, and a variance of 0 or more "
-                f"for each class and scale. That fails for {listing(wide.columns[~usable])}. "
-                f"{remedy}"
-            )
-        return cls(places, scales, wide.to_numpy(float))
+        fault = InputError(
+            f"The table {SHARED_ERROR} is damaged. It needs the columns {listing(COLUMNS)}, with "
+            "one variance of 0 or more for each class and scale. Run the study again."
+        )
+        try:
+            wide = table.pivot(index=["by_cover", "spacing_m"], columns="class", values="variance")
+            variance = wide[classes].to_numpy(float)
+            scales = [Scale(float(spacing), bool(by_cover)) for by_cover, spacing in wide.index]
+        except (KeyError, ValueError) as error:
+            raise fault from error
+        if not (((variance >= 0) & (variance < np.inf)).all() and min(scales).spacing_m > 0):
+            raise fault
+        return cls(places, scales, variance)
 
     def to_table(self, classes: np.ndarray) -> pd.DataFrame:
         """A row for each class and scale."""

@@ -171,9 +171,10 @@ def _misses(prior: Prior, constraints: Constraints) -> pd.DataFrame:
     elif prior.anchor is not None or table.empty:  # anchored shares no longer show the whole error
         return table.iloc[:0]
     else:
-        area, shares = constraints.area.to_numpy(), prior.shares
+        area = constraints.area.to_numpy()
+        hectares = {name: area * shares.to_numpy() for name, shares in prior.shares.items()}
         table["predicted_ha"] = [
-            area[units] @ shares[name].to_numpy()[units]
+            hectares[name][units].sum()
             for name, units in zip(table["class"], table["units"], strict=True)
         ]
     # An error that all zones share is no error of the pattern.

@@ -146,11 +146,12 @@ class Spread:
         else:
             told = np.einsum("acc->ca", by_atom @ self._information(covariance) @ by_atom)
             after = [sparse.diags_array(each) for each in before - told]
-        # An atom's own variance is known better than the one that adding up gave it.
-        scale = np.sqrt(variance.T / np.maximum(before, TINY))
-        scale *= np.array([each.diagonal() for each in after]) > CANCELLED * before
+        # Adding up changed each class's variance a little, which one factor for the block undoes.
+        factor = variance.sum(axis=0) / np.maximum(before.sum(axis=1), TINY)
+        is_open = np.array([each.diagonal() for each in after]) > CANCELLED * before
+        scales = np.sqrt(factor)[:, None] * is_open
         return [
-            sparse.csr_array(s[:, None] * each * s) for s, each in zip(scale, after, strict=True)
+            sparse.csr_array(s[:, None] * each * s) for s, each in zip(scales, after, strict=True)
         ]
 
     def variance(self, dispersion: np.ndarray) -> np.ndarray:

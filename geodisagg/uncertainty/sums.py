@@ -18,7 +18,15 @@ from geodisagg.reconciliation import checks
 from geodisagg.uncertainty.conditions import Conditions
 from geodisagg.uncertainty.fields import Fields, sensitivity, shifted_variance
 from geodisagg.uncertainty.intervals import CONCENTRATIONS, beta_interval
-from geodisagg.uncertainty.spread import CANCELLED, TINY, Spread, Uncertainty, labelled, spreads
+from geodisagg.uncertainty.spread import (
+    AT_BOUND,
+    CANCELLED,
+    TINY,
+    Spread,
+    Uncertainty,
+    labelled,
+    spreads,
+)
 from geodisagg.units.ground import SQUARE_METRES_PER_HECTARE
 
 _SLIVER = 1e-4  # of a unit: a zone that misses or holds less does not cut it
@@ -180,17 +188,16 @@ class MapError:
         self._atom = np.empty(len(area), dtype=np.int64)
         self._free, self._span, self._amplitude = np.empty((3, *shares.shape), dtype=np.float32)
         for spread, first in zip(self.spreads, self._first_atoms, strict=False):
+            block = spread.block
+            self._atom[block.rows] = first + block.atom[block.kind]
             for piece in spread.pieces():
-                rows = spread.block.rows[piece.rows]
-                reach = spread.block.upper[spread.block.kind[piece.rows]] - piece.floor
-                span = np.where((sds[rows] > 0) & (piece.free > 0), reach.clip(0, piece.room), 0)
-                part = piece.free / np.maximum(span, TINY) * (span > 0)
-                self._atom[rows], self._free[rows], self._span[rows] = (
-                    first + piece.atom,
-                    part,
-                    span,
-                )
-                self._amplitude[rows] = amplitude(piece.area * span, part)
+                # Within the bounds alone: a share that a total pins still varies across its unit.
+                rows, kind = block.rows[piece.rows], block.kind[piece.rows]
+                free, reach = piece.shares - block.lower[kind], (block.upper - block.lower)[kind]
+                free *= (free > AT_BOUND) & (free < reach - AT_BOUND)
+                span = np.minimum(reach, free.sum(axis=1, keepdims=True)) * (free > 0)
+                self._span[rows], self._free[rows] = span, free / np.maximum(span, TINY)
+                self._amplitude[rows] = amplitude(piece.area * span, free / np.maximum(span, TINY))
         self.sd, self.unit_ids = sds, conditions.unit_ids
         self.classes = pd.Index(conditions.classes)
         self.labelled = partial(labelled, conditions=conditions, like=shares)
@@ -224,6 +231,7 @@ class MapError:
             lost = centring * (2 * with_atom[rows] - centring * common[self._atom[rows]])
             self._field_variance[rows] = variance = np.maximum(held[rows] @ variances - lost, 0)
             self.shared[rows] = self._span[rows] ** 2 * shifted_variance(self._free[rows], variance)
+            self.shared[rows] *= sd[rows] > 0  # a share that the totals pin stays pinned
             self.own[rows] = np.maximum(sd[rows] ** 2 - self.shared[rows], 0)
 
     def widened_sd(self) -> pd.DataFrame:
@@ -278,12 +286,11 @@ class MapError:
         zone, unit, inside = parts.unit_zone[cut], parts.unit[cut], parts.fraction[cut]
         shape, places = (parts.zones, len(self.area)), self.fields.places
         # The two sides of a cut err by the same hectares, so the smaller side sets their size.
-        side, area = inside * (1 - inside), self.area[unit]
-        finer = settings.correlation(side * area) - settings.correlation(area)
+        area, side = self.area[unit], inside * (1 - inside)
+        smaller = np.minimum(inside, 1 - inside) * area
+        finer = settings.correlation(smaller) - settings.correlation(area)
         widest = self._span**2 * self._free * (1 - self._free)
-        variance = (
-            summing(zone, unit, (side * area) ** 2 * finer, shape).astype(np.float32) @ widest
-        )
+        variance = summing(zone, unit, smaller**2 * finer, shape).astype(np.float32) @ widest
         for scale, size in zip(self.fields.scales, self.fields.variance, strict=True):
             group = zone * (places.cover.max() + 1) + scale.by_cover * places.cover[unit]
             group, first = pd.factorize(group)
