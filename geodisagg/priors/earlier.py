@@ -82,7 +82,7 @@ def with_earlier(
         variance=_moved_variance(prior, moved),
         tables=prior.tables | {"earlier": summary},
         strata=(),
-        anchor=_anchor(carried, expected, told, places, crops),
+        anchor=Anchor(*_narrowing(carried, expected, told, places, crops), prior.shares),
     )
 
 
@@ -200,15 +200,15 @@ def _moved_variance(prior: Prior, moved: pd.DataFrame) -> pd.DataFrame:
     return after**2 * error / (after * error + before * (1 - error)).clip(lower=_TINY)
 
 
-def _anchor(
+def _narrowing(
     carried: Carried, expected: np.ndarray, told: np.ndarray, places: Places, crops: list[str]
-) -> Anchor:
-    """How much smaller the patches' errors are than those of the model alone."""
+) -> tuple[float, pd.Series]:
+    """The patches' width, and how much smaller their errors are than those of the model alone."""
     alone = np.hypot(carried.sd, carried.hectares - expected)
     left = np.where(told, carried.sd, alone).sum(axis=0)
     remaining = ((left + 1) / (alone.sum(axis=0) + 1)) ** 2
     typical = np.median(places.land[told.any(axis=1)])
-    return Anchor(max(100 * float(typical) ** 0.5, 1.0), pd.Series(remaining, crops))
+    return max(100 * float(typical) ** 0.5, 1.0), pd.Series(remaining, crops)
 
 
 def _summary(

@@ -114,11 +114,12 @@ class Anchor(NamedTuple):
     """Figures for zones about ``zone_m`` metres across have removed most of the error.
 
     ``remaining`` is, by class, the fraction of the error's variance that is left in such a zone.
-    A class that it lacks keeps its whole error.
+    A class that it lacks keeps its whole error. ``before`` is the shares that had that error.
     """
 
     zone_m: float
     remaining: pd.Series
+    before: pd.DataFrame
 
 
 @dataclass(frozen=True)

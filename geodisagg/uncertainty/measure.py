@@ -5,6 +5,7 @@ a common one, and the defaults of `Law` are the centre of the prior over the gri
 """
 
 from collections.abc import Iterable
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -42,6 +43,8 @@ _FULL_WEIGHT = 200  # totals: their errors are not independent, so more count fo
 def measure_fields(prior: Prior, constraints: Constraints, places: Places, notes: Notes) -> Fields:
     """The fields that best explain the prior's errors, or the default ones with no evidence."""
     scales, classes = scales_for(constraints.area.sum()), constraints.classes
+    if prior.anchor:
+        prior = replace(prior, shares=prior.anchor.before)
     found = {}
     if prior.held_out is not None:
         laws = _laws(_SLOPES, _BY_COVER, scales)
@@ -168,7 +171,7 @@ def _misses(prior: Prior, constraints: Constraints) -> pd.DataFrame:
     if "left_out" in prior.tables:
         predicted = prior.tables["left_out"][["zone", "class", "predicted_ha"]]
         table = table.merge(predicted.drop_duplicates(["zone", "class"]))
-    elif prior.anchor is not None or table.empty:  # anchored shares no longer show the whole error
+    elif table.empty or (prior.anchor and not prior.held_out):  # it may have seen these totals
         return table.iloc[:0]
     else:
         area = constraints.area.to_numpy()

@@ -182,6 +182,6 @@ def test_one_region_gives_the_default_and_says_so():
 
 
 def test_an_anchor_shrinks_its_own_classes_and_the_wide_fields_most():
-    left = measured([], anchor=Anchor(30_000, pd.Series({"a": 0.2})))[0] / measured([])[0]
+    left = measured([], anchor=Anchor(30_000, pd.Series({"a": 0.2}), PRIOR))[0] / measured([])[0]
     assert 0.6 < left[0, 0] < 1
     np.testing.assert_allclose([left[-1, 0], *left[:, 1]], [0.2] + [1] * len(SCALES))
