@@ -97,7 +97,7 @@ def read_inputs(
     notes += constraints.notes
     validation = [spelt_like(figures, classes, notes) for _, figures in observed]
     evidence = reader.evidence(units, covers, survey, classes)
-    evidence = replace(evidence, earlier=earlier, year=year)
+    evidence = replace(evidence, totals=totals, earlier=earlier, year=year)
     return Inputs(units, covers, survey, evidence, constraints, validation)
 
 
@@ -338,6 +338,7 @@ class Reader:
             tile=self.study.units.tile,
             preset=self.site.cover.preset,
             load_result=self._load_result,
+            cover_labels=covers["label"],
         )
 
 

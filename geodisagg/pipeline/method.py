@@ -84,9 +84,12 @@ def disaggregate(study: Study, runner: Runner, use_cache: bool) -> Result:
     # Overlay the maps into units, join the survey to them, and fit the totals to the land.
     inputs = read_inputs(study, runner, notes, cache)
 
-    # Predict each unit's shares from the evidence.
+    # Predict each unit's shares from the maps and the survey.
     predict = partial(predict_prior, study.prior, inputs, runner, notes)
     prior = cache.keep("prior", predict, notes, given=inputs.evidence.classes)
+
+    # Learn from the totals what the survey does not show.
+    prior = on_all_units(study.prior.refine(prior, inputs.evidence, runner, notes), inputs)
 
     # Move the prior toward what finer zones held in other years.
     prior = with_earlier(prior, inputs.evidence, inputs.constraints.totals, inputs.allowed, notes)
@@ -116,8 +119,13 @@ def disaggregate(study: Study, runner: Runner, use_cache: bool) -> Result:
 
 
 def predict_prior(model: PriorModel, inputs: Inputs, runner: Runner, notes: Notes) -> Prior:
+    return on_all_units(model.predict(inputs.evidence, runner, notes), inputs)
+
+
+def on_all_units(prior: Prior, inputs: Inputs) -> Prior:
     """The prior of all units, with response curves in place of the fitted model."""
-    prior = model.predict(inputs.evidence, runner, notes)
+    if "curves" in prior.tables:
+        return prior
     tables = prior.tables | {"curves": response_curves(inputs.evidence, prior)}
     return replace(prior, tables=tables, predict=None).on_all(inputs.units.table.index)
 

@@ -1,4 +1,7 @@
-"""The default prior: one multinomial logit with pooled, cover-wise and local effects."""
+"""The default prior. A survey teaches one logit with pooled, cover-wise and local effects.
+
+What no survey shows is learned from the totals, in `priors.totals`.
+"""
 
 from dataclasses import replace
 from typing import Literal
@@ -9,13 +12,14 @@ from scipy.spatial import KDTree
 
 from geodisagg.core.notes import Notes
 from geodisagg.core.runner import Runner
-from geodisagg.errors import listing
+from geodisagg.errors import counted, listing
 from geodisagg.models.multilevel.design import Effect, Features
 from geodisagg.models.multilevel.model import MultilevelLogit, fit_multilevel
-from geodisagg.priors.cover import cover_prior
 from geodisagg.priors.features import Describer
-from geodisagg.priors.interface import Evidence, HeldOut, Prior, PriorModel, note_unseen
-from geodisagg.units.tiles import cut_into_parts, default_tile
+from geodisagg.priors.interface import Evidence, HeldOut, Prior, PriorModel, named_maps
+from geodisagg.priors.parts import in_parts, mean_of_parts, wide_parts
+from geodisagg.priors.totals.prior import legend_prior, totals_prior, with_rare_classes
+from geodisagg.units.tiles import default_tile
 
 _STAGE = "prior"
 _ROWS_AT_ONCE = 30_000
@@ -23,41 +27,30 @@ _NEIGHBOURS = 16
 
 
 class AutoModel(PriorModel):
-    """The default model, which chooses its own settings."""
+    """The default model, which uses all the evidence and chooses its own settings."""
 
     model: Literal["auto"] = "auto"
 
     def predict(self, evidence: Evidence, runner: Runner, notes: Notes) -> Prior:
         if evidence.points.empty:
-            return cover_prior(evidence, evidence.preset, notes)
-        area, parts = evidence.units["area_ha"], None
-        side = default_tile(area.sum())
-        if evidence.tile is not None and not 0 < evidence.tile <= 3 * side:
-            parts = cut_into_parts(evidence.footprints, area, side)
-        return auto_prior(evidence, runner, notes, parts)
+            return legend_prior(evidence)
+        return auto_prior(evidence, runner, notes, wide_parts(evidence))
+
+    def refine(self, prior: Prior, evidence: Evidence, runner: Runner, notes: Notes) -> Prior:
+        learn = totals_prior if evidence.points.empty else with_rare_classes
+        return learn(prior, evidence, runner, notes)
 
 
 def auto_prior(
     evidence: Evidence, runner: Runner, notes: Notes, parts: pd.DataFrame | None = None
 ) -> Prior:
-    """Predict each unit's shares. The tables are ``coefficients`` and ``effects``.
+    """Predict each unit's shares from the survey, with the tables ``coefficients`` and ``effects``.
 
-    Units too wide for their centroid to say where they lie come with `parts`, as
-    `cut_into_parts` gives them, and get the mean of those.
+    Units that come with `parts`, as `wide_parts` gives them, get the mean of those.
     """
-    if parts is None:
-        return _predict_units(evidence, runner, notes)
-    ids = parts.index
-    in_parts = replace(
-        evidence,
-        units=parts.assign(cover=evidence.units["cover"].loc[ids].to_numpy()),
-        unit_layers=evidence.unit_layers.loc[ids],
-    )
-    prior = _predict_units(in_parts, runner, notes)
-    weights = (parts["area_ha"] / evidence.units["area_ha"].loc[ids]).to_numpy()[:, None]
+    prior = _predict_units(in_parts(evidence, parts), runner, notes)
     shares, variance = (
-        (values * weights).groupby(level=0).sum().loc[evidence.units.index]
-        for values in (prior.shares, prior.variance)
+        mean_of_parts(each, evidence, parts) for each in (prior.shares, prior.variance)
     )
     return replace(prior, shares=shares, variance=variance)
 
@@ -158,6 +151,8 @@ def _note_fit(evidence: Evidence, model: MultilevelLogit, notes: Notes) -> None:
     points = evidence.points
     notes.info(
         _STAGE,
+        f"The prior is learned from {counted(len(points), 'survey point')}, with "
+        f"{named_maps(evidence)}. "
         f"Held-out points have a log-loss of {model.held_out_loss:.3f} under the model. "
         f"The same shares everywhere would give {model.null_loss:.3f}.",
     )
@@ -165,7 +160,6 @@ def _note_fit(evidence: Evidence, model: MultilevelLogit, notes: Notes) -> None:
         notes.warn(_STAGE, "The model's fit stopped before it had converged.")
     if len(flat := evidence.point_layers.columns[evidence.point_layers.nunique() == 1]):
         notes.info(_STAGE, f"Layers that are constant at the points are not used: {listing(flat)}.")
-    note_unseen(evidence.classes, points, notes)
     bare = evidence.units[~evidence.units["cover"].isin(points["cover"])]
     if len(bare):
         notes.info(

@@ -80,6 +80,10 @@ class Describer:
         blocks = {name: block.astype(np.float32) for name, block in blocks.items()}
         return Features(xy, blocks, codes | {"cover": cover})
 
+    def leading_layers(self, layers: pd.DataFrame) -> np.ndarray:
+        """The numeric layers' principal components. The last varies most."""
+        return self._layer_axes.of(self._scaled(layers)[1])
+
     def _scaled(self, layers: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
         """Each numeric layer from 0 to 1, and the same standardised."""
         positions, standard = np.empty((2, len(layers), len(self.numeric)))

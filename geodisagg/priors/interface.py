@@ -13,10 +13,11 @@ import pandas as pd
 from geodisagg.core.notes import Notes
 from geodisagg.core.runner import Runner
 from geodisagg.core.settings import OTHER, Settings
-from geodisagg.errors import listing
+from geodisagg.errors import counted, listing
 from geodisagg.models.local_logit.strata import StratumFit
 from geodisagg.survey.join import Survey
 from geodisagg.totals.earlier import Earlier
+from geodisagg.totals.placement import Total
 from geodisagg.units import ground
 from geodisagg.units.build import Units
 from geodisagg.units.cover import CoverPreset
@@ -62,6 +63,10 @@ class Evidence:
         What is known of the covers, if the study names a preset.
     load_result
         Opens a result file.
+    cover_labels
+        What the legend calls each cover, by code.
+    totals
+        The totals to be met. Their ``units`` are positions among all of ``land``.
     earlier
         Figures of other years, for the study's classes. Their units are rows of ``land.table``.
     year
@@ -78,6 +83,8 @@ class Evidence:
     tile: float | None = None
     preset: CoverPreset | None = None
     load_result: ResultLoader | None = None
+    cover_labels: pd.Series | None = None
+    totals: Sequence[Total] = ()
     earlier: Sequence[Earlier] = ()
     year: int | None = None
 
@@ -89,6 +96,12 @@ class Evidence:
     def polygons(self) -> gpd.GeoSeries:
         assert self.land is not None
         return self.land.polygons()
+
+    @property
+    def positions(self) -> tuple[np.ndarray, int]:
+        """Where ``units`` stand among all the study's units, and the number of those."""
+        every = self.units.index if self.land is None else self.land.table.index
+        return every.get_indexer(self.units.index), len(every)
 
     @property
     def crops(self) -> list[str]:
@@ -177,7 +190,11 @@ class PriorModel(Settings):
 
     @abstractmethod
     def predict(self, evidence: Evidence, runner: Runner, notes: Notes) -> Prior:
-        """The shares of the evidence's units."""
+        """The shares of the evidence's units. They are cached, so the totals must play no part."""
+
+    def refine(self, prior: Prior, evidence: Evidence, runner: Runner, notes: Notes) -> Prior:
+        """That prior, or a better one that has learned from the evidence's totals."""
+        return prior
 
     def mapped_classes(self, load_result: ResultLoader) -> list[str] | None:
         """The classes in the model's own file, if it has one. A check of the study opens it."""
@@ -186,6 +203,13 @@ class PriorModel(Settings):
     def unit_count(self, load_result: ResultLoader) -> int | None:
         """How many units the model's own file was made for, if it refers to units."""
         return None
+
+
+def named_maps(evidence: Evidence) -> str:
+    """The maps that a model may draw on, for a note."""
+    layers = list(evidence.unit_layers)
+    covers = counted(evidence.units["cover"].nunique(), "cover")
+    return f"{covers} and {f'the layers {listing(layers)}' if layers else 'no layer'}"
 
 
 def note_unseen(classes: list[str], points: pd.DataFrame, notes: Notes) -> None:

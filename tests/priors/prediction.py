@@ -17,6 +17,7 @@ def predict(prior, **changes):
     units = inputs.units
     evidence, excluded = inputs.evidence, units.excluded(inputs.covers)
     found = study.prior.predict(evidence, SERIAL, notes).on_all(units.table.index)
+    found = study.prior.refine(found, evidence, SERIAL, notes).on_all(units.table.index)
     np.testing.assert_allclose(found.shares.sum(axis=1), 1)
     assert (found.shares[~excluded] > 0).all(axis=None)
     assert (found.variance <= found.shares * (1 - found.shares) + 1e-12).all(axis=None)

@@ -7,7 +7,7 @@ import pytest
 
 from geodisagg.core.notes import Notes
 from geodisagg.core.runner import SERIAL
-from geodisagg.priors.auto import auto_prior
+from geodisagg.priors.auto import AutoModel, auto_prior
 from geodisagg.priors.interface import Evidence
 
 
@@ -42,6 +42,7 @@ def test_layers_and_place_are_both_learnt():
     assert ((prior.shares["rice"] - truth) ** 2).mean() < ((without_place - truth) ** 2).mean() / 2
     slopes = prior.tables["coefficients"].set_index("class")["estimate"]
     assert slopes["rice"] < slopes["OTHER"]
+    AutoModel().refine(prior, given, SERIAL, notes)
     assert any("No point holds rye" in note.text for note in notes)
 
 

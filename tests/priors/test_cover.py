@@ -52,7 +52,7 @@ def test_the_preset_names_only_known_classes():
     assert named == set(crop_classes().index) - {"OTHER"}
 
 
-@pytest.mark.parametrize("model", ["auto", "kempen", "cover"])
+@pytest.mark.parametrize("model", ["kempen", "cover"])
 def test_a_study_without_points_is_allocated_by_cover(model):
     run = predict({"model": model}, points=None)
     assert "no survey points, so classes are allocated by cover" in run.warnings

@@ -1,0 +1,1 @@
+"""The prior that the totals themselves teach, for what no survey shows."""
