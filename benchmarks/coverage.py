@@ -14,6 +14,7 @@ import rasterio
 import geodisagg as gd
 from benchmarks.accuracy_studies import STUDIES
 from geodisagg.core.settings import OTHER
+from geodisagg.units.apportion import apportion
 from geodisagg.units.footprints import NO_UNIT
 
 LEAST_SHARE = 0.01
@@ -67,21 +68,30 @@ def coverage(result, truth):
 
 
 def agreement(result, count):
-    """The draws' mean and spread against shares and sd, and the largest miss of a total."""
+    """The draws' mean and spread against shares and sd, their totals, and their zones' coverage."""
     shares, sd = result.shares.to_numpy(), result.sd.to_numpy()
     area, region = result.units["area_ha"], result.units["region"]
+    zones = result.tables["validation_zones"].set_index("zone").geometry
+    regions = result.regions.set_index("region").geometry.to_crs(result.footprints.grid.crs)
+    within, sums = apportion(result.footprints, region, regions, zones), []
     first, second, miss, start = 0.0, 0.0, 0.0, time.process_time()
     for draw in result.draws(count):
         change = draw - shares
+        sums.append(within @ draw.mul(area, axis=0).to_numpy())
         first, second = first + change.to_numpy() / count, second + change.to_numpy() ** 2 / count
         miss = max(miss, change.mul(area, axis=0).groupby(region).sum().abs().max(axis=None))
     counted = (shares >= LEAST_SHARE) & (sd > 0)
     offset = np.sqrt(np.mean((first[counted] / sd[counted]) ** 2))
     ratio = np.sqrt(np.mean(second[counted] / sd[counted] ** 2))
+    rows = result.validation.query("`class` != @OTHER and allocated_ha >= @LEAST_HA")
+    cells = zones.index.get_indexer(rows["zone"]), result.classes.index.get_indexer(rows["class"])
+    low, high = (end[cells] for end in np.quantile(sums, [0.05, 0.95], axis=0))
+    covered = rows["observed_ha"].between(low - 0.5, high + 0.5).mean()
     return (
         f"{count} draws in {time.process_time() - start:.1f} s of CPU: their mean is {offset:.3f} "
         f"sd off (by chance alone: {count**-0.5:.3f}), their spread is {ratio:.3f} sd, and "
-        f"regional areas change by at most {miss:.1g} ha."
+        f"regional areas change by at most {miss:.1g} ha. Their middle 90% "
+        f"holds {covered:.1%} of the zones' figures."
     )
 
 
