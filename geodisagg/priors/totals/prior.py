@@ -18,7 +18,7 @@ from geodisagg.priors.totals.model import TotalsModel, legend_of
 from geodisagg.totals.placement import Total
 
 _STAGE = "prior"
-_FEW_POINTS = 10  # of a class. With none the totals decide, and with this many the survey alone
+_FEW_POINTS = 5  # of a class. With none the totals decide, and with this many the survey alone
 _TINY = 1e-30
 
 
