@@ -46,6 +46,7 @@ class Result(Contents):
         The columns of `units` that come from layers.
     balance : pandas.DataFrame
         A row for each total, with its ``zone``, ``class``, ``target_ha`` and ``allocated_ha``.
+        A total that is unknown has no target, and is marked as ``estimated``.
     regions : geopandas.GeoDataFrame
         The regions, with their area and their counts of units and points.
     points : geopandas.GeoDataFrame

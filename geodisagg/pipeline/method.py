@@ -18,6 +18,7 @@ from geodisagg.priors.earlier import with_earlier
 from geodisagg.priors.interface import Prior, PriorModel
 from geodisagg.reconciliation import Constraints, Reconciled, solve
 from geodisagg.reconciliation.coefficients import solve_coefficients
+from geodisagg.reconciliation.unknown import in_line_with_totals, with_unknown_totals
 from geodisagg.result import Result
 from geodisagg.study import Reconcile, Study, StudyLike, as_study
 from geodisagg.uncertainty.conditions import Conditions
@@ -90,6 +91,7 @@ def disaggregate(study: Study, runner: Runner, use_cache: bool) -> Result:
 
     # Learn from the totals what the survey does not show.
     prior = on_all_units(study.prior.refine(prior, inputs.evidence, runner, notes), inputs)
+    prior = in_line_with_totals(prior, inputs.evidence, inputs.constraints, runner)
 
     # Move the prior toward what finer zones held in other years.
     prior = with_earlier(prior, inputs.evidence, inputs.constraints.totals, inputs.allowed, notes)
@@ -97,6 +99,7 @@ def disaggregate(study: Study, runner: Runner, use_cache: bool) -> Result:
     # Move the shares as little as possible to meet the totals.
     reconciled = reconcile_prior(prior, inputs.constraints, study.reconcile, runner, notes)
     shares = reconciled.shares
+    balance = with_unknown_totals(reconciled, inputs.constraints.totals, inputs.units.table, notes)
 
     # Say how far the truth may lie from them, and compare them with finer statistics.
     conditions = Conditions.of(inputs.constraints, study.uncertainty.field_ha)
@@ -111,7 +114,7 @@ def disaggregate(study: Study, runner: Runner, use_cache: bool) -> Result:
         settings=plain(study),
         checksums=digests.checksums(study),
         units=unit_table(inputs.units, polygons, shares, prior.shares, sd),
-        balance=reconciled.balance,
+        balance=balance,
         conditions=conditions,
         notes=notes,
         **other_tables(inputs, prior, *validation),

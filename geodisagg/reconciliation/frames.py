@@ -135,8 +135,11 @@ def _only_region(totals: pd.Series, regions: dict[str, np.ndarray] | None) -> ob
 
 def describe_balance(balance: pd.DataFrame) -> str:
     """A total that was relaxed, or moved within its standard error, does not count as met."""
-    gap = (balance["allocated_ha"] - balance["target_ha"]).abs()
-    totals, moved = counted(len(balance), "total"), (gap > _MET_HA).sum()
-    if not moved:
-        return f"{totals}, all met within {gap.max():,.2f} ha."
-    return f"{totals}: {len(balance) - moved:,} met, {moved:,} moved by up to {gap.max():,.2f} ha."
+    gap = (balance["allocated_ha"] - balance["target_ha"]).abs().dropna()
+    totals, moved = counted(len(gap), "total"), (gap > _MET_HA).sum()
+    text = f"{totals}, all met within {gap.max():,.2f} ha."
+    if moved:
+        text = f"{totals}: {len(gap) - moved:,} met, {moved:,} moved by up to {gap.max():,.2f} ha."
+    if unknown := len(balance) - len(gap):
+        text += f" {counted(unknown, 'unknown total')} estimated."
+    return text

@@ -164,7 +164,8 @@ def test_unmatched_codes_are_named_with_their_cause(study, regions, codes, cause
 
 def test_finer_codes_without_zones_and_regions_without_totals_are_reported(study):
     result = gd.run(study(totals(wheat={"DE11": 600, "DE111": 5})))
-    assert list(result.balance["zone"]) == ["DE11"]
+    estimated = result.balance.set_index("zone")["estimated"].to_dict()
+    assert estimated == {"DE11": False, "DE12": True, "DE21": True}
     assert "DE111 are finer" in said(result)
     assert "DE12, DE21 have no totals" in said(result)
 

@@ -123,7 +123,7 @@ def headlines(contents: Contents, classes: pd.DataFrame) -> list[tuple[str, str]
         (f"{crops['share'].sum():.0%}", "of the land is allocated to crops"),
         (number(used), f"of {number(len(contents.points))} survey points used"),
     ]
-    if len(balance := contents.balance):
+    if len(balance := contents.balance.dropna(subset="target_ha")):
         met = (balance["allocated_ha"] - balance["target_ha"]).abs() < _MET_HA
         found.append((number(met.sum()), f"of {number(len(balance))} totals met exactly"))
     if len(contents.validation):
@@ -138,7 +138,7 @@ def totals(contents: Contents) -> pd.DataFrame:
 
     ``prior_ha`` is known for one class in one region, and missing for other zones and for groups.
     """
-    table, units = contents.balance.copy(), contents.units
+    table, units = contents.balance.dropna(subset="target_ha").copy(), contents.units
     labels = class_labels(contents.classes)
     codes, regions = pd.factorize(units["region"])
     prior = {

@@ -1,0 +1,171 @@
+"""Totals that are unknown: find them, estimate them from the known ones, and say so."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from geodisagg.core.notes import Notes
+from geodisagg.core.runner import Runner
+from geodisagg.core.settings import OTHER
+from geodisagg.errors import counted, listing
+from geodisagg.priors.interface import Evidence, Prior
+from geodisagg.reconciliation.blocks import split
+from geodisagg.reconciliation.feasibility import Constraints
+from geodisagg.reconciliation.solver import Reconciled, solve
+from geodisagg.totals.placement import Total
+
+_TRACE_HA = 0.1  # added to both sides of a ratio, so that a published zero rules nothing out
+_TELLING_PART = 0.01  # known land with this part of the unknown land's crop gets half the say
+_GIVE = 0.01  # an estimate's variance per hectare: it is met, unless the land has no room for it
+
+
+def unknown_totals(totals: Sequence[Total], region: pd.Series) -> list[Total]:
+    """A `Total` of NaN hectares for each crop and zone that the published figures leave out.
+
+    `region` is that of each unit. A crop that is published only for wider zones, or only as part
+    of a group, lacks no figure.
+    """
+    place, names = _finest_zones(totals, region)
+    unknown = []
+    for crop in sorted({name for total in totals for name in total.classes} - {OTHER}):
+        known = np.zeros(len(region), dtype=bool)
+        for total in _telling(crop, totals, region):
+            known[total.units] = True
+        rows = np.flatnonzero(~known)
+        for zone, own in pd.Series(rows).groupby(place[rows]):
+            unknown.append(Total(names[zone], crop, (crop,), own.to_numpy(), np.nan))
+    return sorted(unknown, key=lambda total: (total.zone, total.name))
+
+
+def _finest_zones(totals: Sequence[Total], region: pd.Series) -> tuple[np.ndarray, list[str]]:
+    """For each unit, the number of its region or of a smaller zone; and their names."""
+    zones = {total.zone: total.units for total in totals}
+    zones = region.groupby(region, observed=True).indices | zones
+    names = sorted(zones, key=lambda name: (-len(zones[name]), name))
+    place = np.zeros(len(region), dtype=np.int64)
+    for number, name in enumerate(names):
+        place[zones[name]] = number
+    return place, names
+
+
+def _telling(crop: str, totals: Sequence[Total], region: pd.Series) -> list[Total]:
+    """The crop's own totals, or else its groups', without those of regions that have finer ones."""
+    own = [total for total in totals if total.classes == (crop,)]
+    own = own or [total for total in totals if crop in total.classes]
+    taken, kept = np.zeros(len(region), dtype=bool), []
+    for total in sorted(own, key=lambda total: (len(total.units), total.zone, total.name)):
+        seen = taken[total.units]
+        if not seen.any() or (not seen.all() and region.iloc[total.units].nunique() == 1):
+            taken[total.units] = True
+            kept.append(total)
+    return kept
+
+
+def in_line_with_totals(
+    prior: Prior, evidence: Evidence, constraints: Constraints, runner: Runner
+) -> Prior:
+    """With no survey, give a crop of unknown total the level that it has where it is known.
+
+    Reconciliation divides the land that the totals leave as the prior does, and nothing but the
+    totals can tell such a prior how common a crop is.
+    """
+    if not evidence.points.empty or evidence.land is None:
+        return prior
+    region = evidence.land.table["region"]
+    unknown = unknown_totals(constraints.totals, region)
+    if not unknown:
+        return prior
+    classes, area = constraints.classes, constraints.area.to_numpy()
+    before = prior.shares[classes].to_numpy()
+    free, bound = np.zeros((2, *before.shape), dtype=bool)
+    for total in unknown:
+        free[total.units, classes.get_loc(total.name)] = True
+    for total in constraints.totals:
+        bound[np.ix_(total.units, classes.get_indexer(total.classes))] = True
+
+    levelled = before.copy()
+    for column in np.flatnonzero(free.any(axis=0)):
+        telling = _telling(classes[column], constraints.totals, region)
+        wanting = area @ (before[:, column] * free[:, column])
+        levelled[:, column] *= _level(telling, before, constraints, wanting)
+
+    estimates = []
+    for total in unknown:
+        column = classes.get_loc(total.name)
+        rows = total.units[~bound[total.units, column]]
+        if (hectares := area[rows] @ levelled[rows, column]) > 0:
+            sd = np.sqrt(_GIVE * max(hectares, _TRACE_HA))
+            estimates.append(replace(total, units=rows, area_ha=hectares, sd_ha=sd))
+    start = pd.DataFrame(levelled, constraints.area.index, classes)
+    all_totals = _with_estimates(constraints, estimates)
+    met = solve(start, all_totals, variance=None, method="entropy", runner=runner).shares
+
+    # Only the division of the free land is kept. The prior of known totals stays a forecast.
+    free[:, classes.get_loc(OTHER)] = free.any(axis=1)
+    division = (met.to_numpy() + 1e-12 * levelled) * free
+    division /= division.sum(axis=1, keepdims=True).clip(1e-300)
+    after = np.where(free, division * (before * free).sum(axis=1, keepdims=True), before)
+    shares = pd.DataFrame(after, start.index, classes)
+    spread = (shares * (1 - shares) / (prior.shares * (1 - prior.shares))).where(free, 1)
+    return replace(prior, shares=shares, variance=prior.variance * spread.where(spread < np.inf, 1))
+
+
+def _level(
+    totals: Sequence[Total], shares: np.ndarray, constraints: Constraints, wanting_ha: float
+) -> float:
+    """The published hectares for each that the shares expect. Nearer 1 if they expect few there."""
+    area, classes = constraints.area.to_numpy(), constraints.classes
+    expected = _TRACE_HA + sum(
+        area[total.units] @ shares[np.ix_(total.units, classes.get_indexer(total.classes))].sum(1)
+        for total in totals
+    )
+    published = _TRACE_HA + sum(total.area_ha for total in totals)
+    return (published / expected) ** (expected / (expected + _TELLING_PART * wanting_ha))
+
+
+def _with_estimates(constraints: Constraints, estimates: list[Total]) -> Constraints:
+    totals, hectares = [*constraints.totals, *estimates], [total.area_ha for total in estimates]
+    return replace(
+        constraints,
+        totals=totals,
+        blocks=split(constraints.area.to_numpy(), constraints.classes, totals, constraints.bounds),
+        adjusted=np.append(constraints.adjusted, hectares),
+        target=np.append(constraints.target, hectares),
+    )
+
+
+def with_unknown_totals(
+    reconciled: Reconciled,
+    totals: Sequence[Total],
+    units: pd.DataFrame,
+    notes: Notes,
+) -> pd.DataFrame:
+    """The balance, with a row for each unknown total: it is ``estimated``, and has no target."""
+    shares, balance = reconciled.shares, reconciled.balance.assign(estimated=False)
+    unknown = unknown_totals(totals, units["region"])
+    if not unknown:
+        return balance
+    area = units["area_ha"].to_numpy()
+    rows = pd.DataFrame(
+        {
+            "zone": total.zone,
+            "class": total.name,
+            "allocated_ha": area[total.units] @ shares[total.name].to_numpy()[total.units],
+        }
+        for total in unknown
+    )
+    largest = rows.sort_values("allocated_ha", ascending=False, kind="stable").to_numpy()
+    amounts = (f"{crop} in {zone} ({_rounded(hectares)} ha)" for zone, crop, hectares in largest)
+    notes.warn(
+        "totals",
+        f"{_rounded(rows['allocated_ha'].sum())} ha are estimated rather than published, for "
+        f"{counted(len(rows), 'unknown total')}: {listing(amounts, most=4)}. "
+        "`balance` marks them as `estimated`.",
+    )
+    return pd.concat([balance, rows.assign(source="", estimated=True)], ignore_index=True)
+
+
+def _rounded(hectares: float) -> str:
+    return f"{hectares:,.0f}" if hectares >= 10 else f"{hectares:.1f}"
