@@ -1,19 +1,18 @@
 """The stages that a run keeps for later runs, and the folder that holds them."""
 
-import hashlib
 import os
-import pickle
 import tempfile
+import zlib
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from io import BufferedIOBase
 from pathlib import Path
-from typing import Any, Self, TypeVar, cast
+from typing import IO, Any, Self, TypeVar
 
 from platformdirs import user_cache_path
 
 from geodisagg.core.notes import Notes
+from geodisagg.io.packing import UnpackableError, pack, unpack
 from geodisagg.pipeline.provenance import CODE, Digests
 from geodisagg.study import Study
 
@@ -31,8 +30,9 @@ _NOT_MAPS = {"name", "points", "totals", "prior", "reconcile", "uncertainty", "v
 
 
 MOST_BYTES = 4 * 2**30
-_ENDING = ".geodisagg-cache"
-_CHECKSUM_BYTES = hashlib.sha256().digest_size
+_ENDING = ".geodisagg-stage"
+_PICKLE_ENDING = ".geodisagg-cache"  # the entries of release 0.1.0
+_CHECKSUM_BYTES = 4
 
 
 @dataclass(frozen=True)
@@ -47,15 +47,15 @@ class Store:
                 if not _is_mine(file) or file.read(_CHECKSUM_BYTES) != _checksum(key, file):
                     return None
                 file.seek(_CHECKSUM_BYTES)
-                entry = pickle.load(file)
-        except Exception:  # unpickling can raise anything, and computing anew is always right
+                entry = unpack(file)
+        except Exception:  # whatever is wrong with it, computing anew is right
             return None
         with suppress(OSError):
             os.utime(path)
         return entry
 
     def write(self, key: str, entry: object) -> None:
-        """Add an entry in one step, and drop those unused the longest. Raises `OSError`."""
+        """Add an entry in one step, and drop those unused the longest."""
         self.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         # A draft has the entries' ending, so one that a killed run leaves is dropped in its turn.
         handle, name = tempfile.mkstemp(_ENDING, "draft-", self.folder)
@@ -63,7 +63,7 @@ class Store:
         try:
             with os.fdopen(handle, "w+b") as file:
                 file.seek(_CHECKSUM_BYTES)
-                pickle.dump(entry, file, protocol=5)
+                pack(entry, file)
                 size, checksum = file.tell(), _checksum(key, file)
                 file.seek(0)
                 file.write(checksum)
@@ -75,6 +75,9 @@ class Store:
         self._trim()
 
     def _trim(self) -> None:
+        for path in self.folder.glob(f"*{_PICKLE_ENDING}"):
+            with suppress(OSError):
+                path.unlink()
         entries = {}
         for path in self.folder.glob(f"*{_ENDING}"):
             with suppress(OSError):  # another run may be trimming too
@@ -95,7 +98,7 @@ class Cache:
         self._digests = digests
         self._keys: dict[str, str | None] = {}
         self._reused: list[str] = []
-        self._fault: OSError | None = None
+        self._fault = ""
 
     @classmethod
     def open(cls, study: Study, digests: Digests) -> Self:
@@ -131,8 +134,8 @@ class Cache:
             if self._digests.still_hold():
                 try:
                     self._store.write(key, (value, notes[before:]))
-                except OSError as error:
-                    self._fault = error
+                except (OSError, UnpackableError) as error:
+                    self._fault = getattr(error, "strerror", None) or str(error)
         self._keys[stage] = key
         return value
 
@@ -142,7 +145,7 @@ class Cache:
         if self._fault:
             notes.info(
                 "cache",
-                f"The cache could not be written: {self._fault.strerror or self._fault}. "
+                f"The cache could not be written: {self._fault}. "
                 "GEODISAGG_CACHE names another folder for it, or turns it `off`.",
             )
 
@@ -150,11 +153,14 @@ class Cache:
 NO_CACHE = Cache(None, Digests())
 
 
-def _checksum(key: str, file: BufferedIOBase) -> bytes:
+def _checksum(key: str, file: IO[bytes]) -> bytes:
     file.seek(_CHECKSUM_BYTES)
-    return hashlib.file_digest(cast(Any, file), lambda: hashlib.sha256(key.encode())).digest()
+    checksum = zlib.crc32(key.encode())
+    while piece := file.read(2**18):
+        checksum = zlib.crc32(piece, checksum)
+    return checksum.to_bytes(_CHECKSUM_BYTES)
 
 
-def _is_mine(file: BufferedIOBase) -> bool:
-    """A pickle can run code, so one that somebody else put there is never loaded."""
+def _is_mine(file: IO[bytes]) -> bool:
+    """An entry that somebody else put there could falsify a result."""
     return not hasattr(os, "geteuid") or os.fstat(file.fileno()).st_uid == os.geteuid()

@@ -1,4 +1,5 @@
 import os
+import pickle
 import shutil
 from concurrent.futures import ThreadPoolExecutor
 
@@ -210,14 +211,30 @@ def test_the_longest_unused_go_first_and_other_files_stay(folder, monkeypatch):
     monkeypatch.setattr(stages, "MOST_BYTES", 2500)
     entries = Store(folder)
     for age, key in enumerate("ab"):
-        entries.write(key, bytes(1000))
+        entries.write(key, os.urandom(1000))
         os.utime(next(folder.glob(f"{key}.*")), (age, age))
     (folder / "mine.txt").write_bytes(bytes(5000))
     assert entries.read("a")
-    entries.write("c", bytes(1000))
+    entries.write("c", os.urandom(1000))
     with pytest.raises(OSError, match="larger than"):
-        entries.write("d", bytes(3000))
+        entries.write("d", os.urandom(3000))
     assert {path.stem for path in folder.iterdir()} == {"a", "c", "mine"}
+
+
+def test_pickled_entries_are_cleared_unread(folder):
+    folder.mkdir()
+    (folder / "a.geodisagg-cache").write_bytes(pickle.dumps("old"))
+    assert Store(folder).read("a") is None
+    Store(folder).write("b", "new")
+    assert [path.stem for path in folder.iterdir()] == ["b"]
+
+
+def test_a_stage_that_cannot_be_stored_only_leaves_a_note(folder):
+    cache, notes = Cache.open(quick(), Digests()), Notes()
+    assert cache.keep("points", lambda: print, notes) is print
+    cache.report(notes)
+    assert "cannot be stored" in notes[-1].text
+    assert not any(folder.iterdir())
 
 
 def test_another_users_entry_is_not_loaded(folder, monkeypatch):
@@ -227,7 +244,7 @@ def test_another_users_entry_is_not_loaded(folder, monkeypatch):
 
 
 def test_concurrent_writers_never_show_half_an_entry(folder):
-    values = [bytes([number]) * 1_000_000 for number in range(4)]
+    values = [os.urandom(1_000_000) for _ in range(4)]
 
     def write_and_read(value):
         Store(folder).write("a", value)
