@@ -2,8 +2,10 @@
 
 import os
 import shutil
+import socket
 import sqlite3
 import tempfile
+import time
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from itertools import count
@@ -13,6 +15,8 @@ from geodisagg.errors import OutputError
 
 SQLITE_JOURNALS = ("-wal", "-shm", "-journal")
 LOCK_WAIT_SECONDS = 2.0
+ABANDONED_AFTER_SECONDS = 24 * 3600
+_PARTIAL, _LOCK, _HOST = ".geodisagg-partial-", ".geodisagg-lock", ".geodisagg-host"
 
 
 @contextmanager
@@ -20,7 +24,8 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     """Give a path to write to, and swap that file in for ``path`` when the block succeeds.
 
     The draft has the target's name and lies in a hidden folder beside it, so a driver's side
-    files vanish with it. Missing folders are created, and a symbolic link is followed.
+    files vanish with it. Missing folders are created, and a symbolic link is followed. Hidden
+    folders that killed runs left there are cleared.
 
     Raises
     ------
@@ -33,10 +38,9 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
         if target.is_dir():
             raise OutputError(f"{path} is a folder. Give the name of a file to write.")
         target.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(
-            prefix=".geodisagg-partial-", dir=target.parent, ignore_cleanup_errors=True
-        ) as folder:
-            draft = Path(folder) / target.name
+        _clear_abandoned(target.parent)
+        with _owned_folder(target.parent) as folder:
+            draft = folder / target.name
             yield draft
             _flush(draft)
             _swap_or_keep(draft, target)
@@ -47,6 +51,48 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
             f"Could not write {path}: {error.strerror or error}. Any earlier file is unchanged. "
             "Check that the folder is writable and that the disk has room."
         ) from error
+
+
+@contextmanager
+def _owned_folder(parent: Path) -> Iterator[Path]:
+    """A hidden folder with a lock, which the system lifts however this process ends."""
+    with ExitStack() as held:
+        made = tempfile.TemporaryDirectory(prefix=_PARTIAL, dir=parent, ignore_cleanup_errors=True)
+        folder = Path(held.enter_context(made))
+        with suppress(sqlite3.Error):  # some network drives have no locks
+            held.enter_context(_locked(folder))
+            # Only now, so that a folder with a host and a free lock has surely lost its owner.
+            (folder / _HOST).write_bytes(os.fsencode(socket.gethostname()))
+        yield folder
+
+
+@contextmanager
+def _locked(folder: Path) -> Iterator[None]:
+    """SQLite's lock works alike on every system, and between threads too."""
+    with closing(sqlite3.connect(folder / _LOCK, timeout=0)) as connection:
+        connection.execute("PRAGMA journal_mode = OFF")
+        connection.execute("BEGIN EXCLUSIVE")
+        yield
+
+
+def _clear_abandoned(parent: Path) -> None:
+    for folder in parent.glob(f"{_PARTIAL}*"):
+        with suppress(OSError):  # it is another user's, or another run is clearing it
+            if not folder.is_symlink() and _is_abandoned(folder):
+                shutil.rmtree(folder)
+
+
+def _is_abandoned(folder: Path) -> bool:
+    """Another machine's lock may not show on a shared drive, so there only long silence counts."""
+    changed = max(path.lstat().st_mtime for path in [folder, *folder.iterdir()])
+    silent = time.time() - changed > ABANDONED_AFTER_SECONDS
+    if not (folder / _HOST).exists():
+        return silent
+    try:
+        with _locked(folder):
+            return silent or (folder / _HOST).read_bytes() == os.fsencode(socket.gethostname())
+    except sqlite3.Error:
+        return False
 
 
 def _flush(draft: Path) -> None:
