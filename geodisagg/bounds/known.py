@@ -29,6 +29,7 @@ class Known(Settings):
     shares: list[str] | None = Field(None, min_length=1)
     layer: str | None = None
     where: str | None = None
+    encoding: str | None = None
     crs: Crs | None = None
 
     @model_validator(mode="after")
@@ -74,6 +75,7 @@ def cut_by_known(site: Site, settings: Known) -> tuple[Site, KnownLand]:
         layer=settings.layer,
         where=settings.where,
         crs=settings.crs,
+        encoding=settings.encoding,
         fields=settings.shares or [str(settings.class_)],
     )
     if settings.shares:

@@ -9,10 +9,11 @@ import pandas as pd
 from pydantic import ConfigDict, Field, model_validator
 
 from geodisagg.core.notes import Notes
-from geodisagg.core.settings import OTHER, Crs, Settings, Source, describe
+from geodisagg.core.settings import OTHER, Crs, MapSource, Settings, describe
 from geodisagg.errors import InputError, Problems, listing, suggestion
 from geodisagg.io.cells import as_text, cell_text
-from geodisagg.io.formats import is_raster, is_vector
+from geodisagg.io.formats import is_vector
+from geodisagg.io.raster_files import is_raster
 from geodisagg.io.rasters import NonZero, open_raster
 from geodisagg.io.vectors import read_polygons, read_vectors
 from geodisagg.units.build import Units
@@ -27,9 +28,11 @@ Finite = Annotated[float, Field(allow_inf_nan=False)]
 class Mask(Settings):
     """The land inside some polygons, or where a raster is neither zero nor missing."""
 
-    path: Source
+    path: MapSource
     layer: str | None = None
     where: str | None = None
+    encoding: str | None = None
+    variable: str | None = None
     crs: Crs | None = None
 
 
@@ -135,10 +138,13 @@ def _check_layer(key: str, restriction: Restriction, layers: dict[str, Layer]) -
 
 def _open_mask(mask: Mask, role: str) -> NamedMap:
     # A GeoPackage may hold a raster too, but its polygons are meant.
-    if isinstance(mask.path, Path) and not is_vector(mask.path) and is_raster(mask.path):
-        marked = NonZero(**vars(open_raster(mask.path, crs=mask.crs)))
+    has_polygons = isinstance(mask.path, Path) and is_vector(mask.path)
+    if not (has_polygons or isinstance(mask.path, pd.DataFrame)) and is_raster(mask.path):
+        marked = NonZero(**vars(open_raster(mask.path, variable=mask.variable, crs=mask.crs)))
         return NamedMap(f"{role} ({describe(mask.path)})", RasterMap(marked, categorical=True))
-    features = read_vectors(mask.path, layer=mask.layer, where=mask.where, crs=mask.crs)
+    features = read_vectors(
+        mask.path, layer=mask.layer, where=mask.where, crs=mask.crs, encoding=mask.encoding
+    )
     polygons = read_polygons(features[["geometry"]].assign(inside=1), "inside").geometry
     return NamedMap(f"{role} ({describe(mask.path)})", PolygonMap(polygons, np.ones(len(polygons))))
 

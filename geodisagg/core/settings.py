@@ -9,7 +9,7 @@ from pydantic import BaseModel, ConfigDict, Field, PlainValidator, ValidationInf
 from pyproj import CRS
 from pyproj.exceptions import CRSError
 
-from geodisagg.errors import suggestion
+from geodisagg.errors import listing, suggestion
 
 OTHER = "OTHER"
 """The class that holds the rest of the land."""
@@ -24,6 +24,20 @@ def resolve_file(value: object, info: ValidationInfo) -> Path:
 
 def _source(value: object, info: ValidationInfo) -> Path | pd.DataFrame:
     return value if isinstance(value, pd.DataFrame) else resolve_file(value, info)
+
+
+def _files(value: object, info: ValidationInfo) -> Path | tuple[Path, ...]:
+    if not isinstance(value, list | tuple):
+        return resolve_file(value, info)
+    if not value:
+        raise ValueError("the list is empty. Give at least one file.")
+    return (
+        tuple(resolve_file(each, info) for each in value) if value[1:] else _files(value[0], info)
+    )
+
+
+def _map_source(value: object, info: ValidationInfo) -> object:
+    return value if isinstance(value, pd.DataFrame) else _files(value, info)
 
 
 def _preset(value: object, info: ValidationInfo) -> str | Path:
@@ -50,6 +64,12 @@ File = Annotated[Path, PlainValidator(resolve_file)]
 Source = Annotated[Path | pd.DataFrame, PlainValidator(_source)]
 """A file, or the DataFrame or GeoDataFrame that stands in for it."""
 
+Files = Annotated[Path | tuple[Path, ...], PlainValidator(_files)]
+"""A raster, or a list of its tiles."""
+
+MapSource = Annotated[Path | tuple[Path, ...] | pd.DataFrame, PlainValidator(_map_source)]
+"""A `Source`, or a list of a raster's tiles."""
+
 PresetName = Annotated[str | Path, PlainValidator(_preset)]
 """The name of a shipped preset, or the path of the user's own."""
 
@@ -74,6 +94,8 @@ class Settings(BaseModel):
         return given
 
 
-def describe(source: Path | pd.DataFrame) -> str:
+def describe(source: Path | tuple[Path, ...] | pd.DataFrame) -> str:
     """How a message refers to an input."""
+    if isinstance(source, tuple):
+        return listing((path.name for path in source), most=2)
     return source.name if isinstance(source, Path) else f"the given {type(source).__name__}"

@@ -14,7 +14,7 @@ import numpy as np
 from geodisagg.discovery.folder import EurostatFile, Findings, LucasFile, OtherTable, inspect_folder
 from geodisagg.discovery.geodata import PolygonFile, RasterFile
 from geodisagg.discovery.scope import Scope, choose_scope, latest_year
-from geodisagg.errors import InputError, listing
+from geodisagg.errors import InputError, counted, listing
 from geodisagg.io.atomic import replacing
 from geodisagg.units import ground
 from geodisagg.units.site import refuse_reserved
@@ -41,6 +41,13 @@ class Draft:
 
     def name(self, path: Path) -> str:
         return path.relative_to(self.folder).as_posix()
+
+    def title(self, file: RasterFile | PolygonFile) -> str:
+        name = self.name(file.path)
+        if isinstance(file, PolygonFile):
+            return name
+        name += f" ({file.variable})" if file.variable else ""
+        return f"{name} and {counted(len(file.paths) - 1, 'more tile')}" if file.paths[1:] else name
 
     def add(self, table: str, comment: str, keys: Mapping[str, object], live: bool = True) -> None:
         """Add a table without its keys that are None; commented out, unless it is ``live``."""
@@ -119,8 +126,8 @@ def _draft(folder: Path, found: Findings) -> Draft:
 def _corine_maps(found: Findings) -> list[_Corine]:
     """Rasters first, as they overlay faster, and the mainland's large map before overseas ones."""
     maps = [
-        _Corine(raster, f"a raster in {coding}", {"nodata": raster.blank})
-        for raster in sorted(found.of(RasterFile), key=lambda file: -file.path.stat().st_size)
+        _Corine(raster, f"a raster in {coding}", raster.keys | {"nodata": raster.blank})
+        for raster in sorted(found.of(RasterFile), key=lambda file: -file.cells)
         if (coding := raster.corine_coding())
     ]
     maps += [
@@ -172,7 +179,7 @@ def _add_cover(draft: Draft, covers: list[_Corine]) -> None:
         draft.needed.append("[cover]: a land-cover map, such as CORINE.")
         draft.add("cover", "Still needed.", {"path": "cover.tif", "legend": "legend.csv"}, False)
     for cover in covers:
-        name, first = draft.name(cover.file.path), cover is covers[0]
+        name, first = draft.title(cover.file), cover is covers[0]
         keys = {"path": cover.file.path, "preset": "corine"} | cover.keys
         if first:
             draft.recognised.append(f"{name}: CORINE Land Cover, as {cover.form}")
@@ -260,14 +267,12 @@ def add_layers(draft: Draft, rasters: list[RasterFile], regions: gpd.GeoSeries |
         if raster in heights[:1]:
             continue
         obstacle, keys = obstacles[raster]
-        table = f"layers.{_layer_name(raster.path.stem, taken)}"
-        draft.add(
-            table, obstacle or _describe(raster), {"path": raster.path} | keys, live=not obstacle
-        )
+        table = f"layers.{_layer_name(raster.variable or raster.path.stem, taken)}"
+        draft.add(table, obstacle or _describe(raster), raster.keys | keys, live=not obstacle)
         if obstacle:
-            draft.remarks.append(f"{draft.name(raster.path)} is commented out. {obstacle}")
+            draft.remarks.append(f"{draft.title(raster)} is commented out. {obstacle}")
         else:
-            draft.recognised.append(f"{draft.name(raster.path)}: a layer")
+            draft.recognised.append(f"{draft.title(raster)}: a layer")
 
 
 def _describe(raster: RasterFile) -> str:
@@ -288,7 +293,7 @@ def _obstacle(raster: RasterFile, regions: gpd.GeoSeries | None) -> tuple[str, d
     if regions is not None:
         covered = np.average(raster.extent.part_of(regions), weights=ground.hectares(regions))
         if covered < _ENOUGH_COVERED:
-            return f"It reaches {covered:.0%} of the regions. If it is a tile, merge them all.", {}
+            return f"It reaches {covered:.0%} of the regions. If it is a tile, list them all.", {}
     return "", {}
 
 
@@ -296,11 +301,11 @@ def _add_terrain(draft: Draft, raster: RasterFile, is_guess: bool) -> None:
     low, high = np.percentile(raster.values, [2, 98])
     breaks = [height for height in _ELEVATION_BREAKS if low < height < high]
     what = "elevation, to judge by its values alone" if is_guess else "elevation"
-    draft.recognised.append(f"{draft.name(raster.path)}: {what}")
+    draft.recognised.append(f"{draft.title(raster)}: {what}")
     draft.add(
         "layers.elevation",
         f"This is {what}. Units are split at the breaks, in metres.",
-        {"path": raster.path, "breaks": breaks or None},
+        raster.keys | {"breaks": breaks or None},
     )
     draft.add("layers.slope", "In per cent.", {"slope_of": "elevation", "breaks": _SLOPE_BREAKS})
 

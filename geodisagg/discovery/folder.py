@@ -4,6 +4,7 @@ import os
 import re
 import zipfile
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from hashlib import sha256
 from pathlib import Path
@@ -15,17 +16,19 @@ import pandas as pd
 from pyogrio.errors import DataLayerError, DataSourceError
 from rasterio.errors import RasterioError
 
-from geodisagg.discovery.geodata import inspect_polygons, inspect_raster
+from geodisagg.discovery.geodata import RasterFile, inspect_polygons, inspect_rasters
+from geodisagg.discovery.mosaics import join_tiles
 from geodisagg.errors import InputError
 from geodisagg.io import formats
 from geodisagg.io.presets import read_preset
+from geodisagg.io.raster_files import is_raster
 from geodisagg.io.rows import read_bytes
 from geodisagg.io.tables import Table, read_table
 from geodisagg.survey.lucas import LucasPreset, stated_position
 from geodisagg.totals.eurostat import EurostatPreset
 
 MOST_FILES = 1000
-_SUFFIXES = (*formats.TABLES, *formats.VECTORS, *formats.RASTERS, ".zip")
+_SUFFIXES = (*formats.TABLES, *formats.VECTORS, *formats.RASTERS, *formats.PARQUET, ".zip")
 
 Kind = TypeVar("Kind")
 
@@ -91,6 +94,8 @@ def inspect_folder(folder: Path) -> Findings:
             findings.unused[path] = str(error).rstrip(".")
         except (DataSourceError, DataLayerError, RasterioError, zipfile.BadZipFile, OSError):
             findings.unused[path] = "it cannot be read"
+    others = [file for file in findings.files if not isinstance(file, RasterFile)]
+    findings.files = [*others, *join_tiles(findings.of(RasterFile))]
     return findings
 
 
@@ -107,14 +112,20 @@ def _data_files(folder: Path) -> Iterator[Path]:
 
 def _inspect(path: Path) -> Sequence[object]:
     suffix = path.suffix.lower()
-    if suffix in formats.RASTERS:
-        return [inspect_raster(path)]
+    if suffix in formats.RASTERS or (suffix == ".zip" and is_raster(path)):
+        if not (rasters := list(inspect_rasters(path))):
+            raise InputError("it holds no georeferenced raster with data")
+        return rasters
     if formats.is_vector(path):
         if not (layers := list(inspect_polygons(path))):
             raise InputError("it holds no polygons")
         return layers
-    if suffix == ".zip" and formats.zipped(path, (*formats.RASTERS, ".zip")):
-        raise InputError("rasters and archives are not read inside a zip file. Unpack it")
+    if suffix in formats.PARQUET:
+        with suppress(InputError):  # it is a plain table
+            if layers := list(inspect_polygons(path)):
+                return layers
+    if suffix == ".zip" and formats.zipped(path, ".zip"):
+        raise InputError("archives are not read inside a zip file. Unpack it")
     return [inspect_table(path)]
 
 

@@ -17,9 +17,12 @@ from rasterio.transform import rowcol
 from rasterio.windows import Window
 
 from geodisagg.errors import InputError
+from geodisagg.io import formats
 from geodisagg.io.cells import as_text
-from geodisagg.io.rasters import blank_no_data, open_dataset
-from geodisagg.io.vectors import list_layers, read_vectors
+from geodisagg.io.longitudes import in_degrees
+from geodisagg.io.raster_files import datasets_of, open_dataset, variables_of
+from geodisagg.io.rasters import blank_no_data, is_picture, stated_crs
+from geodisagg.io.vectors import list_layers, read_vectors, shapefile_encoding
 from geodisagg.units import ground
 from geodisagg.units.cover import cover_preset
 
@@ -46,7 +49,7 @@ class Extent(NamedTuple):
 
     def part_of(self, regions: gpd.GeoSeries) -> pd.Series:
         """How much of each region lies within the extent."""
-        shapes = ground.reproject(regions, self.crs)
+        shapes = ground.reproject(regions, self.crs, self.box.bounds)
         shapes = shapes[np.isfinite(shapes.bounds).all(axis="columns")]
         inside = shapely.area(shapely.intersection(shapes.array, self.box))
         parts = pd.Series(inside / shapely.area(shapes.array), shapes.index)
@@ -90,36 +93,71 @@ class PolygonFile:
 
 def inspect_polygons(path: Path) -> Iterator[PolygonFile]:
     """Each layer of polygons in a file or a zip archive."""
+    if path.suffix.lower() in formats.PARQUET:
+        features = read_vectors(path)
+        if _has_polygons(sample := features.head(_SAMPLED_FEATURES)):
+            whole = Extent(shapely.box(*features.total_bounds), features.crs.to_wkt())
+            yield PolygonFile(path, None, whole, len(features), _fields(sample))
+        return
     layers = list_layers(path)
     for dataset, layer in layers:
         if layer == "regions" and "balance" in pyogrio.list_layers(dataset)[:, 0]:
             raise InputError("it is a result")
         sample = pyogrio.read_dataframe(
-            dataset, layer=layer, max_features=_SAMPLED_FEATURES, on_invalid="fix"
+            dataset,
+            layer=layer,
+            encoding=shapefile_encoding(path, dataset, layer),
+            max_features=_SAMPLED_FEATURES,
+            on_invalid="fix",
         )
-        if not sample.geom_type.fillna("").astype(str).str.endswith("Polygon").any():
+        if not _has_polygons(sample):
             continue
         info = pyogrio.read_info(
             dataset, layer=layer, force_feature_count=True, force_total_bounds=True
         )
         extent = sample.crs and Extent(shapely.box(*info["total_bounds"]), sample.crs.to_wkt())
-        fields = pd.DataFrame(sample.drop(columns="geometry")).astype(object)
-        fields = fields.map(lambda cell: cell if np.isscalar(cell) else None).apply(as_text)
-        yield PolygonFile(
-            path, layer if len(layers) > 1 else None, extent, info["features"], fields
-        )
+        named = layer if len(layers) > 1 else None
+        yield PolygonFile(path, named, extent, info["features"], _fields(sample))
+
+
+def _has_polygons(features: gpd.GeoDataFrame) -> bool:
+    return bool(features.geom_type.fillna("").astype(str).str.endswith("Polygon").any())
+
+
+def _fields(features: gpd.GeoDataFrame) -> pd.DataFrame:
+    fields = pd.DataFrame(features.drop(columns="geometry")).astype(object)
+    return fields.map(lambda cell: cell if np.isscalar(cell) else None).apply(as_text)
 
 
 @dataclass(frozen=True, eq=False)
 class RasterFile:
-    """``sample`` holds some cells of the first band, NaN for no data. Without a CRS, no extent."""
+    """``sample`` holds some cells of the first band, NaN for no data. Without a CRS, no extent.
 
-    path: Path
+    ``paths`` and ``datasets`` name each tile to a study and to GDAL. Tiles share their ``form``.
+    """
+
+    paths: tuple[Path, ...]
+    datasets: tuple[str, ...]
+    variable: str | None
+    form: tuple[object, ...]
+    cells: int
     extent: Extent | None
     is_coarse: bool
     bands: int
     title: str
     sample: np.ndarray
+
+    @property
+    def path(self) -> Path:
+        return self.paths[0]
+
+    @property
+    def keys(self) -> dict[str, object]:
+        """What a study needs to find the raster."""
+        return {
+            "path": list(self.paths) if self.paths[1:] else self.path,
+            "variable": self.variable,
+        }
 
     @property
     def values(self) -> np.ndarray:
@@ -149,17 +187,10 @@ class RasterFile:
         """With a sample from the regions' bounding box, since the file may span the world."""
         if self.extent is None:
             return self
-        west, south, east, north = regions.to_crs(self.extent.crs).total_bounds
-        if not np.isfinite([west, south, east, north]).all():
+        bounds = ground.reproject(regions, self.extent.crs, self.extent.box.bounds).total_bounds
+        if not np.isfinite(bounds).all():
             return self
-        with rasterio.open(self.path) as file:
-            rows, columns = rowcol(file.transform, [west, east], [north, south])
-            top, bottom = np.clip([min(rows), max(rows) + 1], 0, file.height).tolist()
-            left, right = np.clip([min(columns), max(columns) + 1], 0, file.width).tolist()
-        if top == bottom or left == right:
-            return replace(self, sample=np.empty((0, 0)))
-        window = Window(left, top, right - left, bottom - top)
-        return replace(self, sample=_sample(self.path, window))
+        return replace(self, sample=stacked([_sample_in(each, bounds) for each in self.datasets]))
 
     def corine_coding(self) -> str | None:
         """In which of its two codings this is CORINE, if it is."""
@@ -189,26 +220,78 @@ class RasterFile:
         return bool(plausible) and not self.is_coarse and not _OTHER_WORDS.search(self.title)
 
 
-def inspect_raster(path: Path) -> RasterFile:
-    with open_dataset(path) as file:
+def inspect_rasters(path: Path) -> Iterator[RasterFile]:
+    """Each raster in a file: an archive may hold several, and so may a NetCDF file."""
+    datasets = datasets_of(path)
+    for dataset in datasets:
+        own = Path(dataset.removeprefix("/vsizip/")) if datasets[1:] else path
+        with open_dataset(dataset) as file:
+            variables = {} if file.count else variables_of(file)
+        parts: list[tuple[str | None, str]] = [*variables.items()] or [(None, dataset)]
+        for variable, part in parts:
+            try:
+                yield _inspect_raster(own, part, variable)
+            except InputError:
+                if len(datasets) == len(parts) == 1:
+                    raise
+
+
+def _inspect_raster(path: Path, dataset: str, variable: str | None) -> RasterFile:
+    with open_dataset(dataset) as file:
         if not file.count or file.transform.is_identity:
             raise InputError("it is not one georeferenced raster")
         if file.descriptions[0] == "unit_id":
             raise InputError("it belongs to a result")
-        sample = _sample(path, Window(0, 0, file.width, file.height))
+        if is_picture(file):
+            raise InputError("it is a picture, with bands of red, green and blue")
+        sample = _sample(dataset, Window(0, 0, file.width, file.height))
         if np.isnan(sample).all():
             raise InputError("it seems to hold no data")
-        extent = Extent(shapely.box(*file.bounds), file.crs.to_wkt()) if file.crs else None
-        title = f"{path.stem} {file.descriptions[0] or ''}"
-        limit = _COARSE_DEGREES if file.crs and file.crs.is_geographic else _COARSE_METRES
-        return RasterFile(path, extent, min(file.res) > limit, file.count, title, sample)
+        crs = stated_crs(file)
+        return RasterFile(
+            paths=(path,),
+            datasets=(dataset,),
+            variable=variable,
+            form=(crs, f"{file.res[1]:.6g}", file.dtypes, variable),
+            cells=file.width * file.height,
+            extent=Extent(shapely.box(*file.bounds), crs) if crs else None,
+            is_coarse=min(file.res)
+            > (_COARSE_DEGREES if crs and in_degrees(crs) else _COARSE_METRES),
+            bands=file.count,
+            title=f"{variable or path.stem} {file.descriptions[0] or ''}",
+            sample=sample,
+        )
 
 
-def _sample(path: Path, window: Window) -> np.ndarray:
+def stacked(samples: list[np.ndarray]) -> np.ndarray:
+    """The samples of several tiles as one, which is about as large as one of them."""
+    samples = [sample for sample in samples if sample.size] or [np.empty((0, 0))]
+    width = max(sample.shape[1] for sample in samples)
+    padded = [
+        np.pad(
+            sample[:: len(samples)], [(0, 0), (0, width - sample.shape[1])], constant_values=np.nan
+        )
+        for sample in samples
+    ]
+    return np.vstack(padded)
+
+
+def _sample_in(dataset: str, bounds: np.ndarray) -> np.ndarray:
+    west, south, east, north = bounds
+    with rasterio.open(dataset) as file:
+        rows, columns = rowcol(file.transform, [west, east], [north, south])
+        top, bottom = np.clip([min(rows), max(rows) + 1], 0, file.height).tolist()
+        left, right = np.clip([min(columns), max(columns) + 1], 0, file.width).tolist()
+    if top == bottom or left == right:
+        return np.empty((0, 0))
+    return _sample(dataset, Window(left, top, right - left, bottom - top))
+
+
+def _sample(dataset: str, window: Window) -> np.ndarray:
     """Every so many cells, or scattered patches of a window that would take long to read."""
     shape = window.height, window.width
     # Overviews may hold averages of codes, and GDAL would prefer them.
-    with rasterio.open(path, overview_level=-1) as file:
+    with rasterio.open(dataset, overview_level=-1) as file:
         if window.height * window.width <= _READ_WHOLE or min(shape) < _SAMPLE_SIDE:
             sampled = tuple(min(side, _SAMPLE_SIDE) for side in shape)
             stored = file.read(1, window=window, out_shape=sampled, masked=True)

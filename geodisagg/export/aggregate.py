@@ -39,10 +39,11 @@ def aggregate(
     """
     if interval is not None:
         check_level("interval", interval)
-    given = read_zones(source, id, layer=layer, where=where)
+    notes = Notes()
+    given = read_zones(source, id, layer=layer, where=where, notes=notes)
     grid, hectares = contents.footprints.grid, hectares_by_id(contents)
-    regions = ground.reproject(contents.regions.set_index("region").geometry, grid.crs)
-    zones = ground.reproject(given, grid.crs)
+    regions = ground.reproject(contents.regions.set_index("region").geometry, grid.crs, grid.bounds)
+    zones = ground.reproject(given, grid.crs, grid.bounds)
     zones = zones[np.isfinite(zones.bounds).all(axis="columns")]
     unit_region = contents.units["region"].reindex(hectares.index)
     fractions = apportion(contents.footprints, unit_region, regions, zones)
@@ -57,7 +58,6 @@ def aggregate(
             f"{ground.whereabouts(given.crs.to_wkt(), tuple(given.total_bounds))}, and the result "
             f"lies {ground.whereabouts(grid.crs, grid.bounds)}. Check the zones' CRS."
         )
-    notes = Notes()
     _note_zones(given.index, zones[table.index], regions, notes)
     _note_land(hectares.sum(axis="columns").to_numpy(), fractions.sum(axis=0), notes)
     table = table.reindex(given.index)

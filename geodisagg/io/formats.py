@@ -3,11 +3,7 @@
 import zipfile
 from pathlib import Path
 
-from rasterio.errors import RasterioError
-
-from geodisagg.io.rasters import open_dataset
-
-RASTERS = (".tif", ".tiff", ".vrt", ".img", ".asc", ".bil", ".grd", ".nc", ".jp2")
+RASTERS = (".tif", ".tiff", ".vrt", ".img", ".asc", ".bil", ".grd", ".nc", ".nc4", ".jp2", ".hgt")
 VECTORS = (".gpkg", ".shp", ".geojson", ".json", ".fgb", ".gdb", ".kml", ".gml")
 TABLES = (".csv", ".tsv", ".tab", ".txt", ".gz", ".xlsx", ".parquet")
 PARQUET = (".parquet", ".geoparquet")
@@ -23,18 +19,6 @@ def is_vector(path: Path) -> bool:
     if path.suffix.lower() == ".zip":
         return zipfile.is_zipfile(path) and bool(zipped(path, ZIPPED_VECTORS))
     return path.suffix.lower() in VECTORS
-
-
-def is_raster(source: object) -> bool:
-    """Whether a map is a file that GDAL opens as a raster, or a damaged one of those."""
-    if not isinstance(source, Path):
-        return False
-    try:
-        open_dataset(source).close()
-    except RasterioError:
-        suffix = source.suffix.lower()
-        return suffix in RASTERS and suffix != ".vrt"  # a VRT may also describe vectors
-    return True
 
 
 def zipped(path: Path, suffixes: str | tuple[str, ...] = "") -> list[str]:

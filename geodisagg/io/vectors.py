@@ -1,5 +1,6 @@
 """Read points and polygons from vector files and GeoDataFrames."""
 
+import codecs
 import io
 import warnings
 import zipfile
@@ -17,15 +18,16 @@ from pyogrio.errors import DataLayerError, DataSourceError
 
 from geodisagg.core.settings import describe
 from geodisagg.errors import InputError, listing, suggestion
-from geodisagg.io import formats
+from geodisagg.io import formats, longitudes
 
 
 def read_vectors(
-    source: Path | gpd.GeoDataFrame,
+    source: Path | tuple[Path, ...] | gpd.GeoDataFrame,
     *,
     layer: str | None = None,
     where: str | None = None,
     crs: str | None = None,
+    encoding: str | None = None,
     fields: Sequence[str] = (),
 ) -> gpd.GeoDataFrame:
     """Read the features of a vector file or GeoDataFrame, with all their fields.
@@ -40,6 +42,8 @@ def read_vectors(
         An OGR SQL condition that selects features.
     crs
         Supplies the coordinate system, or overrides the stated one.
+    encoding
+        That of a Shapefile's text, where it states none or a wrong one.
     fields
         Fields that must exist. They match in any letter case and are returned as spelled here.
 
@@ -49,10 +53,12 @@ def read_vectors(
         At least one feature, numbered from zero, with a CRS and a column ``geometry``.
     """
     name = describe(source)
+    if isinstance(source, tuple):
+        raise InputError(f"{name}: only a raster can be a list of files. Merge the polygons.")
     if isinstance(source, Path) and not source.exists():
         raise InputError(f"{source} does not exist. Check the path.")
     if isinstance(source, Path) and source.suffix.lower() not in formats.PARQUET:
-        features = _read_layer(source, layer, where)
+        features = _read_layer(source, layer, where, encoding)
     else:
         features = _select(_as_features(source), where, name)
     if features.empty:
@@ -65,15 +71,18 @@ def read_vectors(
 
 
 def read_polygons(
-    source: Path | gpd.GeoDataFrame,
+    source: Path | tuple[Path, ...] | gpd.GeoDataFrame,
     field: str,
     *,
     layer: str | None = None,
     where: str | None = None,
     crs: str | None = None,
+    encoding: str | None = None,
 ) -> gpd.GeoDataFrame:
     """Read one field and valid 2D polygons. Features that cover no land are left out."""
-    features = read_vectors(source, layer=layer, where=where, crs=crs, fields=[field])
+    features = read_vectors(
+        source, layer=layer, where=where, crs=crs, encoding=encoding, fields=[field]
+    )
     return as_polygons(features[[field, "geometry"]], describe(source))
 
 
@@ -86,6 +95,8 @@ def as_polygons(features: gpd.GeoDataFrame, name: str) -> gpd.GeoDataFrame:
             f"{name}: feature {features.index[flat][0] + 1} is a {shapes[flat][0].geom_type}, "
             "not a polygon. Choose a layer of polygons, or select them with `where`."
         )
+    if features.crs and longitudes.in_degrees(features.crs):
+        shapes = longitudes.unbroken(shapes)
     # Unlike the default method, "structure" keeps land that two parts of a feature both cover.
     invalid = ~shapely.is_valid(shapes)
     shapes[invalid] = shapely.make_valid(shapes[invalid], method="structure", keep_collapsed=False)
@@ -165,12 +176,50 @@ def _with_fields(features: gpd.GeoDataFrame, fields: Sequence[str], name: str) -
     return features.rename(columns=spellings)
 
 
-def _read_layer(path: Path, layer: str | None, where: str | None) -> gpd.GeoDataFrame:
+def shapefile_encoding(path: Path, dataset: str, layer: str) -> str | None:
+    """UTF-8 for a Shapefile that has no .cpg file and is valid as such, as other text seldom is."""
+    if not (dataset.lower().endswith(".shp") or (path / f"{layer}.shp").exists()):
+        return None
+    if path.suffix.lower() == ".zip":
+        beside = formats.zipped(path)
+    else:
+        beside = [file.name for file in (path if path.is_dir() else path.parent).iterdir()]
+    if f"{layer.lower()}.cpg" in {Path(name).name.lower() for name in beside}:
+        return None
+    try:
+        pyogrio.read_dataframe(dataset, layer=layer, encoding="UTF-8", read_geometry=False)
+    except UnicodeDecodeError:  # GDAL recodes text that has a mark, and reports it as UTF-8
+        assumed = pyogrio.read_info(dataset, layer=layer)["encoding"]
+        return None if assumed == "UTF-8" else assumed
+    return "UTF-8"
+
+
+def _gdal_encoding(encoding: str, name: str) -> str:
+    """GDAL knows fewer spellings than Python does, and passes over the others in silence."""
+    try:
+        return codecs.lookup(encoding).name.upper().replace("ISO8859", "ISO-8859")
+    except LookupError:
+        raise InputError(
+            f"{name}: there is no encoding '{encoding}'. Give one such as 'utf-8' or 'cp1250'."
+        ) from None
+
+
+def _read_layer(
+    path: Path, layer: str | None, where: str | None, encoding: str | None
+) -> gpd.GeoDataFrame:
     """The features of one layer that meet the condition."""
     try:
         dataset, layer = _choose_layer(path, layer)
-        return _query(dataset, layer, where, path.name)
-    except (DataSourceError, DataLayerError, zipfile.BadZipFile, UnicodeDecodeError) as error:
+        stated = encoding and _gdal_encoding(encoding, path.name)
+        return _query(
+            dataset, layer, where, path.name, stated or shapefile_encoding(path, dataset, layer)
+        )
+    except UnicodeDecodeError as error:
+        raise InputError(
+            f"{path.name}: its text is not in {encoding or 'the encoding that it states'}. "
+            "Give the true one with `encoding`, such as 'cp1252' or 'cp1250'."
+        ) from error
+    except (DataSourceError, DataLayerError, zipfile.BadZipFile) as error:
         raise InputError(
             f"{path.name} cannot be read as a vector file ({error}). "
             "Save it as a GeoPackage, Shapefile, GeoJSON or GeoParquet."
@@ -203,14 +252,27 @@ def _choose_layer(path: Path, layer: str | None) -> tuple[str, str]:
     return chosen[0]
 
 
-def _query(dataset: str | bytes, layer: str | None, where: str | None, name: str) -> pd.DataFrame:
+def _query(
+    dataset: str | bytes,
+    layer: str | None,
+    where: str | None,
+    name: str,
+    encoding: str | None = None,
+) -> pd.DataFrame:
     """The features that meet the condition, indexed by feature id."""
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", message="Measured")  # only x and y are used
             features = pyogrio.read_dataframe(
-                dataset, layer=layer, where=where, fid_as_index=True, on_invalid="fix"
+                dataset,
+                layer=layer,
+                where=where,
+                encoding=encoding,
+                fid_as_index=True,
+                on_invalid="fix",
             )
+    except UnicodeDecodeError:
+        raise
     except (ValueError, pyogrio.errors.FeatureError) as error:
         if where is None:
             raise InputError(f"{name} is damaged ({error}). Save it again.") from error

@@ -1,4 +1,4 @@
-"""Spatial weights: build them through libpysal, read them, and align them with data by id."""
+"""Spatial weights: build them as libpysal graphs, read them, and align them with data by id."""
 
 from os import PathLike
 from pathlib import Path
@@ -22,6 +22,9 @@ if TYPE_CHECKING:
 Weights: TypeAlias = "Graph | W | str | PathLike[str]"
 Kind = Literal["queen", "rook", "nearest", "inverse_distance", "sphere_of_influence"]
 
+_HAIRLINE = 1e-3  # of the square root of a polygon's area
+_SHORTEST_EDGE = 20  # in hairlines
+
 RHO_LIMIT = 0.99
 """The largest |ρ| of a model. At one, ``I - ρW`` has no inverse."""
 
@@ -41,7 +44,8 @@ def spatial_weights(
         Polygons or points, or a table with ``x`` and ``y``. Its index gives the ids. Distances
         run between centroids: in metres if there is a CRS, else in the coordinates' own unit.
     kind : str
-        ``"queen"`` or ``"rook"``: polygons that share a point, or an edge.
+        ``"queen"`` or ``"rook"``: polygons that share a point, or an edge. Gaps and overlaps
+        of up to a thousandth of the smaller polygon's width are bridged.
         ``"nearest"``: the `k` nearest places.
         ``"inverse_distance"``: one over the distance, up to `radius`.
         ``"sphere_of_influence"``: places whose circles overlap, when each circle reaches the
@@ -75,8 +79,11 @@ def spatial_weights(
         polygons = getattr(places, "geometry", None)
         if polygons is None or not polygons.geom_type.isin(["Polygon", "MultiPolygon"]).all():
             raise InputError(f"'{kind}' weights need polygons. For points, use 'nearest'.")
-        # Strict, since neighbours in real maps need not share their vertices.
-        return Graph.build_contiguity(polygons, rook=kind == "rook", strict=True)
+        if polygons.crs:  # which joins the two sides of 180 degrees
+            polygons = ground.reproject(polygons, polygons.crs)
+        focal, neighbour = _both_ways(_contiguous(polygons.to_numpy(), kind == "rook"))
+        links = sparse.csr_array((np.ones(len(focal)), (focal, neighbour)), (len(places),) * 2)
+        return Graph.from_sparse(links, ids=places.index)
     xy = coordinates(places)
     tree = KDTree(xy)
     if kind == "nearest":
@@ -124,6 +131,8 @@ def in_metres(shapes: gpd.GeoSeries) -> gpd.GeoSeries:
     middle = shapes.total_bounds.reshape(2, 2).mean(axis=0)
     if not np.isfinite(middle).all():
         return shapes
+    if shapes.crs.is_geographic and np.ptp(shapes.total_bounds[::2]) > 180:
+        middle[0] = ground.middle(shapes)[0]
     return shapes.to_crs(ground.metric_crs(shapes.crs.to_wkt(), *middle))
 
 
@@ -221,6 +230,28 @@ def check_rule(kind: str, k: int | None, radius: float | None) -> None:
         raise InputError(f"k is {k}. Give a whole number from 1 up.")
     if radius is not None and not radius > 0:
         raise InputError(f"radius is {radius}. Give a distance above zero.")
+
+
+def _contiguous(shapes: np.ndarray, needs_edge: bool) -> np.ndarray:
+    """The pairs of polygons that meet, or would but for a hairline gap."""
+    shapes = shapely.make_valid(shapes, method="structure", keep_collapsed=False)
+    reach = _HAIRLINE * np.sqrt(shapely.area(shapes))
+    west, south, east, north = shapely.bounds(shapes).T
+    around = shapely.box(west - reach, south - reach, east + reach, north + reach)
+    pairs = shapely.STRtree(shapes).query(around)
+    pairs = pairs[:, pairs[0] < pairs[1]]
+    shapely.prepare(shapes)
+    pairs = pairs[:, shapely.dwithin(*shapes[pairs], reach[pairs].min(axis=0))]
+    if not needs_edge:
+        return pairs
+    has_edge = shapely.relate_pattern(*shapes[pairs], "****1****")
+    for k in np.flatnonzero(~has_edge):
+        (one, other), gap = shapes[pairs[:, k]], reach[pairs[:, k]].min()
+        # Where only corners meet, the outlines stay close for a few gaps' length at most.
+        near = shapely.clip_by_rect(other, *shapely.bounds(around[pairs[0, k]]))
+        along = one.boundary.intersection(near.buffer(gap, quad_segs=2))
+        has_edge[k] = along.length > _SHORTEST_EDGE * gap
+    return pairs[:, has_edge]
 
 
 def _both_ways(pairs: np.ndarray) -> np.ndarray:

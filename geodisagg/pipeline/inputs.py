@@ -125,7 +125,7 @@ class Reader:
 
     def _open_maps(self) -> None:
         study, faults = self.study, Problems()
-        site = open_site(study.regions, study.cover, study.layers, study.units)
+        site = open_site(study.regions, study.cover, study.layers, study.units, self.notes)
         with faults:
             site = cut_by_restrictions(site, study.restrictions)
         with faults:

@@ -2,6 +2,7 @@
 
 import hashlib
 import sys
+import zipfile
 from collections.abc import Iterator
 from contextlib import suppress
 from importlib import metadata
@@ -17,7 +18,7 @@ from rasterio.errors import RasterioError
 from geodisagg.core.settings import describe
 from geodisagg.io import formats
 from geodisagg.io.presets import shipped_folder
-from geodisagg.io.rasters import open_dataset
+from geodisagg.io.raster_files import files_of, open_dataset
 
 _SIDECARS = (".dbf", ".shx", ".prj", ".cpg", ".tfw", ".hdr", ".csvt")
 
@@ -53,9 +54,11 @@ def _items(settings: object) -> Iterator[tuple[str, object]]:
 
 
 def with_sidecars(path: Path) -> list[Path]:
-    """The file, and those beside it that change what it means."""
+    """The file or the tiles, and those beside them that change what they mean."""
     if path.is_dir():
         return sorted(file for file in path.rglob("*") if file.is_file())
+    if (files := files_of(path)) != [path]:
+        return [part for file in files for part in with_sidecars(file)]
     beside = [path.with_suffix(case(suffix)) for suffix in _SIDECARS for case in (str, str.upper)]
     beside += [path.with_name(path.name + ending) for ending in (".aux.xml", ".msk", "-wal")]
     return [path, *(file for file in beside if file.is_file())]
@@ -73,6 +76,7 @@ class Digests:
 
     def __init__(self) -> None:
         self._stamps: dict[Path, tuple[int, ...]] = {}
+        self._listed: dict[Path, list[Path]] = {}
         self._files: dict[Path, str] = {}
         self._tables: dict[int, tuple[pd.DataFrame, str]] = {}
 
@@ -96,9 +100,11 @@ class Digests:
             return None
 
     def still_hold(self) -> bool:
-        """Whether no file was written to since its digest was taken."""
+        """Whether no file was written to or added since its digest was taken."""
         try:
-            return all(_stamp(path) == stamp for path, stamp in self._stamps.items())
+            return all(_stamp(path) == stamp for path, stamp in self._stamps.items()) and all(
+                with_sidecars(path) == files for path, files in self._listed.items()
+            )
         except OSError:
             return False
 
@@ -128,7 +134,8 @@ class Digests:
     def _of_file(self, path: Path) -> str:
         if path not in self._files:
             digest = hashlib.sha256()
-            for part in with_sidecars(path):
+            self._listed[path] = with_sidecars(path)
+            for part in self._listed[path]:
                 self._stamps.setdefault(part, _stamp(part))
                 with part.open("rb") as file:
                     hashlib.file_digest(file, lambda: digest)
@@ -158,7 +165,11 @@ def _stamp(path: Path) -> tuple[int, ...]:
 
 def _parts(path: Path) -> list[Path]:
     """Every file that is read for this path."""
+    if (files := files_of(path)) != [path]:
+        return [part for file in files for part in _parts(file)]
     suffix = path.suffix.lower()
+    if suffix == ".zip" and zipfile.is_zipfile(path) and formats.zipped(path, ".vrt"):
+        raise _Opaque  # it may point out of the archive
     if not path.exists() or suffix not in _TRACEABLE:
         raise _Opaque
     parts = with_sidecars(path)

@@ -1,6 +1,5 @@
 """A raster with one band per class as the prior."""
 
-from pathlib import Path
 from typing import Literal
 
 import numpy as np
@@ -9,7 +8,7 @@ import rasterio
 
 from geodisagg.core.notes import Notes
 from geodisagg.core.runner import Runner
-from geodisagg.core.settings import OTHER, Crs, File
+from geodisagg.core.settings import OTHER, Crs, Files, describe
 from geodisagg.errors import InputError, listing
 from geodisagg.io.rasters import Raster, open_raster
 from geodisagg.priors.interface import Evidence, Prior, PriorModel, ResultLoader
@@ -29,7 +28,8 @@ class RasterModel(PriorModel):
     """
 
     model: Literal["raster"] = "raster"
-    path: File
+    path: Files
+    variable: str | None = None
     bands: list[str] | dict[str, int | str] | None = None
     unit: Literal["share", "percent", "ha"] | None = None
     crs: Crs | None = None
@@ -40,7 +40,7 @@ class RasterModel(PriorModel):
 
     def predict(self, evidence: Evidence, runner: Runner, notes: Notes) -> Prior:
         """Give each unit the mean of the raster on its land."""
-        source, units, footprints = self.path.name, evidence.units, evidence.footprints
+        source, units, footprints = describe(self.path), evidence.units, evidence.footprints
         bands = _open_bands(self)
         classes = match_classes(bands, evidence.classes, source, notes)
         means, covered = _unit_means(bands, footprints, units.index)
@@ -68,21 +68,27 @@ def _open_bands(settings: RasterModel) -> dict[str, Raster]:
     """Check the header, and find each class's band."""
 
     def open_band(band: int | str) -> Raster:
-        return open_raster(settings.path, band=band, crs=settings.crs, nodata=settings.nodata)
+        return open_raster(
+            settings.path,
+            band=band,
+            variable=settings.variable,
+            crs=settings.crs,
+            nodata=settings.nodata,
+        )
 
-    open_band(1)
+    first = open_band(1)
     bands = settings.bands
     if not (bands and isinstance(bands, dict)):
-        bands = _numbered(settings.path, list(bands or []))
+        bands = _numbered(first, list(bands or []))
     return {name: open_band(band) for name, band in bands.items()}
 
 
-def _numbered(path: Path, given: list[str]) -> dict[str, int | str]:
-    with rasterio.open(path) as file:
+def _numbered(raster: Raster, given: list[str]) -> dict[str, int | str]:
+    with rasterio.open(raster.sheets[0].dataset) as file:
         names, count = given or list(filter(None, file.descriptions)), file.count
     if not len(names) == len(set(names)) == count:
         raise InputError(
-            f"{path.name} needs a different class for each of its {count} bands, but has "
+            f"{raster.name} needs a different class for each of its {count} bands, but has "
             f'[{listing(names)}]. Name them under [prior], such as bands = ["SWHE", "MAIZ"].'
         )
     return {name: number for number, name in enumerate(names, start=1)}
@@ -105,7 +111,7 @@ def _unit_means(
             values = RasterMap(raster, categorical=False).on(part)[inside]
             if (values < -1e-6).any():
                 raise InputError(
-                    f"{raster.path.name} holds {np.nanmin(values):g} for {name}, but an area "
+                    f"{raster.name} holds {np.nanmin(values):g} for {name}, but an area "
                     "cannot be negative. If it means no data, set `nodata` under [prior]."
                 )
             sums[:, number] += np.bincount(unit, area * np.nan_to_num(values).clip(0), size)

@@ -22,7 +22,7 @@ from geodisagg.units.maps import RasterMap
 Source = str | Path | Mapping[str, Any]
 
 _RESERVED = ("start", "end", "area_ha", "geometry")
-_OPTIONS = ("path", "band", "crs", "nodata")
+_OPTIONS = ("path", "variable", "band", "crs", "nodata")
 
 
 def sample_plots(
@@ -105,7 +105,7 @@ def sample_plots(
     frame = gpd.GeoDataFrame(plots, geometry=centres, crs=grid.crs)
     frame.attrs["notes"] = notes = Notes()
     for name, count in (+gaps).items():
-        text = f"{count:,} cells are left out: {rasters[name].path.name} has no data there."
+        text = f"{count:,} cells are left out: {rasters[name].name} has no data there."
         notes.warn("plots", text)
         warnings.warn(text, stacklevel=2)
     return frame
@@ -182,7 +182,7 @@ def _decoded(
     legend: Mapping[int, Hashable] | None,
 ) -> pd.DataFrame:
     for name in coded:
-        file, codes = rasters[name].path.name, cells[name].unique()
+        file, codes = rasters[name].name, cells[name].unique()
         if (fractional := codes[codes % 1 != 0]).size:
             raise InputError(
                 f"{file} holds {listing(fractional, 3)}, which are not class codes. "
@@ -221,10 +221,10 @@ def _drawn(
 def _why_empty(rasters: dict[str, Raster], gaps: Counter[str]) -> str:
     start = rasters["start"]
     if not gaps.total():
-        return f"{start.path.name} holds no data at all. Check the file and its no-data value."
+        return f"{start.name} holds no data at all. Check the file and its no-data value."
     worst = rasters[gaps.most_common(1)[0][0]]
     here, there = (ground.whereabouts(*RasterMap(each, True).extent) for each in (start, worst))
     return (
-        f"No cell has data in every raster. {start.path.name} lies {here}, and {worst.path.name}, "
+        f"No cell has data in every raster. {start.name} lies {here}, and {worst.name}, "
         f"which lacks the most, lies {there}. Check each one's CRS and no-data value."
     )

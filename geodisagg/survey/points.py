@@ -196,7 +196,9 @@ def _open(source: Path | pd.DataFrame, settings: Points) -> tuple[Table, CRS | N
         return table, None
     if settings.x:
         raise InputError(f"{describe(source)} has its own geometry. Leave out `x` and `y`.")
-    features = read_vectors(source, layer=settings.layer, crs=settings.crs, fields=named)
+    features = read_vectors(
+        source, layer=settings.layer, crs=settings.crs, encoding=settings.encoding, fields=named
+    )
     shapes = features.geometry.to_numpy()
     if (extended := shapely.get_num_coordinates(shapes) > 1).any():
         raise InputError(

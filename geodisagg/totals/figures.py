@@ -80,6 +80,8 @@ def read_years(
             layer=where.layer,
             where=where.where,
             crs=where.crs,
+            encoding=where.encoding,
+            notes=notes,
             only=set().union(*spellings.values()),
         )
     series = [replace(figures, zones=zones) for figures, _ in read]

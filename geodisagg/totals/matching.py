@@ -136,7 +136,12 @@ def _unselected(settings: Regions, wanted: set[str], regions: gpd.GeoSeries) -> 
     if wanted and settings.where:
         with suppress(InputError):  # it holds none of them
             return read_zones(
-                settings.path, settings.id, layer=settings.layer, crs=settings.crs, only=wanted
+                settings.path,
+                settings.id,
+                layer=settings.layer,
+                crs=settings.crs,
+                encoding=settings.encoding,
+                only=wanted,
             )
     return regions.iloc[:0]
 
@@ -150,6 +155,11 @@ def _same_file(where: Zones, settings: Regions) -> bool:
 
 def _all_codes(where: Zones) -> set[str]:
     features = read_vectors(
-        where.path, layer=where.layer, where=where.where, crs=where.crs, fields=[where.id]
+        where.path,
+        layer=where.layer,
+        where=where.where,
+        crs=where.crs,
+        encoding=where.encoding,
+        fields=[where.id],
     )
     return set(as_text(features[where.id]).dropna())

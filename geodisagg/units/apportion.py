@@ -23,7 +23,7 @@ def apportion(
     A unit without a region lies nowhere.
     """
     grid = footprints.grid
-    zones = ground.reproject(zones, grid.crs)
+    zones = ground.reproject(zones, grid.crs, grid.bounds)
     run_region = regions.index.get_indexer(unit_region)[footprints.runs[:, 3] - 1]
     unit_area = np.zeros(len(unit_region) + 1)
     found = [(np.empty(0), np.empty(0, dtype=int), np.empty(0, dtype=int))]

@@ -155,7 +155,8 @@ def _maps(site: Site, cuts: Mapping[str, gpd.GeoSeries]) -> list[Overlaid]:
         maps.append(Overlaid(layer.name, layer.map, settings.categorical, tuple(settings.breaks)))
     maps += [Overlaid(mask.name, mask.map) for mask in site.masks.values()]
     for name, polygons in cuts.items():
-        maps.append(Overlaid(name, PolygonMap.numbered(ground.reproject(polygons, site.grid.crs))))
+        placed = ground.reproject(polygons, site.grid.crs, site.grid.bounds)
+        maps.append(Overlaid(name, PolygonMap.numbered(placed)))
     return maps
 
 

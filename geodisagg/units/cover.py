@@ -12,8 +12,8 @@ from pydantic import Field, model_validator
 from geodisagg.core.notes import Notes
 from geodisagg.core.settings import Settings
 from geodisagg.errors import InputError, listing, suggestion
-from geodisagg.io.formats import is_raster
 from geodisagg.io.presets import Colour, read_preset
+from geodisagg.io.raster_files import is_raster
 from geodisagg.io.tables import Table, read_table
 from geodisagg.io.vectors import read_vectors
 from geodisagg.units.maps import MISSING, PolygonMap, RasterMap
@@ -165,7 +165,9 @@ class CoverMap:
 def open_cover(settings: Cover) -> CoverMap:
     preset = cover_preset(settings.preset) if settings.preset else None
     if preset and settings.field is None and not is_raster(settings.path):
-        fields = read_vectors(settings.path, layer=settings.layer, crs=settings.crs).columns
+        fields = read_vectors(
+            settings.path, layer=settings.layer, crs=settings.crs, encoding=settings.encoding
+        ).columns
         matches = [field for field in fields if re.search(preset.field_pattern, field)]
         settings = settings.model_copy(update={"field": matches[0] if len(matches) == 1 else None})
     source = open_map(settings.path, settings, "the cover", categorical=True)

@@ -34,7 +34,7 @@ class Footprints:
 
     def unit_at(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """The unit id at each position in the grid's CRS, `NO_UNIT` where there is none."""
-        column, row = map(cell_index, self.grid.place(x, y))
+        column, row = map(cell_index, self.grid.place(self.grid.own_x(x), y))
         row_starts = self.runs[:, 0].astype(np.int64) * self.grid.columns
         cell = row * self.grid.columns + column
         # The first run to end after the cell; the running maximum steps over shared cells.

@@ -10,6 +10,7 @@ from affine import Affine
 from rasterio.windows import Window
 from scipy.interpolate import RectBivariateSpline
 
+from geodisagg.io import longitudes
 from geodisagg.units import ground
 
 WINDOW_SIDE = 1024
@@ -78,6 +79,10 @@ class Grid:
     def place(self, x: Position, y: Position) -> tuple[Position, Position]:
         """The inverse of `position`."""
         return (x - self.west) / self.cell_width, (self.north - y) / self.cell_height
+
+    def own_x(self, x: np.ndarray) -> np.ndarray:
+        """Positions along x. Longitudes are numbered as the grid's, which may run past 180."""
+        return longitudes.wrapped(x, self.centre[0]) if longitudes.in_degrees(self.crs) else x
 
     def part(self, window: Window) -> "Grid":
         """The grid of a window, which may reach beyond this one."""

@@ -8,6 +8,8 @@ import shapely
 from numpy.typing import ArrayLike
 from pyproj import CRS, Geod, Transformer
 
+from geodisagg.io import longitudes
+
 _WGS84 = Geod(ellps="WGS84")
 _TOLERATED_DISTORTION = 0.05
 SQUARE_METRES_PER_HECTARE = 10_000
@@ -70,19 +72,38 @@ def metric_crs(crs: str, x: float, y: float) -> str:
     return crs if nominal_scale(crs, x, y) == 1 else equal_area_crs(crs, x, y)
 
 
+def middle(shapes: gpd.GeoSeries) -> tuple[float, float]:
+    """The longitude and latitude amid some shapes, which may lie on both sides of 180 degrees."""
+    west, south, east, north = shapely.bounds(shapely.get_parts(shapes.to_numpy())).T
+    x, y = to_degrees(shapes.crs.to_wkt()).transform((west + east) / 2, (south + north) / 2)
+    y = y[np.isfinite(y)]
+    return longitudes.middle(x, x), float(y.min() + y.max()) / 2 if len(y) else 0.0
+
+
 def hectares(polygons: gpd.GeoSeries) -> np.ndarray:
     """The true area of each polygon."""
-    west, south, east, north = polygons.total_bounds
-    target = equal_area_crs(polygons.crs.to_wkt(), (west + east) / 2, (south + north) / 2)
+    target = equal_area_crs("EPSG:4326", *middle(polygons))
     return reproject(polygons, target).area.to_numpy() / SQUARE_METRES_PER_HECTARE
 
 
-def reproject(polygons: gpd.GeoSeries, crs: str) -> gpd.GeoSeries:
-    """Polygons in another CRS, with long straight edges bent as they should be, and valid."""
-    if polygons.crs == crs:
-        return polygons
+def reproject(polygons: gpd.GeoSeries, crs: str, near: ArrayLike | None = None) -> gpd.GeoSeries:
+    """Polygons in another CRS, with long straight edges bent as they should be, and valid.
+
+    Longitudes are numbered as in the bounds `near`, or else so that the polygons lie together.
+    """
+    moved = polygons if polygons.crs == crs else _projected(polygons, crs)
+    if not longitudes.in_degrees(crs):
+        return moved
+    around = None if near is None else float(np.asarray(near)[::2].mean())
+    shapes = longitudes.gathered(moved.to_numpy(), around)
+    return gpd.GeoSeries(shapes, index=moved.index, crs=moved.crs, name=moved.name)
+
+
+def _projected(polygons: gpd.GeoSeries, crs: str) -> gpd.GeoSeries:
     longest_edge = 0.2 if polygons.crs.is_geographic else 20_000
     moved = polygons.segmentize(longest_edge).to_crs(crs)
+    if longitudes.in_degrees(crs):
+        moved[:] = longitudes.unbroken(moved.to_numpy())
     broken = ~moved.is_valid & np.isfinite(moved.bounds).all(axis="columns")
     if broken.any():
         moved[broken] = shapely.make_valid(moved[broken], method="structure", keep_collapsed=False)
@@ -100,7 +121,7 @@ def whereabouts(crs: str, bounds: tuple[float, float, float, float]) -> str:
 
 def covered_fraction(zones: gpd.GeoSeries, regions: gpd.GeoSeries) -> np.ndarray:
     """How much of each zone lies inside the regions, which do not overlap each other."""
-    shapes = reproject(zones, regions.crs).to_numpy()
+    shapes = reproject(zones, regions.crs, regions.total_bounds).to_numpy()
     zone, region = regions.sindex.query(shapes, predicate="intersects")
     shared = shapely.area(shapely.intersection(shapes[zone], regions.to_numpy()[region]))
     return np.bincount(zone, shared, minlength=len(shapes)) / shapely.area(shapes)

@@ -7,6 +7,7 @@ from threading import Lock
 import geopandas as gpd
 import numpy as np
 import pandas as pd
+import rasterio
 import shapely
 from affine import Affine
 from pyproj import CRS
@@ -17,6 +18,7 @@ from rasterio.vrt import WarpedVRT
 from rasterio.windows import Window
 from scipy.ndimage import correlate1d
 
+from geodisagg.io.longitudes import in_degrees
 from geodisagg.io.rasters import Raster
 from geodisagg.units import ground
 from geodisagg.units.averaging import average, place_corners
@@ -49,7 +51,12 @@ class RasterMap:
 
     def fitted_to(self, grid: Grid) -> "RasterMap":
         """Decide once how to resample, so that all windows agree."""
-        return replace(self, much_finer=self.cells_under(grid) > 2)
+        facing = self._facing(grid)
+        return replace(facing, much_finer=facing.cells_under(grid) > 2)
+
+    def _facing(self, grid: Grid) -> "RasterMap":
+        x, _ = ground.transformer(grid.crs, self.raster.crs).transform(*grid.centre)
+        return replace(self, raster=self.raster.facing(x))
 
     def cells_under(self, grid: Grid) -> float:
         """How many of the raster's cells the grid's central cell holds."""
@@ -62,6 +69,9 @@ class RasterMap:
         return self
 
     def on(self, grid: Grid) -> np.ndarray:
+        return self._facing(grid)._on(grid)
+
+    def _on(self, grid: Grid) -> np.ndarray:
         if window := self._same_cells(grid):
             return self.raster.read(window)
         window = self._window_under(grid)
@@ -101,7 +111,10 @@ class RasterMap:
     def _warp(self, window: Window, grid: Grid) -> np.ndarray:
         """Through a file in memory, since rasterio's `reproject` may be off by 1/8 of a cell."""
         by_category = Resampling.mode if self.much_finer else Resampling.nearest
-        with MemoryFile() as memory:
+        middle, _ = self.raster.position(window.col_off + window.width / 2, window.row_off)
+        # GDAL would otherwise look for longitudes between -180 and 180 alone.
+        options = {"CENTER_LONG": str(middle)} if in_degrees(self.raster.crs) else {}
+        with rasterio.Env(**options), MemoryFile() as memory:
             with memory.open(
                 driver="GTiff",
                 width=window.width,

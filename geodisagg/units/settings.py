@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from geodisagg.core.settings import Crs, Metres, PresetName, Settings, Source
+from geodisagg.core.settings import Crs, MapSource, Metres, PresetName, Settings, Source
 
 TileShape = Literal["land", "square"]
 
@@ -16,6 +16,7 @@ class Zones(Settings):
     id: str
     layer: str | None = None
     where: str | None = None
+    encoding: str | None = None
     crs: Crs | None = None
 
 
@@ -29,6 +30,8 @@ class MapSettings(Settings):
     field: str | None = None
     layer: str | None = None
     where: str | None = None
+    encoding: str | None = None
+    variable: str | None = None
     band: int | str | None = None
     crs: Crs | None = None
     nodata: float | None = None
@@ -37,7 +40,7 @@ class MapSettings(Settings):
 class Cover(MapSettings):
     """``[cover]``: the coarse land-cover map."""
 
-    path: Source
+    path: MapSource
     preset: PresetName | None = None
     legend: Source | None = None
     exclude: list[int | str] | None = None
@@ -46,7 +49,7 @@ class Cover(MapSettings):
 class Layer(MapSettings):
     """``[layers.NAME]``: a map of a natural condition."""
 
-    path: Source | None = None
+    path: MapSource | None = None
     slope_of: str | None = None
     breaks: list[Annotated[float, Field(allow_inf_nan=False)]] = Field(default_factory=list)
     categorical: bool = False

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import geopandas as gpd
 
+from geodisagg.core.notes import Notes
 from geodisagg.errors import InputError, Problems
 from geodisagg.units import ground
 from geodisagg.units.cover import CoverMap, open_cover
@@ -31,11 +32,17 @@ class Site:
     with_polygons: bool = True
 
 
-def open_site(regions: Regions, cover: Cover, layers: dict[str, Layer], layout: Layout) -> Site:
+def open_site(
+    regions: Regions,
+    cover: Cover,
+    layers: dict[str, Layer],
+    layout: Layout,
+    notes: Notes | None = None,
+) -> Site:
     """Open every map, and report the faults of all of them together."""
     problems = Problems()
     with problems:
-        polygons = open_regions(regions)
+        polygons = open_regions(regions, notes)
     with problems:
         cover_map = open_cover(cover)
     grid = None
@@ -53,7 +60,10 @@ def open_site(regions: Regions, cover: Cover, layers: dict[str, Layer], layout: 
                 maps[name] = maps[name].fitted_to(grid)
     problems.raise_any()
     assert grid is not None
-    polygons = ground.reproject(polygons, grid.crs)
+    if notes is not None:
+        for source in cover_map.source, *maps.values():
+            source.note_picture(notes)
+    polygons = ground.reproject(polygons, grid.crs, grid.bounds)
     return Site(grid, polygons, cover_map, maps, layers, with_polygons=layout.polygons)
 
 

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import geopandas as gpd
 import numpy as np
@@ -11,9 +10,12 @@ import shapely
 from pyproj import CRS
 
 from geodisagg.core.limits import refuse_fine_grid
+from geodisagg.core.notes import Notes
 from geodisagg.core.settings import describe
 from geodisagg.errors import InputError, suggestion
 from geodisagg.io.cells import as_text
+from geodisagg.io.longitudes import TURN, in_degrees
+from geodisagg.io.raster_files import RasterSource
 from geodisagg.io.rasters import SENTINELS, open_raster
 from geodisagg.io.vectors import read_polygons
 from geodisagg.units import ground
@@ -24,6 +26,7 @@ from geodisagg.units.zones import read_zones, refuse_overlaps
 
 _DEFAULT_RESOLUTION = 100.0
 _DEFAULT_CELLS = (40_000, 50_000_000)
+_TORN_METRES = 10_000_000
 
 
 @dataclass(frozen=True)
@@ -46,30 +49,58 @@ class NamedMap:
             )
         if isinstance(self.map, RasterMap):
             return replace(self, map=self.map.fitted_to(grid))
-        polygons = ground.reproject(self.map.polygons, grid.crs)
+        polygons = ground.reproject(self.map.polygons, grid.crs, grid.bounds)
         return replace(self, map=PolygonMap(polygons, self.map.values))
 
+    def note_picture(self, notes: Notes) -> None:
+        """Warn of classes that are read from one colour band."""
+        map = self.map
+        if isinstance(map, RasterMap) and map.categorical and map.raster.sheets[0].is_picture:
+            notes.warn(
+                "units",
+                f"The bands of {self.name} are red, green and blue. If it is a picture, classes "
+                "whose colours agree in the chosen band are merged: get the raster of codes that "
+                "it was drawn from.",
+            )
 
-def open_regions(settings: Regions) -> gpd.GeoSeries:
+
+def open_regions(settings: Regions, notes: Notes | None = None) -> gpd.GeoSeries:
     regions = read_zones(
-        settings.path, settings.id, layer=settings.layer, where=settings.where, crs=settings.crs
+        settings.path,
+        settings.id,
+        layer=settings.layer,
+        where=settings.where,
+        crs=settings.crs,
+        encoding=settings.encoding,
+        notes=notes,
     )
     refuse_overlaps(regions, describe(settings.path))
     return regions
 
 
 def open_map(
-    source: Path | pd.DataFrame, settings: MapSettings, role: str, categorical: bool
+    source: RasterSource | pd.DataFrame, settings: MapSettings, role: str, categorical: bool
 ) -> NamedMap:
     """A raster, or polygons if the settings name a field."""
     name = f"{role} ({describe(source)})"
     if settings.field is None:
-        if not isinstance(source, Path):
+        if isinstance(source, pd.DataFrame):
             raise InputError(f"{name} holds polygons. Name the attribute to use with `field`.")
-        raster = open_raster(source, band=settings.band, crs=settings.crs, nodata=settings.nodata)
+        raster = open_raster(
+            source,
+            band=settings.band,
+            variable=settings.variable,
+            crs=settings.crs,
+            nodata=settings.nodata,
+        )
         return NamedMap(name, RasterMap(raster, categorical))
     features = read_polygons(
-        source, settings.field, layer=settings.layer, where=settings.where, crs=settings.crs
+        source,
+        settings.field,
+        layer=settings.layer,
+        where=settings.where,
+        crs=settings.crs,
+        encoding=settings.encoding,
     )
     texts = as_text(features[settings.field])
     numbers = pd.to_numeric(texts, errors="coerce").astype(float)
@@ -107,6 +138,9 @@ def choose_grid(regions: gpd.GeoSeries, cover: NamedMap, layout: Layout) -> Grid
     cover_crs, cover_bounds = cover.map.extent
     crs = CRS(layout.crs or cover_crs).to_wkt()
     projected = ground.reproject(regions, crs)
+    if _is_torn(projected, regions):
+        crs = CRS(ground.equal_area_crs("EPSG:4326", *ground.middle(regions))).to_wkt()
+        projected = ground.reproject(regions, crs)
     bounds = tuple(projected.total_bounds)
     centre = np.reshape(bounds, (2, 2)).mean(axis=0)
     if not np.isfinite([*bounds, *ground.metres_per_unit(crs, *centre)]).all():
@@ -116,7 +150,7 @@ def choose_grid(regions: gpd.GeoSeries, cover: NamedMap, layout: Layout) -> Grid
             f"{ground.whereabouts(cover_crs, cover_bounds)}. Check each one's CRS."
         )
     along_x, along_y = ground.metres_per_unit(crs, *centre)
-    own = _own_grid(cover.map)
+    own = _own_grid(cover.map, ground.middle(regions)[0])
     if own and not math.isfinite(own.cell_metres):
         raise InputError(
             f"{cover.name} lies {ground.whereabouts(cover_crs, cover_bounds)}. "
@@ -133,9 +167,19 @@ def choose_grid(regions: gpd.GeoSeries, cover: NamedMap, layout: Layout) -> Grid
     return grid
 
 
-def _own_grid(cover: Map) -> Grid | None:
+def _is_torn(projected: gpd.GeoSeries, regions: gpd.GeoSeries) -> bool:
+    """Whether a map of the world shows regions that lie close together at its two edges."""
+    west, _, east, _ = projected.total_bounds
+    if projected.crs.is_geographic or not _TORN_METRES < east - west < math.inf:
+        return False
+    west, _, east, _ = ground.reproject(regions, "EPSG:4326").total_bounds
+    return bool(east - west < TURN / 2 and max(east, -west) > TURN / 2)
+
+
+def _own_grid(cover: Map, longitude: float) -> Grid | None:
     if isinstance(cover, PolygonMap):
         return None
+    cover = replace(cover, raster=cover.raster.facing(longitude))
     crs, (west, _, _, north) = cover.extent
     a, b, _, d, e, _ = cover.raster.transform[:6]
     width, height = math.hypot(a, d), math.hypot(b, e)
@@ -151,5 +195,12 @@ def _default_resolution(square_metres: float) -> float:
 
 
 def _meet(crs: str, bounds: tuple[float, float, float, float], grid: Grid) -> bool:
-    seen = ground.transformer(grid.crs, crs).transform_bounds(*grid.bounds)
-    return bool(np.isfinite(seen).all() and shapely.box(*seen).intersects(shapely.box(*bounds)))
+    west, south, east, north = ground.transformer(grid.crs, crs).transform_bounds(*grid.bounds)
+    if not np.isfinite([west, south, east, north]).all():
+        return False
+    shifts: np.ndarray = np.zeros(1)
+    if in_degrees(crs):
+        east += TURN * (east < west)
+        shifts = TURN * np.arange(-2, 3)
+    seen = shapely.box(west + shifts, south, east + shifts, north)
+    return bool(shapely.intersects(seen, shapely.box(*bounds)).any())

@@ -10,10 +10,13 @@ import numpy as np
 import pandas as pd
 import shapely
 
+from geodisagg.core.notes import Notes
 from geodisagg.core.settings import describe
 from geodisagg.errors import InputError, listing
 from geodisagg.io.cells import as_text
 from geodisagg.io.vectors import as_polygons, read_vectors
+from geodisagg.units import ground
+from geodisagg.units.namesakes import note_namesakes
 
 SLIVER = 0.02
 """Two zones may share this fraction of the smaller one before they count as overlapping."""
@@ -26,16 +29,21 @@ def read_zones(
     layer: str | None = None,
     where: str | None = None,
     crs: str | None = None,
+    encoding: str | None = None,
     only: Collection[str] | None = None,
+    notes: Notes | None = None,
 ) -> gpd.GeoSeries:
     """Read one valid polygon for each id, indexed by the id as text and sorted.
 
-    Features that share an id are merged. `only` keeps just those ids; the ones that the source
-    lacks are the caller's to report, unless it lacks them all.
+    Features that share an id are merged, with a note if they seem to be different places. `only`
+    keeps just those ids; the ones that the source lacks are the caller's to report, unless it
+    lacks them all.
     """
     name = describe(source)
-    features = read_vectors(source, layer=layer, where=where, crs=crs, fields=[id])
-    features = features[[id, "geometry"]].assign(**{id: as_text(features[id])})
+    features = read_vectors(
+        source, layer=layer, where=where, crs=crs, encoding=encoding, fields=[id]
+    )
+    features = features.assign(**{id: as_text(features[id])})
     if only is not None:
         features = _keep_ids(features, id, only, name)
     if (missing := features[id].isna()).any():
@@ -49,10 +57,14 @@ def read_zones(
             f"{name}: {id} {listing(landless)} has no polygon. "
             "Repair it, or leave it out with `where`."
         )
+    polygons = polygons.set_geometry(ground.reproject(polygons.geometry, polygons.crs))
     shapes = polygons.geometry.to_numpy()
     rows = polygons.groupby(id).indices
     ids = pd.Index(sorted(rows), name=id)
-    return gpd.GeoSeries([_merge(shapes[rows[key]]) for key in ids], index=ids, crs=polygons.crs)
+    zones = gpd.GeoSeries([_merge(shapes[rows[key]]) for key in ids], index=ids, crs=polygons.crs)
+    if notes is not None:
+        note_namesakes(polygons, id, name, notes)
+    return zones
 
 
 def refuse_overlaps(zones: gpd.GeoSeries, name: str) -> None:

@@ -47,7 +47,7 @@ def fit_zones(
 ) -> Zoning:
     """Describe the ``wanted`` zones. The others only keep their land from their neighbours."""
     zoning, radius = Zoning(), _SLIVER_RADIUS[drawn_alike]
-    zones = ground.reproject(zones, regions.crs)
+    zones = ground.reproject(zones, regions.crs, regions.total_bounds)
     pieces: dict[str, dict[str, shapely.Geometry]] = defaultdict(dict)
     together = cache(lambda names: shapely.union_all(regions.loc[list(names)].to_numpy()))
     shapely.prepare(regions.to_numpy())

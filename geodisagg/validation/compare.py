@@ -145,7 +145,7 @@ def comparable(
     """The figures that a run can be compared with, and their zones in the grid's CRS."""
     observed = figures.table.dropna(subset="area_ha")
     zones = units.regions if figures.zones is None else figures.zones
-    zones = ground.reproject(zones, units.regions.crs)
+    zones = ground.reproject(zones, units.regions.crs, units.regions.total_bounds)
     names = observed["class"].unique()
     allocated = [name for name in names if set(figures.groups.get(name, [name])) <= set(classes)]
     covered = zones.index[ground.covered_fraction(zones, units.regions) >= _COVERED]

@@ -18,6 +18,7 @@ from geodisagg.discovery import geodata
 from geodisagg.io.vectors import read_vectors
 from geodisagg.units.cover import cover_preset
 from tests.conftest import SAMPLE
+from tests.io.test_raster_files import write_climate
 from tests.test_cli import call
 from tests.units.landscapes import patches, write_raster
 
@@ -177,7 +178,7 @@ def test_files_of_no_use_are_named_and_stop_nothing(tmp_path):
         (tmp_path / f"broken.{suffix}").write_bytes(bytes(range(256)))
         (tmp_path / f"empty.{suffix}").touch()
     with zipfile.ZipFile(tmp_path / "packed.zip", "w") as archive:
-        archive.write(SAMPLE / "cover.tif", "a/b.tif")
+        archive.write(tmp_path / "empty.zip", "a/b.zip")
     (tmp_path / "bare.tsv").write_text("freq,crops,strucpro,geo\\TIME_PERIOD\t2019\n")
     names = [path.name for path in tmp_path.iterdir()]
     study, said = init(tmp_path)
@@ -217,14 +218,14 @@ def test_never_writes_over_a_study_file(sample_copy):
 )
 def test_other_small_numbers_are_not_corine(tmp_path, values):
     path = write_raster(tmp_path / "corine.tif", values.astype("int16"))
-    assert geodata.inspect_raster(path).corine_coding() is None
+    assert next(geodata.inspect_rasters(path)).corine_coding() is None
 
 
 def test_a_large_raster_is_judged_by_patches(tmp_path, monkeypatch):
     write_grid_codes(tmp_path / "a.tif")
     monkeypatch.setattr(geodata, "_READ_WHOLE", 0)
     monkeypatch.setattr(geodata, "_SAMPLE_SIDE", 256)
-    assert geodata.inspect_raster(tmp_path / "a.tif").corine_coding() == "grid codes 1 to 44"
+    assert next(geodata.inspect_rasters(tmp_path / "a.tif")).corine_coding() == "grid codes 1 to 44"
 
 
 def test_recognises_published_files(shared_data, tmp_path):
@@ -238,3 +239,37 @@ def test_recognises_published_files(shared_data, tmp_path):
     assert study["cover"] == {"path": "a.tif", "preset": "corine"}
     assert study["points"]["path"] == "b.csv"
     assert study["layers"] == {"c": {"path": "c.tif"}}
+
+
+@pytest.mark.parametrize("packing", ["loose", "one archive", "an archive each"])
+def test_tiles_netcdf_and_geoparquet_are_recognised(tmp_path, packing):
+    folder, tiles = tmp_path / "study", tmp_path / "tiles"
+    folder.mkdir()
+    tiles.mkdir()
+    with rasterio.open(SAMPLE / "cover.tif") as file:
+        for name, half in zip("12", np.array_split(np.arange(file.width), 2), strict=True):
+            corner = file.transform @ rasterio.Affine.translation(half[0], 0)
+            write_raster(tiles / f"e{name}.tif", file.read(1)[:, half], corner, nodata=file.nodata)
+    if packing == "loose":
+        shutil.copytree(tiles, folder / "tiles")
+    elif packing == "one archive":
+        shutil.make_archive(folder / "tiles", "zip", tiles)
+    else:
+        for tile in tiles.iterdir():
+            shutil.make_archive(folder / tile.stem, "zip", tiles, tile.name)
+    nuts().to_parquet(folder / "b.parquet")
+    write_climate(folder / "climate.nc")
+    shutil.copy(SAMPLE / "points.csv", folder)
+    study, said = init(folder)
+    assert study["regions"]["path"] == "b.parquet"
+    assert "and 1 more tile: CORINE" in said
+    assert 'variable = "rain"' in (folder / "study.toml").read_text()
+    whole = gd.Study(
+        regions=study["regions"] | {"path": folder / "b.parquet"},
+        cover={"path": SAMPLE / "cover.tif", "preset": "corine"},
+    )
+    tiled, expected = (
+        gd.build_units(each).groupby("cover")["area_ha"].sum().to_dict()
+        for each in (folder / "study.toml", whole)
+    )
+    assert tiled == pytest.approx(expected)

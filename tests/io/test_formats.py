@@ -3,7 +3,8 @@ import zipfile
 import numpy as np
 import pytest
 
-from geodisagg.io.formats import is_raster, is_vector
+from geodisagg.io.formats import is_vector
+from geodisagg.io.raster_files import is_raster
 from tests.io.polygons import two_levels
 from tests.units.landscapes import write_raster
 

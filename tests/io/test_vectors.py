@@ -1,5 +1,8 @@
+import shutil
 import zipfile
+from pathlib import Path
 
+import geopandas as gpd
 import pandas as pd
 import pyogrio
 import pytest
@@ -109,3 +112,27 @@ def test_repair_loses_no_land_and_leaves_the_input_unchanged():
     assert polygons.is_valid.all() and not polygons.has_z.any()
     assert set(polygons.geom_type) == {"Polygon", "MultiPolygon"}
     assert_geodataframe_equal(given, before)
+
+
+@pytest.mark.parametrize("zipped", [False, True])
+@pytest.mark.parametrize(
+    ("name", "written", "given"),
+    [
+        ("Łódź", "UTF-8", None),
+        ("Évora", "ISO-8859-1", None),
+        ("Łódź", "CP1250", "windows-1250"),
+        ("Évora", "ISO-8859-1", "latin_1"),
+    ],
+)
+def test_a_shapefile_without_a_cpg_file_keeps_its_names(tmp_path, name, written, given, zipped):
+    path = tmp_path / "maps" / "a.shp"
+    path.parent.mkdir()
+    features = gpd.GeoDataFrame({"región": [name]}, geometry=[shapely.box(0, 0, 1, 1)], crs=3035)
+    features.to_file(path, encoding=written)
+    path.with_suffix(".cpg").unlink(missing_ok=True)
+    if zipped:
+        path = Path(shutil.make_archive(tmp_path / "a", "zip", path.parent))
+    read = read_vectors(path, encoding=given, where=f"\"región\" = '{name}'")
+    assert read["región"].tolist() == [name]
+    with pytest.raises(InputError, match="no encoding 'klingon'"):
+        read_vectors(path, encoding="klingon")

@@ -77,3 +77,20 @@ def test_rows_are_standardised_among_the_places_in_the_data():
         weight_matrix(graph, pd.Index(["a", "z"]))
     with pytest.raises(InputError, match="no ids to align by"):
         weight_matrix(np.eye(2), pd.Index(["a", "b"]))
+
+
+@pytest.mark.parametrize("kind", ["queen", "rook"])
+@pytest.mark.parametrize("gap", [0, 1e-9, 0.05, -0.05])
+def test_hairline_gaps_and_overlaps_leave_the_neighbours_of_a_lattice(kind, gap):
+    row, column = np.divmod(np.arange(12), 4)
+    x, y = 1000.0 * column, 1000.0 * row
+    squares = gpd.GeoSeries(shapely.box(x, y, x + 1000 - gap, y + 1000 - gap), crs=3035)
+    steps = np.abs([row - row[:, None], column - column[:, None]])
+    expected = (steps.sum(axis=0) if kind == "rook" else steps.max(axis=0)) == 1
+    assert (spatial_weights(squares, kind).sparse.toarray() == expected).all()
+
+
+def test_a_strait_is_no_hairline_and_the_date_line_is_no_strait():
+    west = np.array([179, -180, -178.99])
+    squares = gpd.GeoSeries(shapely.box(west, 0, west + 1, 1), crs=4326)
+    assert spatial_weights(squares, "rook").cardinalities.tolist() == [1, 1, 0]
