@@ -250,7 +250,8 @@ def _contiguous(shapes: np.ndarray, needs_edge: bool) -> np.ndarray:
         # Where only corners meet, the outlines stay close for a few gaps' length at most.
         near = shapely.clip_by_rect(other, *shapely.bounds(around[pairs[0, k]]))
         along = one.boundary.intersection(near.buffer(gap, quad_segs=2))
-        has_edge[k] = along.length > _SHORTEST_EDGE * gap
+        stretches = shapely.get_parts(shapely.line_merge(along))
+        has_edge[k] = (shapely.length(stretches) > _SHORTEST_EDGE * gap).any()
     return pairs[:, has_edge]
 
 

@@ -243,7 +243,7 @@ def _read_units(study: Study) -> tuple[Reader, Units]:
     tables = reader.matched([table for table in study.totals if table.zones])
     series = reader.earlier()
     reader.problems.raise_any()
-    reader.notes.clear()
+    reader.notes[:] = [note for note in reader.notes if note.stage == "units"]
     units = reader.units(tables, series)
     reader.problems.raise_any()
     return reader, units
