@@ -45,8 +45,8 @@ def join_to_units(
     notes: Notes,
 ) -> Survey:
     """Find each point's unit and layers. ``excluded`` marks the units that hold no crops."""
-    x, y = site.grid.own_x(points.geometry.x.to_numpy()), points.geometry.y
-    points = points.set_geometry(gpd.points_from_xy(x, y, crs=points.crs))
+    on_grid = points.geometry.transform(lambda xy: np.c_[site.grid.own_x(xy[:, 0]), xy[:, 1]])
+    points = points.set_geometry(on_grid)
     unit_ids, on_land = _locate(points.geometry, units)
     if len(points) and not on_land.any():
         raise InputError(_why_none_inside(points.geometry, units))
