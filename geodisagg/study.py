@@ -166,7 +166,9 @@ def _read_toml(path: Path) -> dict[str, Any]:
         raise InputError(f"The study file {path} cannot be read: {error.strerror}.") from error
     except UnicodeDecodeError as error:
         raise InputError(f"{path.name} is not a text file in UTF-8. Save it as UTF-8.") from error
-    except tomllib.TOMLDecodeError as error:
+    except RecursionError:
+        raise InputError(f"{path.name} nests too many brackets to be a study. Check it.") from None
+    except ValueError as error:  # also a number of thousands of digits
         hint = " Write paths with / or in 'single quotes'." if b"\\" in content else ""
         raise InputError(f"{path.name} is not valid TOML: {error}.{hint}") from error
 

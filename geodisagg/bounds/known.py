@@ -10,7 +10,7 @@ from pydantic import Field, model_validator
 from geodisagg.core.notes import Notes
 from geodisagg.core.settings import Crs, Settings, Source, describe
 from geodisagg.errors import InputError, listing, suggestion
-from geodisagg.io.cells import as_text
+from geodisagg.io.cells import as_text, cell_text
 from geodisagg.io.vectors import read_polygons, read_vectors
 from geodisagg.units.build import Units
 from geodisagg.units.maps import PolygonMap
@@ -80,6 +80,7 @@ def cut_by_known(site: Site, settings: Known) -> tuple[Site, KnownLand]:
     )
     if settings.shares:
         shares = _checked_shares(pd.DataFrame(features[settings.shares]), name)
+        shares = shares.rename(columns=cell_text)
     else:
         shares = pd.get_dummies(as_text(features[settings.class_]), dtype=float).replace(0, np.nan)
     shares = shares.dropna(how="all")

@@ -9,7 +9,7 @@ import pandas as pd
 from pydantic import ConfigDict, Field, model_validator
 
 from geodisagg.core.notes import Notes
-from geodisagg.core.settings import OTHER, Crs, MapSource, Settings, describe
+from geodisagg.core.settings import OTHER, Crs, MapSource, Name, Settings, describe
 from geodisagg.errors import InputError, Problems, listing, suggestion
 from geodisagg.io.cells import as_text, cell_text
 from geodisagg.io.formats import is_vector
@@ -45,9 +45,9 @@ class Restriction(Settings):
 
     model_config = ConfigDict(coerce_numbers_to_str=True)
 
-    classes: list[str] | None = Field(None, min_length=1)
+    classes: list[Name] | None = Field(None, min_length=1)
     max_share: float = Field(0.0, ge=0, le=1)
-    covers: list[str] | None = Field(None, min_length=1)
+    covers: list[Name] | None = Field(None, min_length=1)
     mask: Mask | None = None
     layer: str | None = None
     above: Finite | None = None

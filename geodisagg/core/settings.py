@@ -1,11 +1,20 @@
 """What every table of a study file has in common."""
 
 import os
+import unicodedata
 from pathlib import Path
 from typing import Annotated, Any
 
 import pandas as pd
-from pydantic import BaseModel, ConfigDict, Field, PlainValidator, ValidationInfo, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    ConfigDict,
+    Field,
+    PlainValidator,
+    ValidationInfo,
+    model_validator,
+)
 from pyproj import CRS
 from pyproj.exceptions import CRSError
 
@@ -19,7 +28,10 @@ def resolve_file(value: object, info: ValidationInfo) -> Path:
     if not isinstance(value, str | os.PathLike):
         raise ValueError(f"expected a file's path, not {type(value).__name__}.")
     folder = (info.context or {}).get("folder", Path.cwd())
-    return Path(folder, Path(value).expanduser()).resolve()
+    try:
+        return Path(folder, Path(value).expanduser()).resolve()
+    except (RuntimeError, OSError) as error:  # an unknown ~user, or a loop of links
+        raise ValueError(f"this is no usable path: {error}") from None
 
 
 def _source(value: object, info: ValidationInfo) -> Path | pd.DataFrame:
@@ -55,6 +67,9 @@ def _crs(value: object) -> str:
 
 
 Crs = Annotated[str, PlainValidator(_crs)]
+
+Name = Annotated[str, AfterValidator(lambda text: unicodedata.normalize("NFC", text))]
+"""A class, code or label. Its accents are composed, like those of all text read from tables."""
 
 Metres = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 

@@ -242,7 +242,7 @@ def _add_guesses(draft: Draft, tables: list[OtherTable]) -> None:
             draft.add("points", "A guess. State the CRS.", keys | {"crs": "EPSG:..."}, False)
         else:
             comment = "A guess. Check the unit. Figures for finer zones can be [[validation]]."
-            draft.add("[totals]", comment, keys | {"unit": "ha"}, False)
+            draft.add("[totals]", comment, keys, False)
         kind = "points" if "x" in keys else "totals"
         draft.remarks.append(f"{draft.name(table.path)} is commented out: perhaps {kind}.")
 

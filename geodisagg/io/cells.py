@@ -15,15 +15,33 @@ TEXT = pd.StringDtype("pyarrow")
 MISSING = frozenset(
     {":", ".", "..", "...", "…", "x", "/", "*", "c", "na", "n/a", "n.a.", "n.d.", "#n/a"}
     | {"nan", "null", "none", "<na>"}
+    | {"(d)", "(na)", "(s)", "(x)"}
 )
 """What publishers write for a figure that is unknown or suppressed, in lower case."""
 
-NIL = frozenset("-–—")
-"""What publishers write for exactly nothing."""
+NIL = frozenset([*"-–—", "(Z)"])
+"""What publishers write for nothing, or for less than half of the last digit."""
 
 _SPACES = " \u00a0\u202f\u2009"
 _EUROSTAT_FLAGS = r"^(:|.*[0-9] )\s*[bcdefnprsuz]{1,3}$"
 _PLAIN = r"[+-]?[0-9]+(\.[0-9]+)?"
+
+
+class Merged(str):
+    """A cell that is merged with the one above: blank as a figure, and that cell as a label."""
+
+    above: object
+
+    @classmethod
+    def below(cls, above: object) -> "Merged":
+        cell = cls()
+        cell.above = above
+        return cell
+
+
+def as_label(cell: object) -> object:
+    """What a cell shows, be it merged with those above."""
+    return cell.above if isinstance(cell, Merged) else cell
 
 
 def stored_as_number(cells: pd.Series) -> pd.Series:
@@ -56,6 +74,8 @@ def unparsed_text(cells: pd.Series) -> pd.Series:
 
 def as_codes(cells: pd.Series) -> pd.Series:
     """Like `as_text`, but a column of whole numbers that was saved as 12.0 reads 12."""
+    if cells.dtype == object:
+        cells = pd.Series([as_label(cell) for cell in cells], cells.index, object, cells.name)
     texts = as_text(cells)
     if texts.dropna().str.fullmatch(r"[0-9]+\.0").all():
         return texts.str.removesuffix(".0")

@@ -47,7 +47,7 @@ def _parse(path: Path, schema: type[Schema]) -> Schema:
         return schema.model_validate(tomllib.loads(path.read_text(encoding="utf-8-sig")))
     except OSError as error:
         raise InputError(f"Preset {path} cannot be read: {error.strerror}.") from error
-    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
+    except (tomllib.TOMLDecodeError, UnicodeDecodeError, RecursionError) as error:
         raise InputError(f"Preset {path.name} is not valid TOML in UTF-8: {error}.") from error
     except ValidationError as error:
         raise InputError(f"Preset {path.name}: {_explain(error)}") from error

@@ -5,19 +5,21 @@ import csv
 import gzip
 import io
 import re
+import unicodedata
 import warnings
 import zipfile
 import zlib
-from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections import Counter, deque
+from collections.abc import Iterator, Reversible, Sequence
 from itertools import chain, islice
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
 from geodisagg.errors import InputError, listing, suggestion
 from geodisagg.io import formats
+from geodisagg.io.cells import MISSING, NIL, Merged, as_label
 
 # UTF-32 comes first, as its little-endian mark begins with that of UTF-16.
 _BYTE_ORDER_MARKS = {
@@ -37,6 +39,15 @@ _DECLARED_DELIMITER = re.compile(r'"?sep=(.)"?[\r\n]', re.IGNORECASE)
 Row = tuple[int, Sequence[Any]]
 """A line number, and the cells of the row that starts there."""
 
+
+class Header(NamedTuple):
+    """The columns' names, the rows that those were taken from, and the cells above them."""
+
+    row: Row
+    tiers: list[Sequence[Any]]
+    titles: list[str]
+
+
 HEADER_WITHIN = 100
 _FOOTER_WITHIN = 200
 _BATCH = 5_000  # Rows held as Python objects at a time.
@@ -48,6 +59,12 @@ _REMARK = re.compile(
     r"|(sources?|notes?|quelle|fonte|fuente|bron|stand|last update)\s*:",
     re.IGNORECASE,
 )
+_CLOSING = re.compile(
+    r"(sources?|(foot)?not[ae]s?|quelle|fonte|fuente|bron|legend[ae]?|légende|leyenda|key|flags"
+    r"|s[yíi]mbol\w*|zeichenerklärung|special values?)\s*(:|$)|[_=-]{3}",
+    re.IGNORECASE,
+)
+_MERGED_RANGE = re.compile(rb'mergeCell ref="([A-Z]+[0-9]+:[A-Z]+[0-9]+)"')
 _OTHERWISE_DELIMITED = re.compile(r"[;,|\t][\d.]+$")
 
 
@@ -150,11 +167,15 @@ def text_rows(text: str, delimiter: str, name: str) -> Iterator[Row]:
     """The rows of delimited text, each with the line that it starts on."""
     reader = _reader(text, delimiter)
     line = 1
+    recent: deque[Sequence[str]] = deque(maxlen=_FOOTER_WITHIN)
     try:
         for cells in reader:
             # An open quote swallows the rows after it, and shows as a cell that holds them.
             if reader.line_num > line and _holds_rows(cells, delimiter):
-                raise csv.Error
+                later = re.split(f"[\r\n{re.escape(delimiter)}]", "\n".join(cells))
+                if _has_figures(filled(later)) or not _in_closing_notes(recent):
+                    raise csv.Error
+            recent.append(cells)
             yield line, tuple(cells)  # Unlike lists, these spare the garbage collector work.
             line = reader.line_num + 1
     except csv.Error:
@@ -172,6 +193,16 @@ def _holds_rows(cells: list[str], delimiter: str) -> bool:
     return any(line.count(delimiter) >= max(len(cells) - 1, 1) for line in later_lines)
 
 
+def _in_closing_notes(before: Reversible[Sequence[str]]) -> bool:
+    """Whether the rows so far end in notes, whose prose may run over lines and hold commas."""
+    for texts in filter(None, map(filled, reversed(before))):
+        if _CLOSING.match(texts[0]) and len(texts) <= 2:
+            return True
+        if _has_figures(texts) or len(texts) > 2:
+            break
+    return False
+
+
 def workbook_rows(content: bytes, name: str) -> dict[str, list[Row]]:
     """The rows of each worksheet that holds anything. Numbers stay numbers."""
     import openpyxl  # Slow to import, and most studies have no workbook.
@@ -180,7 +211,7 @@ def workbook_rows(content: bytes, name: str) -> dict[str, list[Row]]:
         with warnings.catch_warnings(action="ignore"):  # They concern styles, which are not read.
             book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
             sheets = {sheet.title: _sheet_rows(sheet) for sheet in book.worksheets}
-    except (zipfile.BadZipFile, KeyError, OSError, ValueError, SyntaxError) as error:
+    except Exception as error:  # A damaged part fails in any way within openpyxl.
         raise InputError(
             f"{name} is not a readable Excel workbook. Unpack it, or save it as .xlsx or CSV."
         ) from error
@@ -212,7 +243,20 @@ def _sheet_rows(sheet: Any) -> list[Row]:
     sheet.reset_dimensions()  # Some programs state too small an extent.
     rows = [[_cell_value(cell) for cell in row] for row in sheet.iter_rows()]
     width = max(map(len, rows), default=0)
-    return [(line, (*row, *[""] * (width - len(row)))) for line, row in enumerate(rows, start=1)]
+    rows = [[*row, *[""] * (width - len(row))] for row in rows]
+    for column, top, _, bottom in _merged_ranges(sheet):
+        if column <= width:
+            for row in rows[top:bottom]:
+                row[column - 1] = Merged.below(rows[top - 1][column - 1])
+    return [(line, tuple(row)) for line, row in enumerate(rows, start=1)]
+
+
+def _merged_ranges(sheet: Any) -> list[tuple[int, int, int, int]]:
+    """openpyxl tells them only if it holds the whole workbook, which is slow for a large one."""
+    from openpyxl.utils import range_boundaries
+
+    with sheet._get_source() as source:
+        return [range_boundaries(cells.decode()) for cells in _MERGED_RANGE.findall(source.read())]
 
 
 def _cell_value(cell: Any) -> Any:
@@ -227,8 +271,8 @@ def _cell_value(cell: Any) -> Any:
 
 
 def key(name: object) -> str:
-    """A column's name without its case and stray spaces."""
-    return " ".join(str(name).split()).casefold()
+    """A column's name without its case, its stray spaces and the way its accents are stored."""
+    return unicodedata.normalize("NFC", " ".join(str(name).split()).casefold())
 
 
 def filled(cells: Sequence[Any]) -> list[str]:
@@ -243,7 +287,7 @@ def matches(cells: Sequence[Any], columns: Sequence[str]) -> int:
 
 def find_header(
     rows: Iterator[Row], columns: Sequence[str], name: str
-) -> tuple[Row, Iterator[Row]]:
+) -> tuple[Header, Iterator[Row]]:
     """The header, and the rows after it."""
     top = [row for row in islice(rows, HEADER_WITHIN) if filled(row[1])]
     if not top:
@@ -257,9 +301,29 @@ def find_header(
         corner = [str(cell).strip() for cell in row[1]].index(texts[0]) if len(texts) > 1 else 0
         return matches(row[1], columns), not _REMARK.match(texts[0]), len(texts) + corner >= usual
 
-    tiers = _tiers(top, top.index(max(top, key=score)))
+    place = top.index(max(top, key=score))
+    tiers = _under_one_stub(top, place, columns) or _tiers(top, place)
     rest = (row for row in top if row[0] > tiers[-1][0])
-    return (tiers[0][0], _merge([cells for _, cells in tiers])), chain(rest, rows)
+    titles = [text for line, cells in top if line < tiers[0][0] for text in filled(cells)]
+    names = [cells for _, cells in tiers]
+    return Header((tiers[0][0], _merge(names)), names, titles), chain(rest, rows)
+
+
+def _under_one_stub(top: list[Row], place: int, columns: Sequence[str]) -> list[Row]:
+    """The rows of a header that all name the column of zones, as SIDRA's year and crops do."""
+    stub = top[place][1][0]
+    tiers: list[Row] = []
+    for line, cells in top[place:]:
+        labels = tuple(map(as_label, cells))
+        if not filled([stub]) or labels[0] != stub or not matches(labels, columns):
+            break
+        tiers.append((line, labels))
+    if len(tiers) < 2:
+        return []
+    # Years above the crops must not name the columns, even where they tell them apart.
+    named = [row for row in tiers[:-1] if not any(map(_NUMBER.fullmatch, filled(row[1])))]
+    width = max(len(cells) for _, cells in tiers)
+    return [(line, (*cells, *[""] * (width - len(cells)))) for line, cells in [*named, tiers[-1]]]
 
 
 def _tiers(top: list[Row], place: int) -> list[Row]:
@@ -347,7 +411,35 @@ def _footer_start(rows: list[Row], header: Row) -> int:
                 start = place
         elif len(texts) >= min(width, 3) or any(map(_NUMBER.fullmatch, texts[1:])):
             break  # Short rows without figures may still be a key to the symbols.
+    return min(start, _legend_start(rows, header))
+
+
+def _legend_start(rows: list[Row], header: Row) -> int:
+    """Where a heading such as "Source:" or "Legend" has only prose and symbols after it."""
+    width, start = len(filled(header[1])), len(rows)
+    symbols_only = True
+    for place in reversed(range(len(rows))):
+        line, cells = rows[place]
+        texts = filled(cells)
+        if _has_figures(texts) or len(texts) > 2:
+            break
+        symbols_only &= len(texts) == 2 and (_is_mark(texts[0]) or texts[0] == "0")
+        set_apart = place > 0 and line > rows[place - 1][0] + 1
+        is_heading = _CLOSING.match(texts[0]) and (len(texts) < width or set_apart)
+        if is_heading or (symbols_only and set_apart):
+            start = place
     return start
+
+
+def _has_figures(texts: Sequence[str]) -> bool:
+    """Whether any cell after the first is a number, or a mark that stands for one."""
+    return any(
+        (_NUMBER.match(text) and len(text.split()) <= 3) or _is_mark(text) for text in texts[1:]
+    )
+
+
+def _is_mark(text: str) -> bool:
+    return text in NIL or text.lower() in MISSING
 
 
 def _is_remark(texts: list[str], width: int, set_apart: bool) -> bool:

@@ -58,6 +58,9 @@ class Table:
     _assumptions: Sequence[str] = ()
     _footer: Sequence[Row] = ()
     _required: Sequence[str] = ()
+    _tiers: Sequence[Sequence[Any]] = ()
+    titles: Sequence[str] = ()
+    """The text above the header, and a heading that spans all columns of figures."""
 
     def __len__(self) -> int:
         return len(self._cells)
@@ -87,6 +90,22 @@ class Table:
             advice = suggestion(column, self.columns)
             raise InputError(f"{self.name} has no column '{column}'. {advice}")
         return found
+
+    def heading(self, column: str) -> str:
+        """A column's name, with all else that a header of several rows says of it."""
+        name = self.require(column)
+        place = list(self._cells.columns).index(name)
+        texts = (cell_text(tier[place]) for tier in self._tiers)
+        return " ".join([name, *(f"({text})" for text in texts if text and text != name)])
+
+    def with_longer_header(self) -> "Table":
+        """The table with its first row taken as part of the header."""
+        tier = [self._cells.iloc[0].fillna("").tolist()]
+        return replace(self, _cells=self._cells.iloc[1:], _tiers=[*self._tiers, *tier])
+
+    def cell(self, column: str, line: int) -> str:
+        """One cell as stripped text."""
+        return self._cells.loc[[line], self.require(column)].pipe(as_codes).fillna("").iloc[0]
 
     def text(self, column: str) -> pd.Series:
         """A column as stripped text, NA where blank. Codes keep their leading zeros."""
@@ -224,21 +243,20 @@ def _from_file(
     if content.startswith(b"PK\x03\x04"):
         title, rows = choose_sheet(workbook_rows(content, name), sheet, columns, name)
         name = f"{name} (sheet '{title}')"
-        cells, footer = _from_rows(iter(rows), columns, name, object)
-        return Table(name, cells, decimal, _footer=footer)
+        return replace(_from_rows(iter(rows), columns, name, object), _decimal=decimal)
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{name} is an old or encrypted workbook. Save it as .xlsx or CSV.")
     if content.startswith(b"PAR1"):
         try:
             frame = pd.read_parquet(io.BytesIO(content))
-        except (ValueError, OSError) as error:
+        except Exception as error:  # Damaged metadata fails in any way within pyarrow and pandas.
             raise InputError(f"{name} is a damaged Parquet file. Use a fresh copy.") from error
         return _from_frame(frame, name, decimal)
     if b"\0\0\0\0" in content[:1000]:
         raise InputError(f"{name} is not a table. Use CSV, Excel (.xlsx) or Parquet.")
     text, assumption = decode(content, name, encoding)
     delimiter = find_delimiter(text, columns)
-    cells, footer = _from_rows(text_rows(text, delimiter, name), columns, name, TEXT)
+    table = _from_rows(text_rows(text, delimiter, name), columns, name, TEXT)
     unquoted = delimiter == "," and has_unquoted_number(text)
     assumptions = [assumption] if assumption else []
     if unquoted and decimal is None and (number := doubtful_point(text)):
@@ -246,16 +264,18 @@ def _from_file(
             f"{name}: the point in {number} is read as a decimal mark, since commas separate the "
             'cells. Set decimal = "." to confirm that, or decimal = "," if it marks thousands.'
         )
-    return Table(name, cells, decimal, unquoted, assumptions, footer)
+    return replace(table, _decimal=decimal, _unquoted_numbers=unquoted, _assumptions=assumptions)
 
 
-def _from_rows(
-    rows: Iterator[Row], columns: Sequence[str], name: str, dtype: Any
-) -> tuple[pd.DataFrame, list[Row]]:
+def _from_rows(rows: Iterator[Row], columns: Sequence[str], name: str, dtype: Any) -> Table:
     header, rest = find_header(rows, columns, name)
-    cells, footer = read_body(header, rest, name, dtype)
-    cells.columns = [cell_text(cell) for cell in header[1][: cells.shape[1]]]
-    return cells, footer
+    cells, footer = read_body(header.row, rest, name, dtype)
+    cells.columns = [cell_text(cell) for cell in header.row[1][: cells.shape[1]]]
+    spanning = [
+        text for tier in header.tiers[:-1] if len(filled(tier)) <= 2 for text in filled(tier)
+    ]
+    titles = [*header.titles, *spanning]
+    return Table(name, cells, _footer=footer, _tiers=header.tiers, titles=titles)
 
 
 def _from_frame(frame: pd.DataFrame, name: str, decimal: str | None) -> Table:

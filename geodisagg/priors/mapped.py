@@ -7,6 +7,7 @@ import pandas as pd
 from geodisagg.core.notes import Notes
 from geodisagg.core.settings import OTHER
 from geodisagg.errors import InputError, listing
+from geodisagg.io.rows import key
 from geodisagg.priors.cover import ASSUMED_ERROR, cover_prior, variance_of
 from geodisagg.priors.interface import Evidence, Prior
 
@@ -16,8 +17,8 @@ _BY_COVER = 1e-8
 
 def match_classes(names: Iterable[str], classes: list[str], source: str, notes: Notes) -> list[str]:
     """The study's class for each of a map's: the one of the same name, or else ``OTHER``."""
-    spelling = {name.casefold(): name for name in classes} | {name: name for name in classes}
-    matched = {name: spelling.get(name) or spelling.get(name.casefold()) for name in names}
+    spelling = {key(name): name for name in classes} | {name: name for name in classes}
+    matched = {name: spelling.get(name) or spelling.get(key(name)) for name in names}
     if set(matched.values()) <= {None, OTHER}:
         raise InputError(
             f"{source} holds {listing(matched)}, but the study's classes are {listing(classes)}. "

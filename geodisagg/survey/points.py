@@ -11,7 +11,7 @@ from pydantic import ConfigDict, Field, field_validator, model_validator
 from pyproj import CRS
 
 from geodisagg.core.notes import Notes
-from geodisagg.core.settings import PresetName, Settings, Source, describe
+from geodisagg.core.settings import Name, PresetName, Settings, Source, describe
 from geodisagg.errors import InputError, listing
 from geodisagg.io import formats
 from geodisagg.io.presets import read_preset
@@ -60,7 +60,7 @@ class Points(Settings):
     y: str | None = None
     crs: str | None = None
     class_: str | None = Field(None, alias="class")
-    recode: dict[str, Annotated[str, Field(min_length=1)]] = Field(default_factory=dict)
+    recode: dict[Name, Annotated[Name, Field(min_length=1)]] = Field(default_factory=dict)
     weight: str | None = None
     weight_path: Source | None = None
     year: int | None = None

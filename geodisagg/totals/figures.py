@@ -99,10 +99,11 @@ def _read(
     source = describe(settings.path)
     if settings.preset:
         preset = read_preset(settings.preset, EurostatPreset)
-        (table, parents), unit = read_eurostat(settings, preset, notes), preset.unit
+        (table, parents), unit = read_eurostat(settings, preset, notes), hectares_in(preset.unit)
         spellings = {zone: preset.spellings(zone) for zone in table["zone"].unique()}
     else:
-        table, parents, unit = read_statistics(settings, notes), {}, settings.unit
+        table, parents = read_statistics(settings, notes), {}
+        unit = table.attrs.pop("unit_ha")
         spellings = {zone: [zone] for zone in table["zone"].unique()}
     names = sorted(set(table["class"]) - set(parents))
     undeclared = set(map(key, names)) - set(map(key, settings.groups))
@@ -146,10 +147,10 @@ def _as_on_map(spellings: dict[str, list[str]], mapped: Collection[str]) -> dict
     }
 
 
-def _rounding_step(area_ha: pd.Series, unit: str) -> float:
+def _rounding_step(area_ha: pd.Series, unit_ha: float | None) -> float:
     """The last decimal place that any figure uses, in hectares, or 0 if they are not rounded."""
     for places in range(4):
-        step = (hectares_in(unit) or 1.0) / 10**places
+        step = (unit_ha or 1.0) / 10**places
         steps = area_ha.dropna() / step
         if np.allclose(steps, steps.round(), rtol=0, atol=1e-6):
             return step

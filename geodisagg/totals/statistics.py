@@ -3,22 +3,39 @@
 from collections.abc import Mapping, Sequence
 from typing import Annotated, Literal, Self
 
+import numpy as np
 import pandas as pd
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from geodisagg.core.notes import Notes
-from geodisagg.core.settings import PresetName, Settings, Source
+from geodisagg.core.settings import OTHER, Name, PresetName, Settings, Source
 from geodisagg.errors import InputError, listing, suggestion
+from geodisagg.io.rows import key
 from geodisagg.io.tables import Table, read_table
-from geodisagg.totals.area_units import checked_unit, hectares_in
+from geodisagg.totals.area_units import (
+    SCALE_COLUMNS,
+    UNIT_COLUMNS,
+    checked_unit,
+    hectares_per_figure,
+    with_row_of_units,
+)
 from geodisagg.totals.recoding import recode_names
 from geodisagg.units.settings import Zones
 
 _STAGE = "statistics"
-_YEAR_COLUMNS = ("year", "time_period", "time", "jahr", "anno", "année", "annee", "año", "ano")
-_UNIT_COLUMNS = ("unit", "units", "uom", "unit_measure")
+_YEAR_COLUMNS = (
+    "year",
+    "time_period",
+    "time",
+    "jahr",
+    "zeit",
+    "anno",
+    "année",
+    "annee",
+    "año",
+    "ano",
+)
 _SUMS = ("total", "totals", "grand total", "totale", "insgesamt")
-_MASS = r"(?i)(.*[ _])?(k?t|dt|q|kg|tonnes?|tons?)([/_]ha)?"
 
 
 def _as_texts(given: object) -> object:
@@ -27,7 +44,7 @@ def _as_texts(given: object) -> object:
     return [str(value).strip() if isinstance(value, str | int) else value for value in values]
 
 
-_Texts = Annotated[tuple[str, ...], BeforeValidator(_as_texts)]
+_Texts = Annotated[tuple[Name, ...], BeforeValidator(_as_texts)]
 
 
 class Statistics(Settings):
@@ -37,6 +54,8 @@ class Statistics(Settings):
     ----------
     preset
         ``"eurostat"``, or the path of a preset like it, in place of the columns and the unit.
+    unit
+        The unit of the figures. Without it, the one that the table states, or else hectares.
     sd
         The column of standard errors, in the table's unit.
     filter
@@ -56,9 +75,9 @@ class Statistics(Settings):
     value: str | None = None
     sd: str | None = None
     filter: dict[str, _Texts] = Field(default_factory=dict)
-    recode: dict[str, str] = Field(default_factory=dict)
+    recode: dict[Name, Name] = Field(default_factory=dict)
     skip: _Texts = ()
-    groups: dict[str, _Texts] = Field(default_factory=dict)
+    groups: dict[Name, _Texts] = Field(default_factory=dict)
     unit: str = "ha"
     year: int | str | None = None
     zones: Zones | None = None
@@ -100,7 +119,8 @@ def read_statistics(settings: Statistics, notes: Notes) -> pd.DataFrame:
     -------
     DataFrame
         `zone` and `class` as text, `area_ha`, which is NaN where the figure is missing or
-        suppressed, and `sd_ha`, sorted by zone and class.
+        suppressed, and `sd_ha`, sorted by zone and class. ``attrs["unit_ha"]`` is the size of the
+        unit that they were published in.
     """
     table = _open(settings)
     table.report(notes, _STAGE)
@@ -112,24 +132,22 @@ def read_statistics(settings: Statistics, notes: Notes) -> pd.DataFrame:
     figures = _without_sums(figures[figures.index.isin(lines)], table.name, notes)
     figures = _of_year(figures, table, settings.year, notes)
     check_figures(figures, table)
-    _check_unit(figures, table, settings.unit)
+    hectares = _hectares(figures, table, settings, notes)
     if missing := figures["value"].isna().sum():
         notes.info(
             _STAGE,
             f"{table.name}: {missing} of {len(figures)} figures are missing or suppressed. "
             "They count as unknown, not as zero.",
         )
-    hectares = hectares_in(settings.unit)
-    assert hectares is not None
     sd = _standard_errors(figures, table, settings.sd, notes) if settings.sd else 0.0
     areas = figures.assign(area_ha=figures["value"] * hectares, sd_ha=sd * hectares)
     if settings.recode or settings.skip:
         areas = recode_names(areas, settings.recode, settings.skip, table.name, notes)
         if areas["area_ha"].isna().all():
             raise InputError(f"{table.name} has no figure left. Check `recode` and `skip`.")
-    return areas[["zone", "class", "area_ha", "sd_ha"]].sort_values(
-        ["zone", "class"], ignore_index=True
-    )
+    areas = areas[["zone", "class", "area_ha", "sd_ha"]]
+    areas.attrs["unit_ha"] = float(np.nanmin(hectares))
+    return areas.sort_values(["zone", "class"], ignore_index=True)
 
 
 def statistics_years(settings: Statistics) -> list[str]:
@@ -148,13 +166,14 @@ def statistics_years(settings: Statistics) -> list[str]:
 
 
 def _open(settings: Statistics) -> Table:
-    return read_table(
+    table = read_table(
         settings.path,
         [column for column in (settings.region, settings.class_, settings.value) if column],
         sheet=settings.sheet,
         decimal=settings.decimal,
         encoding=settings.encoding,
     )
+    return with_row_of_units(table, settings.region)
 
 
 def _standard_errors(figures: pd.DataFrame, table: Table, column: str, notes: Notes) -> pd.Series:
@@ -177,7 +196,7 @@ def _long_figures(table: Table, region: str, class_: str, value: str) -> pd.Data
 def _wide_figures(
     table: Table, settings: Statistics, lines: pd.Index, notes: Notes
 ) -> pd.DataFrame:
-    keys = [table.find(*_YEAR_COLUMNS), table.find(*_UNIT_COLUMNS)]
+    keys = [table.find(*_YEAR_COLUMNS), table.find(*UNIT_COLUMNS), table.find(*SCALE_COLUMNS)]
     keys += [table.require(column) for column in (settings.region, *settings.filter)]
     others = [column for column in table.columns if column not in keys]
     labels = [column for column in others if table.is_text(column)]
@@ -236,22 +255,18 @@ def _of_year(
     return figures[(years.fillna(year) == year).to_numpy(dtype=bool)]
 
 
-def _check_unit(figures: pd.DataFrame, table: Table, unit: str) -> None:
-    column = table.find(*_UNIT_COLUMNS)
-    if column is None:
-        return
-    units = table.text(column).loc[figures.index].dropna().drop_duplicates()
-    if len(masses := units[units.str.fullmatch(_MASS)]):
-        raise InputError(
-            f"{table.name}, line {masses.index[0]} is in '{masses.iloc[0]}', which is no area. "
-            "Choose the rows of areas with `filter`."
-        )
-    for line, stated in units.items():
-        if hectares_in(stated) not in (None, hectares_in(unit)):
-            raise InputError(
-                f"{table.name}, line {line} is in '{stated}', but `unit` is '{unit}'. "
-                "Set `unit`, and give all figures in that unit."
-            )
+def _hectares(
+    figures: pd.DataFrame, table: Table, settings: Statistics, notes: Notes
+) -> np.ndarray:
+    """The size of each figure's unit. What is skipped may be in any unit."""
+    skipped = [*settings.skip, *(name for name, to in settings.recode.items() if to == OTHER)]
+    wanted = ~figures["class"].map(key).isin(set(map(key, skipped))).to_numpy()
+    if not wanted.any():
+        return np.ones(len(figures))
+    unit = settings.unit if "unit" in settings.model_fields_set else None
+    sizes = np.full(len(figures), np.nan)
+    sizes[wanted] = hectares_per_figure(table, figures[wanted], settings.value, unit, notes)
+    return sizes
 
 
 def filtered_lines(table: Table, wanted: Mapping[str, Sequence[str]]) -> pd.Index:

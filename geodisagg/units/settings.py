@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from geodisagg.core.settings import Crs, MapSource, Metres, PresetName, Settings, Source
+from geodisagg.core.settings import Crs, MapSource, Metres, Name, PresetName, Settings, Source
 
 TileShape = Literal["land", "square"]
 
@@ -43,7 +43,7 @@ class Cover(MapSettings):
     path: MapSource
     preset: PresetName | None = None
     legend: Source | None = None
-    exclude: list[int | str] | None = None
+    exclude: list[int | Name] | None = None
 
 
 class Layer(MapSettings):

@@ -79,7 +79,11 @@ def test_a_year_that_cannot_be_checked_is_a_warning(read):
         (HEADER, LONG, "holds no figures"),
         (HEADER + "A,oats,1\nA,rye,2\n", {}, "Set `class` and `value`"),
         ("region,oats,rye\nA,1,2\nA,3,4\n", {}, "lines 2, 3: oats in A"),
-        ("region,oats,unit\nA,1,1000 ha\n", {}, "line 2 is in '1000 ha', but `unit` is 'ha'"),
+        (
+            "region,oats,unit\nA,1,1000 ha\n",
+            {"unit": "ha"},
+            "line 2 is in '1000 ha', but `unit` is 'ha'",
+        ),
         (MEASURES, LONG, "filter = { 'measure' = 'Area' }"),
         (MEASURES, LONG | {"filter": {"measure": "Harvest"}}, "line 3 is in 't', which is no area"),
         (MEASURES, LONG | {"filter": {"measure": "Aera"}}, "Did you mean 'Area'"),
