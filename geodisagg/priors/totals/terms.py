@@ -28,8 +28,10 @@ class Terms:
 
     def __init__(self, evidence: Evidence, legend: Legend, zone_count: int) -> None:
         units, layers = evidence.units, evidence.unit_layers
-        land = units["area_ha"].cumsum().to_numpy()
-        rows = np.searchsorted(land, (np.arange(_SAMPLE) + 0.5) / _SAMPLE * land[-1])
+        # By place, since the units' own order follows the regions' names.
+        order = np.lexsort((units["x"].round(), units["y"].round()))
+        land = units["area_ha"].to_numpy()[order].cumsum()
+        rows = order[np.searchsorted(land, (np.arange(_SAMPLE) + 0.5) / _SAMPLE * land[-1])]
         sample = replace(evidence, points=units.iloc[rows], point_layers=layers.iloc[rows])
         self.describer = describer = Describer(sample, default_tile(land[-1]))
         self.zone_side = float(np.sqrt(land[-1] * 1e4 / max(zone_count, 1)))
