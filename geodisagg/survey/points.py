@@ -111,6 +111,11 @@ def read_points(settings: Points, crs: str, notes: Notes) -> gpd.GeoDataFrame:
     files = [_read_records(source, settings, preset, CRS(crs), notes) for source in settings.path]
     _note_revisits(files, notes)
     records = pd.concat(files, ignore_index=True)
+    if preset is None and records["code"].isna().all():
+        raise InputError(
+            f"{listing(map(describe, settings.path))}: the column '{settings.class_}' is blank for "
+            "every point. Fill it in, or name another with `class`."
+        )
     if settings.weight_path is not None:
         ids = records["point_id"]
         records["weight"] = _joined_weights(ids, _id_column(preset), settings, notes)

@@ -135,3 +135,11 @@ def test_unusable_input_is_explained(survey):
 def test_incomplete_settings_are_refused(table, message):
     with pytest.raises(ValueError, match=message):
         Points.model_validate({"path": "points.csv", **table})
+
+
+@pytest.mark.parametrize("blank", [None, float("nan"), " "])
+def test_a_class_column_that_is_wholly_blank_is_refused(blank):
+    table = pd.DataFrame({"x": [9.1, 9.2], "y": [48.0, 48.1], "crop": blank})
+    settings = Points(path=table, x="x", y="y", crs="EPSG:4326", class_="crop")
+    with pytest.raises(InputError, match="'crop' is blank for every point"):
+        read_points(settings, "EPSG:3035", Notes())
