@@ -222,7 +222,8 @@ def _open_sheet(
         if band is None and is_picture(file):
             raise InputError(
                 f"{name} is a picture: its bands are red, green and blue, and none of them holds "
-                "the map's classes or values. Get the raster that it was drawn from."
+                "the map's classes or values. Get the raster that it was drawn from. Only if the "
+                "bands are separate maps, name one with `band`."
             )
         if file.transform.is_identity:
             raise InputError(f"{name} is not georeferenced. Export it with its position.")
