@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow.parquet as pq
 
 from geodisagg.core.notes import Notes
 from geodisagg.core.settings import describe
@@ -69,6 +70,11 @@ class Table:
     def columns(self) -> list[str]:
         """The columns that have a name, in the file's order."""
         return [column for column in self._cells.columns if column]
+
+    @property
+    def footer(self) -> list[str]:
+        """The remarks below the data."""
+        return [" ".join(filled(cells)) for _, cells in self._footer]
 
     def find(self, *candidates: str) -> str | None:
         """The first candidate that is a column, as the file spells it; case and spaces aside."""
@@ -249,6 +255,7 @@ def _from_file(
     if content.startswith(b"PAR1"):
         try:
             frame = pd.read_parquet(io.BytesIO(content))
+            pq.read_table(io.BytesIO(content)).validate(full=True)  # Its text may not be UTF-8.
         except Exception as error:  # Damaged metadata fails in any way within pyarrow and pandas.
             raise InputError(f"{name} is a damaged Parquet file. Use a fresh copy.") from error
         return _from_frame(frame, name, decimal)

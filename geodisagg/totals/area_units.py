@@ -28,15 +28,21 @@ _HECTARES = {
 _MULTIPLES = {
     r"": 1.0,
     r"100|hundreds?": 1e2,
-    r"1?000s?|ths|thsd|thous|thousands?|tsd|tausend|tys|mil|miles|milliers?|migliaia": 1e3,
+    r"1?000s?|103|ths|thsd|thous|thousands?|tsd|tausend|tys|mil|miles|milliers?|migliaia": 1e3,
+    r"10000|104": 1e4,
     r"lakhs?": 1e5,
-    r"1?000000|mio|mln|millions?|millionen|milhoes|millones": 1e6,
+    r"1?000000|106|mio|mln|millions?|millionen|milhoes|millones": 1e6,
 }
 _SPELLINGS = [
     (re.compile(f"(in|en|em)?(x?({many})(of|de|d|di)?({one})|({one})(x|in)?({many}))"), size * n)
     for one, size in _HECTARES.items()
     for many, n in _MULTIPLES.items()
 ]
+_BARE_MULTIPLE = re.compile(
+    r"(?i)(?:\bin |[(\[_])'?(thousands?|millions?|tausend|1?[ ,]?000s?)[)\]]?$"
+)
+_NAMED_NO_AREA = re.compile(r"MEASURED IN|OPERATIONS WITH|(?i:(^|[ _])(tonnes|tons|bushels|kg)$)")
+_LARGEST_BASE = 300  # hectares: a larger unit has its multiple in it already
 _LONGEST = 5  # words in a unit
 _NO_AREA = re.compile(
     r"(.* )?(k?t|dt|q|kg|hg|tonn(es?|en)|tons?|toneladas|bu|bushels|cwt|lbs?|bales|heads?"
@@ -103,7 +109,7 @@ def _in_name(text: str) -> float | None:
         for start in range(len(words) - length + 1):
             if size := hectares_in(" ".join(words[start : start + length])):
                 return size
-    return np.nan if re.search("MEASURED IN|OPERATIONS WITH", text) else _in_prose(text)
+    return np.nan if _NAMED_NO_AREA.search(text) else _in_prose(text)
 
 
 class _Statement(NamedTuple):
@@ -122,9 +128,7 @@ def hectares_per_figure(
     `figures` have ``zone`` and ``class``, and are indexed by line. `value` is the column of a long
     table. A statement that contradicts `unit` or another statement is refused.
     """
-    scale = np.ones(len(figures))
-    if column := table.find(*SCALE_COLUMNS):
-        scale = 10 ** table.numbers(column).loc[figures.index].fillna(0).clip(-9, 9).to_numpy()
+    scale = _scale(table, figures, value)
     given = hectares_in(unit) if unit else None
     sizes, origin = np.full(len(figures), given or np.nan), np.full(len(figures), "", dtype=object)
     origin[:] = f"`unit` is '{unit}'"
@@ -135,7 +139,8 @@ def hectares_per_figure(
             rows = among & statement.texts.isin([text]).to_numpy()
             if size is None or not rows.any():
                 continue
-            clash = rows & (np.abs(sizes / (size * scale) - 1) > 1e-9)
+            scaled = size * (scale if size < _LARGEST_BASE else np.ones(len(scale)))
+            clash = rows & (np.abs(sizes / scaled - 1) > 1e-9)
             first = (clash if clash.any() else rows).argmax()
             where = f"{table.name}, {statement.place or f'line {figures.index[first]}'}"
             if np.isnan(size):
@@ -148,7 +153,7 @@ def hectares_per_figure(
                 raise InputError(
                     f"{where} is in '{text}', but {origin[first]}. {remedy}, or correct the table."
                 )
-            sizes[rows], stated[rows] = size * scale[rows], True
+            sizes[rows], stated[rows] = scaled[rows], True
             origin[rows] = origin[rows] if given else f"it also says '{text}'"
             if (sizes[rows] != 1).any():
                 used.append(f"'{text}' ({sizes[first]:g} ha each)")
@@ -158,11 +163,28 @@ def hectares_per_figure(
         take(statement, known)
     if title := _title(table):
         take(_same_for_all("by its title,", title, _in_prose(title), figures), known & ~stated)
+    if (scaled := known & ~stated & (scale != 1)).any():
+        if given and given < _LARGEST_BASE:
+            raise InputError(
+                f"{table.name} counts in {scale[scaled][0]:,.0f}s, but `unit` is '{unit}'. "
+                f"Set `unit` to '{scale[scaled][0]:.0f} {unit}', or correct the table."
+            )
+        used.append(f"its multiple ({scale[scaled][0]:g} ha each)")
     if used and not given:
         notes.info("statistics", f"{table.name}: the unit is read from {listing(used, most=3)}.")
     if not given and (bare := known & ~stated).any():
         _check_unstated(table, figures[bare], sizes[stated], notes)
     return np.where(np.isnan(sizes), scale, sizes)
+
+
+def _scale(table: Table, figures: pd.DataFrame, value: str | None) -> np.ndarray:
+    """The multiple that is stated apart from the unit: in a column, or as "in thousands"."""
+    if column := table.find(*SCALE_COLUMNS):
+        return 10 ** table.numbers(column).loc[figures.index].fillna(0).clip(-9, 9).to_numpy()
+    for text in [*([table.heading(value)] if value else []), *table.titles]:
+        if (found := _BARE_MULTIPLE.search(text)) and _in_name(text) is None:
+            return np.full(len(figures), hectares_in(f"{found[1]} ha"))
+    return np.ones(len(figures))
 
 
 def _check_unstated(table: Table, figures: pd.DataFrame, others: np.ndarray, notes: Notes) -> None:
@@ -214,9 +236,12 @@ def _is_plain_unit(text: str) -> bool:
 
 
 def _title(table: Table) -> str | None:
-    """The nearest title that states a unit of area, or else one that states another unit."""
-    stating = [title for title in table.titles[::-1] if _in_prose(title) is not None]
-    return min(stating, key=lambda title: bool(np.isnan(_in_prose(title) or 0)), default=None)
+    """The nearest title that states a unit of area, or else one that ends in another unit."""
+    below = [text for text in table.footer if re.match(r"(?i)(unit\w*|einheit|unidade?) ?:", text)]
+    sizes = {title: _in_prose(title) or 0 for title in [*table.titles[::-1], *below]}
+    areas = [title for title, size in sizes.items() if size > 0]
+    others = [title for title, size in sizes.items() if np.isnan(size) and title.count("(") <= 1]
+    return next(iter(areas + [title for title in others if not re.search(r"\) \w", title)]), None)
 
 
 def _same_for_all(place: str, text: str, size: float | None, figures: pd.DataFrame) -> _Statement:

@@ -35,6 +35,7 @@ _YEAR_COLUMNS = (
     "año",
     "ano",
 )
+_ABSURD_HA = 1e15
 _SUMS = ("total", "totals", "grand total", "totale", "insgesamt")
 
 
@@ -141,6 +142,10 @@ def read_statistics(settings: Statistics, notes: Notes) -> pd.DataFrame:
         )
     sd = _standard_errors(figures, table, settings.sd, notes) if settings.sd else 0.0
     areas = figures.assign(area_ha=figures["value"] * hectares, sd_ha=sd * hectares)
+    if len(absurd := areas[(areas[["area_ha", "sd_ha"]] > _ABSURD_HA).any(axis="columns")]):
+        raise InputError(
+            f"{table.name}, {lines_of(absurd)}: the area is far larger than the Earth. Correct it."
+        )
     if settings.recode or settings.skip:
         areas = recode_names(areas, settings.recode, settings.skip, table.name, notes)
         if areas["area_ha"].isna().all():

@@ -22,6 +22,7 @@ from tests.conftest import SAMPLE
 from tests.totals.test_published_layouts import SIDRA, workbook
 
 ROUNDS, SEED = int(os.environ.get("FUZZ_ROUNDS", 25)), int(os.environ.get("FUZZ_SEED", 0))
+TROUBLESOME = (25, 644, 760, 817)  # seeds that a longer search turned up
 LONG = {"class": "crop", "value": "value"}
 POINTS = {"class": "crop", "x": "x", "y": "y", "crs": "EPSG:4326"}
 TOTALS = (
@@ -107,7 +108,7 @@ def source_from(text, path, draw):
 
 @pytest.mark.parametrize(("text", "keys"), TABLES, ids=range(len(TABLES)))
 def test_damaged_tables(tmp_path, text, keys):
-    for seed in range(SEED, SEED + ROUNDS):
+    for seed in [*range(SEED, SEED + ROUNDS), *TROUBLESOME]:
         print("seed", seed)
         source = source_from(text, tmp_path / "table", random.Random(f"{seed}{keys}"))
         with suppress(InputError):
