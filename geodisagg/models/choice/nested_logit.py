@@ -249,7 +249,8 @@ def estimate(
     inverse = jacobian @ np.linalg.pinv(curvature, rcond=0, hermitian=True)
     # A λ that other terms can stand in for leaves a ridge, and the steps stop anywhere on it.
     lambda_variance = inverse.diagonal()[slopes:] / params[design.coefficients :] * chosen.sum()
-    converged = converged and bool((lambda_variance < _LARGEST_LAMBDA_VARIANCE).all())
+    # Rounding gives the curvature along the ridge either sign.
+    converged = converged and bool((np.abs(lambda_variance) < _LARGEST_LAMBDA_VARIANCE).all())
     if clusters is None:
         covariance = inverse @ jacobian.T
     else:
