@@ -17,6 +17,7 @@ SLOW_USES = {
     *("gd.run", "sample_result", "readers_folder", "report_of"),  # whole runs and reports
     *("subprocess", "CliRunner", "runpy", "distributed"),  # other programs
     "given",  # Hypothesis
+    *("peers", "exact_extract"),  # peer tools
 }
 SLOW_WORDS = ("clarabel", "scipy", "recover", "finite_differences")  # in a test's name
 

@@ -289,7 +289,7 @@ def _sample_in(dataset: str, bounds: np.ndarray) -> np.ndarray:
 
 def _sample(dataset: str, window: Window) -> np.ndarray:
     """Every so many cells, or scattered patches of a window that would take long to read."""
-    shape = window.height, window.width
+    shape = int(window.height), int(window.width)
     # Overviews may hold averages of codes, and GDAL would prefer them.
     with rasterio.open(dataset, overview_level=-1) as file:
         if window.height * window.width <= _READ_WHOLE or min(shape) < _SAMPLE_SIDE:

@@ -103,6 +103,7 @@ def compare_all(
             compared.append(_compare(units, shares, observed, figures.groups, zones))
             polygons.append(zones)
     zones = pd.concat(polygons)
+    compared = [part for part in compared if len(part)] or compared[:1]
     return Validation(pd.concat(compared, ignore_index=True)), zones[~zones.index.duplicated()]
 
 

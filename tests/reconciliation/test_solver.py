@@ -85,6 +85,7 @@ def test_zero_priors_with_no_variance_still_meet_the_totals(method):
     problem.assert_met_by(problem.solve(method).shares)
 
 
+@pytest.mark.slow
 @both_methods
 def test_many_small_zones_within_one(method):
     problem = random_problem(0, units=108)

@@ -7,7 +7,6 @@ import pandas as pd
 import pytest
 import rasterio
 import shapely
-from exactextract import exact_extract
 from geopandas.testing import assert_geodataframe_equal
 
 from geodisagg.errors import InputError, OutputError
@@ -88,6 +87,7 @@ def test_districts_tile_their_regions(sample):
 @pytest.mark.parametrize("zone", ["region", "district"])
 def test_totals_agree_with_exactextract_on_the_true_map(sample, zone):
     zones = gpd.read_file(sample / f"{zone}s.geojson")
+    exact_extract = pytest.importorskip("exactextract").exact_extract
     found = exact_extract(sample / "truth.tif", zones, ["unique", "frac", "count"], output="pandas")
     hectares = {
         (name, legend(sample)[code]): 4 * fraction * cells

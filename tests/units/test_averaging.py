@@ -57,7 +57,8 @@ def test_a_grid_across_the_date_line_gets_the_values_of_both_sides(tmp_path):
     np.testing.assert_allclose(found[:, 11:], 0)
 
 
-@pytest.mark.filterwarnings("error")
+# With older NumPy, pyproj itself causes that warning for any array of one position.
+@pytest.mark.filterwarnings("error", "ignore:Conversion of an array with ndim:DeprecationWarning")
 def test_threads_give_the_same_units(tmp_path, monkeypatch):
     monkeypatch.setattr(grid, "WINDOW_SIDE", 5)
     height = np.random.default_rng(2).normal(500, 9, (150, 150))

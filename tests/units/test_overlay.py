@@ -5,7 +5,6 @@ import numpy as np
 import pandas as pd
 import pytest
 import shapely
-from exactextract import exact_extract
 
 import geodisagg as gd
 from geodisagg.core.notes import Notes
@@ -52,6 +51,7 @@ def test_areas_and_means_agree_with_geopandas_and_exactextract(tmp_path):
     assert units[["region", "cover"]].to_numpy().tolist() == [[*key[:2]] for key in expected.index]
     np.testing.assert_allclose(units["area_ha"], expected.area / 1e4)
     assert shapely.equals(units.geometry.array, expected.geometry.array).all()
+    exact_extract = pytest.importorskip("exactextract").exact_extract
     for name, layer in layers.items():
         means = exact_extract(str(layer["path"]), units[["geometry"]], "mean", output="pandas")
         np.testing.assert_allclose(units[name], means["mean"], rtol=1e-6)

@@ -260,7 +260,7 @@ def decode_column(stored: pa.Array | pa.ChunkedArray, column: Description) -> pd
     listed = _decode_values(pa.array(column["categories"], stored.type), column)
     # A value typed into the file by hand becomes a category rather than a gap.
     added = values[values.notna() & ~values.isin(listed)].drop_duplicates()
-    categories = pd.Index(pd.concat([listed, added]), dtype=listed.dtype)
+    categories = pd.Index([*listed, *added], dtype=listed.dtype)
     return values.astype(pd.CategoricalDtype(categories, column["ordered"]))
 
 

@@ -185,6 +185,7 @@ def test_the_search_finds_the_true_radius(places, result):
     assert not by_default.radius_profile["islands"].any()
 
 
+@pytest.mark.slow
 def test_predictions_go_through_reconcile(places, result):
     area = pd.Series(np.linspace(50, 150, 120), places.index)[::-1]
     assert_allclose(
