@@ -12,6 +12,7 @@ from geodisagg.errors import require_option
 from geodisagg.reconciliation import checks
 from geodisagg.reconciliation.blocks import Block, split
 from geodisagg.reconciliation.dual import maximise
+from geodisagg.reconciliation.levels import nearest_by_levels
 from geodisagg.totals.conflicts import Conflicts, report_changes
 from geodisagg.totals.placement import Total
 
@@ -82,14 +83,14 @@ def constrain(
     require_option("value of `conflicts`", conflicts, ("refuse", "relax"))
     published = np.array([total.area_ha for total in totals], dtype=float)
     exact = np.array([total.sd_ha == 0 for total in totals], dtype=bool)
-    rest = np.array([OTHER in total.classes for total in totals], dtype=bool)
+    rank = np.array(list(map(_rank, totals)), dtype=int)
     target = np.where(exact, 0.0, published)  # a zone with no unit holds nothing
     land, capacity, fixed, noise = np.zeros((4, len(totals)))
     for whole in blocks:
         block = whole.merged().keeping(exact[whole.totals])
         own = block.totals
         if len(own):
-            target[own] = _nearest(block, published[own], rest[own])
+            target[own] = _nearest(block, published[own], rank[own])
             land[own], noise[own] = block.land, NEGLIGIBLE * block.magnitude
             capacity[own] = block.by_total(np.minimum(block.upper, 1))
             fixed[own] = block.by_total(block.lower)
@@ -98,16 +99,24 @@ def constrain(
     return Constraints(area, classes, totals, bounds, blocks, adjusted, target, notes)
 
 
-def _nearest(block: Block, published: np.ndarray, rest: np.ndarray) -> np.ndarray:
-    """Settle the crops first, and then the totals of the rest of the land around them."""
+def _rank(total: Total) -> int:
+    """Published crops come first, then stand-ins, and then the rest of the land."""
+    return 2 if OTHER in total.classes else int(total.stand_in)
+
+
+def _nearest(block: Block, published: np.ndarray, rank: np.ndarray) -> np.ndarray:
+    """Settle the totals rank by rank, so that none moves for one of a later rank."""
     if _fits_evenly(block, published):
         return published
-    block = block.closing((published == 0) & ~rest)
+    block = block.closing((published == 0) & (rank == 0))
     target = published.copy()
-    crops = block.keeping(~rest)
-    if not rest.all() and not _fits_evenly(crops, published[~rest]):
-        target[~rest] = _least_change(crops, published[~rest], np.ones(len(crops.land), bool))
-    return _least_change(block, target, rest) if rest.any() else target
+    for last in np.unique(rank):
+        kept = rank <= last
+        part, aim, movable = block.keeping(kept), target[kept], rank[kept] == last
+        if not _fits_evenly(part, aim):
+            found = nearest_by_levels(part, aim, movable)
+            target[kept] = _least_change(part, aim, movable) if found is None else found
+    return target
 
 
 def _fits_evenly(block: Block, target: np.ndarray) -> bool:

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -46,6 +46,15 @@ class Crosswalk(Settings):
 
     def ancestors(self, code: str) -> list[str]:
         """The codes that hold this one, nearest first."""
+        if code not in self._ancestors:
+            self._ancestors[code] = self._find_ancestors(code)
+        return self._ancestors[code]
+
+    @cached_property
+    def _ancestors(self) -> dict[str, list[str]]:
+        return {}
+
+    def _find_ancestors(self, code: str) -> list[str]:
         found: list[str] = []
         while code not in found[:-1]:
             parent = self.parents.get(code) or _LAST_DIGIT.sub("0", code)
@@ -64,27 +73,25 @@ class Crosswalk(Settings):
         } | dict(recode)
 
 
+class Translated(NamedTuple):
+    """Zones by classes and groups, NaN where unknown, and the classes of each group.
+
+    A stand-in is a figure that takes the place of one which was not published.
+    """
+
+    areas: pd.DataFrame
+    stand_ins: pd.DataFrame
+    groups: dict[str, tuple[str, ...]]
+
+
 def translate(
     published: pd.DataFrame,
     crosswalk: Crosswalk,
     recode: Mapping[str, str],
     source: str,
     notes: Notes,
-) -> tuple[pd.DataFrame, dict[str, tuple[str, ...]]]:
-    """Areas by class, and by parent code where that tells more.
-
-    Parameters
-    ----------
-    published
-        Zones by codes, NaN where unknown.
-
-    Returns
-    -------
-    areas
-        Zones by classes and groups, NaN where unknown.
-    groups
-        The classes of each group.
-    """
+) -> Translated:
+    """Areas by class, and by parent code where that tells more. `published` is zones by codes."""
     codes = _Codes(published, crosswalk, crosswalk.class_of_codes(recode))
     codes.report(source, notes)
     areas = pd.DataFrame(
@@ -100,15 +107,20 @@ def translate(
             if set(groups[smaller]) <= set(members):
                 unknown.loc[total.notna(), unknown.columns.isin(groups[smaller])] = False
         outside = [code for code in codes.of(members) if not codes.is_within(code, parent)]
-        total = (codes.area(parent) + codes.total(outside)).where(unknown.any(axis="columns"))
+        total = pd.Series(codes.area(parent) + codes.total(outside), published.index)
+        total = total.where(unknown.any(axis="columns"))
         if total.notna().any():
             groups[parent], totals[parent] = members, total
-            notes.info(
-                _STAGE,
-                f"{source}: {parent} gives the total of {listing(members, 30)} where not all "
-                f"are known: {listing(total.dropna().index)}.",
-            )
-    return areas.assign(**totals), groups
+    if totals:
+        notes.info(
+            _STAGE,
+            f"{source}: where classes are unknown, the parent codes {listing(totals, 12)} "
+            "give their sum. `balance` shows where.",
+        )
+    stand_ins = pd.DataFrame({name: codes.stands_in(name) for name in areas}, index=areas.index)
+    return Translated(
+        areas.assign(**totals), stand_ins.assign(**dict.fromkeys(totals, True)), groups
+    )
 
 
 class _Codes:
@@ -119,24 +131,39 @@ class _Codes:
     ) -> None:
         self._crosswalk = crosswalk
         self._class_of = class_of
-        self._published = published.copy()
+        self._classed_parents = {code: self._classed_parent(code) for code in class_of}
+        self._zones = published.index
+        self._published = dict(zip(published.columns, published.to_numpy(float).T, strict=True))
         self._in_file = list(published.columns)
         self._stood_in: list[str] = []
+        self._guessed = {code: np.zeros(len(published), dtype=bool) for code in class_of}
         for code, parent in crosswalk.stand_ins.items():
             if parent in published and code in class_of:
                 self._stand_in(code, parent)
 
     def _stand_in(self, code: str, parent: str) -> None:
         """Give `code` all of its parent that the other parts are not known to take."""
-        zones = self.area(code).isna() & self._published[parent].notna()
+        whole = self._published[parent]
+        zones = np.isnan(self.area(code)) & ~np.isnan(whole)
         if not zones.any():
             return
-        others = [part for part in self._crosswalk.parts[parent] if part != code]
-        taken = self._published.loc[zones, self._published.columns.isin(others)].fillna(0)
-        self._published.loc[zones, taken.columns] = taken
-        rest = self._published.loc[zones, parent] - taken.sum(axis="columns")
-        self._published.loc[zones, code] = rest.clip(lower=0)
-        self._stood_in.append(f"{parent} for {code} in {listing(rest.index)}")
+        rest = whole.copy()
+        for part in self._crosswalk.parts[parent]:
+            if part == code:
+                continue
+            own = self.area(part)
+            guessed = zones & np.isnan(own)
+            rest -= np.nan_to_num(own)
+            for one in {code, part} & self._guessed.keys():
+                self._guessed[one] |= guessed
+            if part in self._published:
+                self._published[part] = np.where(guessed, 0, own)
+        self._published[code] = np.where(zones, np.maximum(rest, 0), self.area(code))
+        self._stood_in.append(f"{parent} for {code} in {listing(self._zones[zones], 3)}")
+
+    def stands_in(self, class_: str) -> np.ndarray:
+        """The zones where the class holds a parent in place of its own code, or lost land to it."""
+        return np.any([self._guessed[code] for code in self.of([class_])], axis=0)
 
     def is_within(self, code: str, parent: str) -> bool:
         return code == parent or parent in self._crosswalk.ancestors(code)
@@ -148,17 +175,18 @@ class _Codes:
         held = (class_ for code, class_ in self._class_of.items() if self._held(code))
         return [class_ for class_ in dict.fromkeys(held) if class_ != OTHER]
 
-    def area(self, code: str) -> pd.Series:
+    def area(self, code: str) -> np.ndarray:
         """The published area, or else the sum of all its parts."""
-        unknown = pd.Series(np.nan, index=self._published.index)
+        unknown = np.full(len(self._zones), np.nan)
+        own = self._published.get(code, unknown)
         parts = [self.area(part) for part in self._crosswalk.parts.get(code, [])]
-        return self._published.get(code, unknown).fillna(sum(parts) if parts else unknown)
+        return np.where(np.isnan(own), sum(parts), own) if parts else own
 
-    def total(self, codes: Sequence[str]) -> pd.Series:
+    def total(self, codes: Sequence[str]) -> np.ndarray:
         """The land of these codes, less the codes within them that are classed separately."""
-        total = pd.Series(0.0, index=self._published.index)
+        total = np.zeros(len(self._zones))
         for code in filter(self._held, codes):
-            inner = [other for other in self._class_of if self._classed_parent(other) == code]
+            inner = [other for other, parent in self._classed_parents.items() if parent == code]
             net = sum(map(self.area, self._held(code))) - sum(map(self.area, inner))
             total += np.maximum(net, 0)  # Rounding can leave a part above its whole.
         return total
@@ -186,12 +214,6 @@ class _Codes:
                 _STAGE,
                 f"{source}: unknown crop codes are left out: {listing(unknown, 30)}. "
                 "Give each a class in `recode`, or list it in `skip`.",
-            )
-        if known:
-            notes.info(
-                _STAGE,
-                f"{source}: parents, parts and codes of no class are not added to the classes: "
-                f"{listing(known, 30)}.",
             )
         if self._stood_in:
             notes.info(_STAGE, f"{source}: took {'; '.join(self._stood_in)}.")

@@ -10,13 +10,17 @@ import pandas as pd
 from geodisagg.core.notes import Notes
 from geodisagg.core.settings import describe
 from geodisagg.errors import listing
+from geodisagg.io.cells import as_text
 from geodisagg.io.presets import read_preset
 from geodisagg.io.rows import key
+from geodisagg.io.vectors import read_vectors
 from geodisagg.survey.classes import respellings
+from geodisagg.totals import nuts
 from geodisagg.totals.area_units import hectares_in
 from geodisagg.totals.eurostat import EurostatPreset, eurostat_years, read_eurostat
 from geodisagg.totals.recoding import groups_among
 from geodisagg.totals.statistics import Statistics, read_statistics, statistics_years
+from geodisagg.units.settings import Zones
 from geodisagg.units.zones import read_zones
 
 
@@ -25,6 +29,7 @@ class Figures:
     """A table of hectares, and its zones unless they are the regions.
 
     ``table`` has ``zone``, ``class``, ``area_ha`` (NaN if unknown) and ``sd_ha`` (zero if exact).
+    A preset adds ``stand_in``, as in `Total`.
     A ``class`` that is a key of ``groups`` stands for the sum of the classes listed there.
     ``step_ha`` is what the figures seem rounded to: 100 for tenths of a thousand hectares.
     """
@@ -48,7 +53,7 @@ def read_figures(
     regions: Collection[str] = (),
     totals: Sequence[Statistics] = (),
 ) -> Figures:
-    """Read a table and its zones. A preset spells countries as they or the `regions` do.
+    """Read a table and its zones. A preset keeps to their countries, and spells codes as they do.
 
     A group that one of the study's `totals` declares holds here too, unless this table has its own.
     """
@@ -70,46 +75,63 @@ def read_years(
     totals: Sequence[Statistics] = (),
 ) -> list[Figures]:
     """What `read_figures` gives for each of these years. They share their zones."""
-    read = [_read(settings.model_copy(update={"year": year}), notes, totals) for year in years]
-    spellings = {zone: codes for _, own in read for zone, codes in own.items()}
-    zones = None
-    if where := settings.zones:
-        zones = read_zones(
-            where.path,
-            where.id,
-            layer=where.layer,
-            where=where.where,
-            crs=where.crs,
-            encoding=where.encoding,
-            notes=notes,
-            only=set().union(*spellings.values()),
-        )
-    series = [replace(figures, zones=zones) for figures, _ in read]
-    if respelt := _as_on_map(spellings, regions if zones is None else zones.index):
-        pairs = listing((f"{zone} as {code}" for zone, code in respelt.items()), most=3)
-        notes.info("statistics", f"{series[0].source}: to match the map, read {pairs}.")
-        series = [replace(one, table=one.table.replace({"zone": respelt})) for one in series]
-    return series
+    where = settings.zones
+    mapped = all_codes(where) if where and settings.preset else ()
+    series = [
+        _read(settings.model_copy(update={"year": year}), notes, totals, regions, mapped)
+        for year in years
+    ]
+    if where is None:
+        return series
+    listed = {zone for figures in series for zone in figures.table["zone"].unique()}
+    zones = read_zones(
+        where.path,
+        where.id,
+        layer=where.layer,
+        where=where.where,
+        crs=where.crs,
+        encoding=where.encoding,
+        notes=notes,
+        only=listed.union(*map(nuts.members, listed)),
+    )
+    zones = nuts.with_joined(zones, listed)
+    return [replace(figures, zones=zones) for figures in series]
+
+
+def all_codes(where: Zones) -> set[str]:
+    """The codes of all the zones in a file."""
+    features = read_vectors(
+        where.path,
+        layer=where.layer,
+        where=where.where,
+        crs=where.crs,
+        encoding=where.encoding,
+        fields=[where.id],
+    )
+    return set(as_text(features[where.id]).dropna())
 
 
 def _read(
-    settings: Statistics, notes: Notes, totals: Sequence[Statistics]
-) -> tuple[Figures, dict[str, list[str]]]:
-    """One year's figures without polygons, and the ways in which a map may spell each zone."""
+    settings: Statistics,
+    notes: Notes,
+    totals: Sequence[Statistics],
+    regions: Collection[str],
+    zones: Collection[str],
+) -> Figures:
+    """One year's figures without polygons."""
     source = describe(settings.path)
     if settings.preset:
         preset = read_preset(settings.preset, EurostatPreset)
-        (table, parents), unit = read_eurostat(settings, preset, notes), hectares_in(preset.unit)
-        spellings = {zone: preset.spellings(zone) for zone in table["zone"].unique()}
+        table, parents = read_eurostat(settings, preset, notes, regions, zones)
+        unit = hectares_in(preset.unit)
     else:
         table, parents = read_statistics(settings, notes), {}
         unit = table.attrs.pop("unit_ha")
-        spellings = {zone: [zone] for zone in table["zone"].unique()}
     names = sorted(set(table["class"]) - set(parents))
     undeclared = set(map(key, names)) - set(map(key, settings.groups))
     declared = _groups_elsewhere(undeclared, totals) | dict(settings.groups)
     groups = parents | groups_among(names, declared, source, notes)
-    return Figures(source, table, None, groups, _rounding_step(table["area_ha"], unit)), spellings
+    return Figures(source, table, None, groups, _rounding_step(table["area_ha"], unit))
 
 
 def spelt_like(figures: Figures, classes: Collection[str], notes: Notes) -> Figures:
@@ -133,17 +155,6 @@ def _groups_elsewhere(keys: set[str], tables: Sequence[Statistics]) -> dict[str,
         for table in tables
         for name, members in table.groups.items()
         if key(name) in keys
-    }
-
-
-def _as_on_map(spellings: dict[str, list[str]], mapped: Collection[str]) -> dict[str, str]:
-    """The other spelling of each zone whose country the map knows only by that."""
-    countries = {code[:2] for code in mapped}
-    return {
-        zone: code
-        for zone, codes in spellings.items()
-        for code in codes
-        if zone[:2] not in countries and code[:2] in countries and code not in spellings
     }
 
 

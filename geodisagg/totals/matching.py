@@ -5,13 +5,13 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import geopandas as gpd
+import pandas as pd
 
 from geodisagg.core.notes import Notes
 from geodisagg.errors import InputError, listing
-from geodisagg.io.cells import as_text
-from geodisagg.io.vectors import read_vectors
 from geodisagg.totals import nuts
-from geodisagg.totals.figures import Figures
+from geodisagg.totals.figures import Figures, all_codes
+from geodisagg.units import ground
 from geodisagg.units.settings import Regions, Zones
 from geodisagg.units.zones import read_zones
 from geodisagg.units.zoning import Zoning, fit_zones
@@ -50,7 +50,7 @@ def match_zones(
     wanted = set(figures.table.dropna(subset="area_ha")["zone"])
     zones = figures.zones
     if zones is None:
-        zones = _unselected(settings, wanted - set(regions.index), regions)
+        zones = _beside_regions(settings, wanted, regions)
     alike = where is None or _same_file(where, settings)
     zoning = fit_zones(zones, wanted, regions, alike) if len(zones) else Zoning()
     outside = wanted & set(zones.index) - set(zoning.whole) - set(zoning.partial)
@@ -65,7 +65,7 @@ def match_zones(
     for code in of_regions:
         zoning.whole[code], zoning.parts[code] = [code], []
     unmapped -= set(regions.index)
-    mapped = set(regions.index) | (_all_codes(where) if where and unmapped else set())
+    mapped = set(regions.index) | (all_codes(where) if where and unmapped else set())
     spare = sorted(mapped - listed)
     as_regions = of_regions if where else []
     return Matched(figures, zoning, sorted(unmapped), sorted(outside), finer, spare, as_regions)
@@ -131,6 +131,16 @@ def report_matches(table: Matched, regions: list[str], bare: list[str], notes: N
         )
 
 
+def _beside_regions(settings: Regions, wanted: set[str], regions: gpd.GeoSeries) -> gpd.GeoSeries:
+    """The wanted zones that are no region: others of their file, and several taken together."""
+    codes = {code for zone in wanted for code in (zone, *nuts.members(zone))}
+    others = _unselected(settings, codes - set(regions.index), regions)
+    if all(nuts.members(zone) == [zone] for zone in wanted):
+        return others
+    every = pd.concat([regions, ground.reproject(others, regions.crs)])
+    return nuts.with_joined(every, wanted).drop(regions.index)
+
+
 def _unselected(settings: Regions, wanted: set[str], regions: gpd.GeoSeries) -> gpd.GeoSeries:
     """The polygons with these codes that `where` leaves out of the regions' file."""
     if wanted and settings.where:
@@ -151,15 +161,3 @@ def _same_file(where: Zones, settings: Regions) -> bool:
     if isinstance(one, Path) and isinstance(other, Path):
         return one.samefile(other) and where.layer == settings.layer
     return one is other
-
-
-def _all_codes(where: Zones) -> set[str]:
-    features = read_vectors(
-        where.path,
-        layer=where.layer,
-        where=where.where,
-        crs=where.crs,
-        encoding=where.encoding,
-        fields=[where.id],
-    )
-    return set(as_text(features[where.id]).dropna())

@@ -3,12 +3,17 @@
 import re
 from collections.abc import Callable, Collection
 
+import geopandas as gpd
+import pandas as pd
+
 from geodisagg.errors import listing
 
 _NUTS = re.compile(r"[A-Z]{2}[0-9A-Z]{0,3}(_\w+)?")
 _NOT_A_PLACE = re.compile(r"[A-Z]{2}(Z+|X+)|(EU|EA)(\d\w*)?|EFTA")
 COUNTRIES = {"GR": "EL", "GB": "UK"}
 """The ISO codes that NUTS spells otherwise."""
+JOIN = "+"
+"""Between the codes of a zone that consists of several."""
 _SLIPS: dict[str, Callable[[str], str]] = {
     "The letter case differs": str.upper,
     "Leading zeros were lost": lambda code: code.lstrip("0"),
@@ -16,6 +21,26 @@ _SLIPS: dict[str, Callable[[str], str]] = {
         _country(code) + code[2:]
     ),
 }
+
+
+def is_code(code: str) -> bool:
+    return bool(_NUTS.fullmatch(code))
+
+
+def members(zone: str) -> list[str]:
+    """The NUTS codes that a zone consists of. Any other name is one zone."""
+    codes = zone.split(JOIN)
+    return codes if all(map(is_code, codes)) else [zone]
+
+
+def with_joined(polygons: gpd.GeoSeries, zones: Collection[str]) -> gpd.GeoSeries:
+    """The polygons, and one for each of the `zones` that consists of several of them."""
+    joined = {
+        zone: polygons[members(zone)].union_all()
+        for zone in sorted(zones)
+        if zone not in polygons.index and set(members(zone)) <= set(polygons.index)
+    }
+    return pd.concat([polygons, gpd.GeoSeries(joined, crs=polygons.crs)]) if joined else polygons
 
 
 def misspelling(codes: Collection[str], mapped: Collection[str]) -> str:

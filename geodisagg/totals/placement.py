@@ -36,6 +36,9 @@ class Total:
         The standard error. A total with none is met exactly.
     source : str
         Where the total was read, for messages.
+    stand_in : bool
+        Whether it takes the place of a figure that was not published. It then gives way to those
+        that were.
     """
 
     zone: str
@@ -45,6 +48,7 @@ class Total:
     area_ha: float
     sd_ha: float = 0.0
     source: str = ""
+    stand_in: bool = False
 
 
 def zone_cuts(tables: Sequence[Matched], key: str = "totals") -> dict[str, gpd.GeoSeries]:
@@ -89,9 +93,14 @@ def place_totals(
         known = figures.table[figures.table["zone"].isin(members)].dropna(subset="area_ha")
         for zone, count in known["zone"].value_counts().items():
             rounding[label[zone]] += count * min(figures.step_ha, _COARSEST_STEP) / 2
-        for zone, name, ha, sd in known[["zone", "class", "area_ha", "sd_ha"]].to_numpy():
+        columns = ["zone", "class", "area_ha", "sd_ha", "stand_in"]
+        for zone, name, ha, sd, stand_in in known.reindex(
+            columns=columns, fill_value=False
+        ).to_numpy():
             classes = figures.groups.get(name, (name,))
-            totals.append(Total(label[zone], name, classes, members[zone], ha, sd, figures.source))
+            totals.append(
+                Total(label[zone], name, classes, members[zone], ha, sd, figures.source, stand_in)
+            )
     # A parent still counts the crops of a child without a cell, and its other children take them.
     for table, label in zip(tables, all_labels, strict=True):
         for zone, whole in table.zoning.whole.items():

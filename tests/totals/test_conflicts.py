@@ -1,9 +1,12 @@
 """Totals that do not fit the land, or each other."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy.optimize import Bounds, LinearConstraint, minimize
 
 import geodisagg as gd
 from geodisagg.reconciliation import constrain
@@ -107,3 +110,64 @@ def test_an_uncertain_total_is_never_a_conflict():
     uncertain = Total("Plain", "wheat", ("wheat",), ZONES["Plain"], 20_000, sd_ha=500)
     adjusted, notes = settled([uncertain])
     assert (adjusted.tolist(), notes) == ([20_000], [])
+
+
+def levels(plain, west, east):
+    """Wheat on two levels, beside much maize that agrees."""
+    parts = totals("West", wheat=west, maize=2000) + totals("East", wheat=east, maize=5000)
+    return totals("Plain", wheat=plain, maize=7000) + parts
+
+
+def test_a_revised_level_runs_but_five_percent_is_not_called_small():
+    adjusted, (note,) = settled(levels(1000, 400, 700))
+    assert adjusted[0] == pytest.approx(2 / (1 / 1000 + 1 / 1100))
+    assert note.level == "warning" and "small" not in note.text
+    assert "wheat in Plain 1,000 to 1,048 ha" in note.text
+
+
+def test_a_refusal_names_the_level_that_falls_short_once():
+    listed = [Total("Plain0", "wheat", ("wheat",), ZONES["Plain"], 5000)]
+    listed += totals("Plain", wheat=5000) + totals("West", wheat=1500) + totals("East", wheat=3000)
+    with pytest.raises(gd.ConflictError, match="They sum to 90% of Plain") as error:
+        settled(listed)
+    assert str(error.value).count("\n- ") == 1
+
+
+def test_stand_ins_give_way_in_proportion_and_never_move_a_published_total():
+    parts = totals("West", wheat=2000) + totals("East", wheat=3000)
+    listed = totals("Plain", wheat=4000.1) + [replace(part, stand_in=True) for part in parts]
+    adjusted, (note,) = settled(listed)
+    assert adjusted[0] == 4000.1
+    assert_allclose(adjusted[1:], [1600.04, 2400.06])
+    assert note.level == "info"
+
+
+@pytest.mark.parametrize("crowded", [False, True])
+def test_many_nested_totals_settle_where_a_peer_solver_finds_them(crowded):
+    rng = np.random.default_rng(1)
+    names, area = [f"crop {number}" for number in range(8)], np.full(12, 1000.0)
+    zones = [np.arange(12), *np.arange(12).reshape(3, 4), *np.arange(12).reshape(12, 1)]
+    truth = rng.uniform(20, 80, (12, 8))
+    truth[0] *= 4 if crowded else 1
+    listed = [
+        Total(str(zone), name, (name,), zone, truth[zone, k].sum() * rng.uniform(0.9, 1.1))
+        for zone in zones
+        for k, name in enumerate(names)
+    ]
+    published = np.array([total.area_ha for total in listed])
+    counted = np.kron([np.isin(np.arange(12), zone) for zone in zones], np.eye(8))
+    weighted = counted / published[:, None] ** 0.5
+    peer = minimize(
+        lambda x: (((miss := weighted @ x - published**0.5) ** 2).sum(), 2 * miss @ weighted),
+        truth.ravel() / 4,
+        jac=True,
+        method="SLSQP",
+        bounds=Bounds(0),
+        constraints=LinearConstraint(np.kron(np.eye(12), np.ones(8)), ub=area),
+        options={"ftol": 1e-12, "maxiter": 500},
+    )
+    found = constrain(pd.Series(area), [*names, "OTHER"], listed, conflicts="relax").adjusted
+    cost = ((found - published) ** 2 / published).sum()
+    assert cost == pytest.approx(peer.fun, rel=0.1 if crowded else 1e-6)
+    assert_allclose(counted @ found[-96:], found)
+    assert found[-96:].reshape(12, 8).sum(axis=1).max() <= 1000 + 1e-6

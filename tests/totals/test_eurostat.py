@@ -1,6 +1,7 @@
 """The files are synthetic, in the layouts that Eurostat publishes."""
 
 import gzip
+from unittest.mock import Mock
 
 import geopandas as gpd
 import pytest
@@ -11,15 +12,18 @@ from geodisagg.core.notes import Notes
 from geodisagg.errors import InputError
 from geodisagg.io.presets import read_preset
 from geodisagg.survey.classes import crop_classes, crop_groups
+from geodisagg.totals import eurostat_file
 from geodisagg.totals.eurostat import EurostatPreset
-from geodisagg.totals.figures import read_figures
+from geodisagg.totals.figures import read_figures, read_years, years_of
+from geodisagg.totals.matching import match_zones
 from geodisagg.totals.statistics import Statistics
+from geodisagg.units.settings import Regions
 from tests.studies import assert_sound, sample_study
 
 PRESET = read_preset("eurostat", EurostatPreset)
 ROWS = [  # crops, strucpro, geo, the cell of 2020
     ("C1110", "AR", "DE11", "12.3 p"),
-    ("C1110", "MA", "DE11", "99"),
+    ("C1110", "MA", "DE11", ":"),
     ("C1110", "PR_HU_EU", "DE11", "88.8"),
     ("C1110", "AR", "DE12", ": c"),
     ("C1110", "AR", "EU27_2020", "21000"),
@@ -83,11 +87,11 @@ def tsv(rows):
 
 @pytest.fixture
 def read(tmp_path):
-    def save_and_read(text, notes=None, pack=bytes, **keys):
+    def save_and_read(text, notes=None, pack=bytes, regions=(), **keys):
         path = tmp_path / "apro_cpshr"
         path.write_bytes(pack(text.encode()))
         settings = Statistics(path=path, **{"preset": "eurostat", "year": 2020} | keys)
-        return read_figures(settings, Notes() if notes is None else notes)
+        return read_figures(settings, Notes() if notes is None else notes, regions)
 
     return save_and_read
 
@@ -122,13 +126,13 @@ def test_every_layout_gives_the_same_hectares(read, text, pack):
         "DE11 GRAS": 1_200_500,
         "DE11 SWHE": 12_300,
         "DE12 BARL": 5_100,
+        "EL41+EL42 SWHE": 4_000,
     }
-    assert (len(figures.table), figures.groups, figures.step_ha) == (6, {}, 100)
+    assert (len(figures.table), figures.groups, figures.step_ha) == (9, {}, 100)
     told = " ".join(note.text for note in notes)
     assert "1 estimated, 2 provisional, 1 confidential" in told
     assert "DEZZ, EU27_2020" in told
-    composite, unknown = (note.text for note in notes if note.level == "warning")
-    assert "EL41_42" in composite
+    (unknown,) = (note.text for note in notes if note.level == "warning")
     assert "left out: Z9999." in unknown
 
 
@@ -201,6 +205,104 @@ def test_greece_is_spelt_as_on_the_map(read, tmp_path, published, mapped):
     assert known(figures) == {f"{mapped} SWHE": 2000}
     settings = Statistics(path=tmp_path / "apro_cpshr", preset="eurostat", year=2020)
     assert known(read_figures(settings, Notes(), [mapped])) == known(figures)
+
+
+def by_zone(code, measure, **cells):
+    return [(code, measure, zone, str(cell)) for zone, cell in cells.items()]
+
+
+def hectares(name, **thousands):
+    return {f"{zone.replace('_', '+')} {name}": 1000 * area for zone, area in thousands.items()}
+
+
+@pytest.mark.parametrize(
+    ("harvested", "main", "expected"),
+    [
+        ({"AT": 9}, {"AT": 14, "AT11": 6, "AT12": 8}, {"AT": 14, "AT11": 6, "AT12": 8}),
+        ({"AT": 9}, {"AT11": 6, "AT12": 8}, {"AT11": 6, "AT12": 8}),
+        ({"AT": 9, "AT11": 4, "AT12": 5}, {"AT": 14}, {"AT": 9, "AT11": 4, "AT12": 5}),
+        ({"AT": 9, "AT11": 4}, {"AT": 14, "AT12": 8}, {"AT": 14, "AT12": 8}),
+        ({"AT": 14, "AT11": 6}, {"AT": 14, "AT12": 8}, {"AT": 14, "AT11": 6, "AT12": 8}),
+        ({"BE": 9}, {"AT": 14}, {"AT": 14, "BE": 9}),
+    ],
+)
+def test_a_country_keeps_to_one_measure_and_prefers_the_main_area(read, harvested, main, expected):
+    rows = by_zone("F0000", "AR", **harvested) + by_zone("F0000", "MA", **main)
+    assert known(read(tsv(rows))) == hectares("FRUI", **expected)
+
+
+def test_a_parent_in_place_of_rye_is_a_stand_in(read):
+    rows = by_zone("C1200", "AR", PL=9, PL21=9) + by_zone("C1210", "AR", PL=8)
+    rye = read(tsv(rows)).table.query("`class` == 'RYEM'")
+    assert rye[["area_ha", "stand_in"]].to_numpy().tolist() == [[8000, False], [9000, True]]
+
+
+@pytest.mark.parametrize("cell", ["-0.10", "many"])
+@pytest.mark.parametrize(
+    "where",
+    [("P9000", "AR", "SE22"), ("C1310", "AR", "SE22"), ("C1300", "AR", "AT11")],
+    ids=["unused code", "needless part", "abroad"],
+)
+def test_a_fault_in_a_row_that_is_not_needed_stops_nothing(read, where, cell):
+    rows = by_zone("C1300", "AR", SE22=5) + [(*where, cell)] * 2
+    assert known(read(tsv(rows), regions=["SE22"])) == hectares("BARL", SE22=5)
+
+
+def test_the_fault_that_matters_is_the_one_named(read):
+    rows = by_zone("C1300", "AR", SE11=-1, SE22=-2) + by_zone("P9000", "AR", SE22=-3)
+    with pytest.raises(InputError, match=r"line 3.*-2 for C1300 in SE22"):
+        read(tsv(rows), regions=["SE22"])
+
+
+@pytest.mark.parametrize(
+    ("cells", "expected"),
+    [
+        ({"PL": 1, "PL21": 0, "PL22": 0}, {"PL": 1}),
+        ({"PL": 0, "PL21": 1, "PL22": 0}, {"PL21": 1, "PL22": 0}),
+        ({"PL": 1, "PL21": 0, "PL22": ": c"}, {"PL": 1, "PL21": 0}),
+    ],
+)
+def test_zeros_that_another_level_contradicts_are_unknown(read, cells, expected):
+    rows = by_zone("W1000", "MA", **cells) + by_zone("C1300", "AR", PL21=1, PL22=1)
+    assert known(read(tsv(rows))) == hectares("TWIN", **expected) | hectares("BARL", PL21=1, PL22=1)
+
+
+@pytest.mark.parametrize(
+    ("cells", "regions", "expected", "told"),
+    [
+        ({"EL11": 1}, ["EL51"], {"EL51": 1}, "EL11 as EL51"),
+        ({"EL51": 1}, ["EL11"], {"EL11": 1}, "EL51 as EL11"),
+        ({"EL11": 1, "EL51": 2}, ["EL51"], {"EL51": 2}, ""),
+        ({"FI13": 1, "FI1A": 2}, ["FI1D"], {"FI1D": 3}, "FI13+FI1A as FI1D"),
+        ({"HU10": 3}, ["HU11", "HU12"], {"HU11_HU12": 3}, "borders moved"),
+        ({"HU10": 4, "HU11": 1, "HU12": 2}, ["HU11", "HU12"], {"HU11": 1, "HU12": 2}, ""),
+        ({"ITD5": 1, "ITE3": 2}, ["ITH5", "ITI3"], {"ITH5_ITI3": 3}, "ITD5+ITE3 as ITH5+ITI3"),
+        ({"EL41_42": 3}, ["EL41", "EL42"], {"EL41_EL42": 3}, ""),
+    ],
+)
+def test_codes_of_other_nuts_versions_are_read_as_the_maps(read, cells, regions, expected, told):
+    figures = read(tsv(by_zone("C1300", "AR", **cells)), notes := Notes(), regions=regions)
+    assert known(figures) == hectares("BARL", **expected)
+    assert told in " ".join(note.text for note in notes) if told else not notes
+
+
+def test_a_composite_region_binds_its_regions_together(read, tmp_path):
+    boxes = [shapely.box(x, 0, x + 10_000, 10_000) for x in (0, 10_000, 20_000)]
+    regions = gpd.GeoSeries(boxes, ["EL41", "EL42", "EL43"], crs=3035)
+    figures = read(tsv(by_zone("C1300", "AR", EL41_42=3, EL43=1)), regions=regions.index)
+    settings = Regions(path=regions.reset_index(name="geometry"), id="index")
+    matched = match_zones(figures, None, settings, regions)
+    assert matched.zoning.whole == {"EL41+EL42": ["EL41", "EL42"], "EL43": ["EL43"]}
+
+
+def test_several_years_parse_the_file_once(tmp_path, monkeypatch):
+    path = tmp_path / "apro_cpshr.tsv"
+    path.write_text(tsv([("C1300", "AR", f"DE{number}", "2") for number in range(100, 999)]))
+    monkeypatch.setattr(eurostat_file, "read_table", parse := Mock(wraps=eurostat_file.read_table))
+    settings = Statistics(path=path, preset="eurostat")
+    series = read_years(settings, years_of(settings), Notes())
+    assert [figures.table["area_ha"].max() for figures in series] == [1000, 2000]
+    assert parse.call_count == 1
 
 
 def test_the_crosswalk_covers_every_crop():
