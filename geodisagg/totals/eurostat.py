@@ -167,6 +167,7 @@ def _scope(
 ) -> _Scope:
     source, cells = download.file.name, download.cells.loc[lines, list(DIMENSIONS)]
     published = sorted(cells["geo"].unique())
+    regions_are_nuts = len(regions) and all(map(nuts.is_code, regions))
     spelling, mapped = {zone: zone for zone in published}, None
     for codes in (zones, regions):  # the regions have the last word, if they are NUTS too
         countries = {code[:2] for code in codes if nuts.is_code(code)}
@@ -179,6 +180,10 @@ def _scope(
         if ours:
             spelling = {zone: spelling[zone] for zone in ours if zone in spelling}
     _check_codes(cells[cells["geo"].isin(list(spelling))], ["geo"], source)
+    if mapped is None and regions_are_nuts and not len(zones):
+        own = listing(sorted({code[:2] for code in regions}))
+        held = listing(sorted({zone[:2] for zone in published}))
+        raise InputError(f"{source} has no figure for {own} in any year, only for {held}.")
     areas = cells[cells["strucpro"].isin(preset.measures)]
     if areas.empty:
         _check_codes(cells, ["strucpro"], source)

@@ -248,6 +248,11 @@ def test_a_fault_in_a_row_that_is_not_needed_stops_nothing(read, where, cell):
     assert known(read(tsv(rows), regions=["SE22"])) == hectares("BARL", SE22=5)
 
 
+def test_a_country_that_the_file_lacks_is_named(read):
+    with pytest.raises(InputError, match="no figure for LI in any year, only for FR"):
+        read(one_region(C1300=1), regions=["LI00"])
+
+
 def test_the_fault_that_matters_is_the_one_named(read):
     rows = by_zone("C1300", "AR", SE11=-1, SE22=-2) + by_zone("P9000", "AR", SE22=-3)
     with pytest.raises(InputError, match=r"line 3.*-2 for C1300 in SE22"):

@@ -49,25 +49,23 @@ def test_italys_old_codes_reach_the_map_and_its_oats_stay(settle):
     assert totals.loc[("IT", "OATS"), "adjusted"] == pytest.approx(120_010, rel=1e-3)
 
 
-def test_the_spellings_of_the_same_land_have_the_same_farmland(shared_data):
+def test_the_spellings_of_the_same_land_have_the_same_cereals(shared_data):
     file = pd.read_csv(shared_data / FILE, sep="\t", index_col=0, dtype=str)
-    file = file[file.index.str.startswith("A,UAA,MA,")].rename(lambda key: key.split(",")[-1])
-    farmland = file.apply(lambda cells: cells.str.extract(r"([\d.]+)")[0].astype(float))
+    file = file[file.index.str.startswith("A,C0000,AR,")].rename(lambda key: key.split(",")[-1])
+    cereals = file.apply(lambda cells: cells.str.extract(r"([\d.]+)")[0].astype(float))
     compared = 0
     for spellings in read_preset("nuts", NutsPreset).same_land:
-        first, *others = (farmland.reindex(members(one)).sum(skipna=False) for one in spellings)
+        first, *others = (cereals.reindex(members(one)).sum(skipna=False) for one in spellings)
         for other in others:
             if len(ratios := (first / other)[(first > 0) & (other > 0)]):
-                assert ratios.median() == pytest.approx(1, abs=0.05), spellings
+                assert ratios.median() == pytest.approx(1, abs=0.1), spellings
                 compared += 1
-    print(compared)
-    assert compared > 20
+    assert compared > 30
 
 
 def test_britains_notes_concern_britain_and_fit_on_a_screen(shared_data):
     notes = Notes()
     read_inputs(as_study(shared_data / "britain/official.toml"), SERIAL, notes)
     told = [note.text for note in notes if note.stage in ("statistics", "totals", "reconcile")]
-    print(*notes, sep="\n")
     assert 0 < len(told) <= 8
     assert set(re.findall(r"\b([A-Z]{2})[A-Z]?\d\d?\b", " ".join(told))) <= {"UK"}
