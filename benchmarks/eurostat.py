@@ -111,9 +111,11 @@ def compare_with_parents(data: Path, countries: list[str]) -> pd.DataFrame:
         figures = read_figures(settings, Notes())
         ours = figures.table.pivot(index="zone", columns="class", values="area_ha")
         theirs = 1000 * file[str(year)].str.extract(r"([\d.]+)")[0].astype(float).unstack(0)
+        # The file has no tomatoes, so vegetables are known only as a group.
+        every = [name for name in figures.classes if name not in ("TOMA", "OVEG")] + ["V0000_S0000"]
         for parent, classes in PARENTS.items():
             whole = theirs.eval(parent)
-            own = ours[classes.split() or figures.classes].sum(axis="columns", skipna=False)
+            own = ours.reindex(columns=classes.split() or every).sum(axis="columns", skipna=False)
             ratio = whole[whole > 5000].rdiv(own, level=1).dropna()
             nearest = ratio.iloc[np.argsort(abs(ratio - 1))].groupby(level=1).first()
             ratios += [(parent, country, year, one) for country, one in nearest.items()]
