@@ -31,6 +31,7 @@ pytestmark = pytest.mark.filterwarnings("error")
 
 def every_dtype():
     times = pd.to_datetime(["2015-06-01 12:00:00.123456", None, "2009-01-01 00:00:00.0"])
+    times = times.as_unit("us")  # the default differs between versions of pandas
     return pd.DataFrame(
         {
             "int8": np.array([-1, 0, 1], "int8"),
