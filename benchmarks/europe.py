@@ -25,6 +25,7 @@ from geodisagg.export.qgis import project
 from geodisagg.pipeline import inputs
 from geodisagg.pipeline import method as pipeline
 from geodisagg.result import Result
+from geodisagg.pipeline import year
 from geodisagg.study import Study
 
 EUROPE = Path(__file__).parents[2] / "shared" / "data" / "europe" / "study.toml"
@@ -33,11 +34,11 @@ STAGES = {
     "units": (inputs.Reader, "units"),
     "other inputs and checks": (pipeline, "read_inputs"),
     "prior": (pipeline, "predict_prior"),
-    "reconciliation": (pipeline, "reconcile_prior"),
-    "standard deviations": (pipeline, "standard_deviations"),
-    "validation": (pipeline, "compare_all"),
+    "reconciliation": (year, "solve"),
+    "standard deviations": (year.Mapper, "_judge"),
+    "validation": (year, "compare_all"),
     "polygons": (pipeline, "trace_units"),
-    "table of units": (pipeline, "unit_table"),
+    "table of units": (pipeline, "result_tables"),
     BEFORE_EXPORT: (pipeline, "disaggregate"),
 }
 WRITERS = {

@@ -37,6 +37,7 @@ Workers = Annotated[
     int | None,
     typer.Option(metavar="N", help="How many of this machine's cores to use. By default, all."),
 ]
+Year = Annotated[int | None, typer.Option(help="One year of a result that has several.")]
 
 
 def _show_version(asked: bool) -> None:
@@ -148,20 +149,23 @@ def aggregate(
         float | None,
         typer.Option(metavar="LEVEL", help="Such as 0.9: the long table with low_ha and high_ha."),
     ] = None,
+    year: Year = None,
 ) -> None:
     """Sum the hectares of each class in any polygons."""
     from geodisagg.export import tables
+    from geodisagg.export.aggregate import aggregate as sum_by_zone
 
+    long = long or interval is not None
     with _plain_errors():
         tables.checked_suffix(output, tables.TABLE_SUFFIXES)
-        loaded = _load_for(output, result, zones)
-        table = found = loaded.aggregate(zones, id, layer=layer, where=where, interval=interval)
-        if interval is None:
-            table = tables.long_table({"area_ha": found})
-        tables.write_zone_table(table if long or interval else tables.wide_table(found), output)
-    _print_notes(found.attrs["notes"])
-    zone_count = counted(len(table) // len(loaded.classes), "zone")
-    typer.echo(f"Wrote {output}: {zone_count}, {table['area_ha'].sum():,.0f} ha.")
+        loaded = _load_for(output, result, zones, year=year)
+        table = sum_by_zone(loaded, zones, id, layer, where, interval, long)
+        tables.write_zone_table(table if long else tables.wide_table(table), output)
+    _print_notes(table.attrs["notes"])
+    names = table.iloc[:, 0] if long else table.index
+    hectares = table["area_ha"] if long else table[loaded.classes.index].sum(axis="columns")
+    size = counted(len(loaded.years), "year") if loaded.series else f"{hectares.sum():,.0f} ha"
+    typer.echo(f"Wrote {output}: {counted(names.nunique(), 'zone')}, {size}.")
 
 
 @app.command()
@@ -172,15 +176,16 @@ def rasterize(
         float | None, typer.Option(metavar="METRES", help="A cell's side. By default, the units'.")
     ] = None,
     shares: Annotated[bool, typer.Option("--shares", help="Shares, not hectares.")] = False,
+    year: Year = None,
 ) -> None:
     """Write a cloud-optimised GeoTIFF of hectares per cell, with a band for each class."""
     from geodisagg.export.tables import checked_suffix
 
     with _plain_errors():
-        loaded = _load_for(output, result)
+        loaded = _load_for(output, result, year=year)
         checked_suffix(output, (".tif", ".tiff"))
         loaded.rasterize(output, resolution=resolution, shares=shares)
-    typer.echo(f"Wrote {output}: {len(loaded.classes)} bands.")
+    typer.echo(f"Wrote {output}: {len(loaded.classes)} bands{_of_last_year(loaded)}.")
 
 
 @app.command()
@@ -189,15 +194,17 @@ def export(
     output: Annotated[
         Path, typer.Option("--output", "-o", metavar="FILE", help="A .parquet or .csv file.")
     ],
+    year: Year = None,
 ) -> None:
     """Write the units as GeoParquet, or as CSV with a row for each unit and class."""
     from geodisagg.export.tables import checked_suffix
 
     with _plain_errors():
-        loaded = _load_for(output, result)
+        loaded = _load_for(output, result, year=year)
         is_csv = checked_suffix(output, (".parquet", ".csv")) == ".csv"
         (loaded.to_csv if is_csv else loaded.to_parquet)(output)
-    typer.echo(f"Wrote {output}: {len(loaded.units):,} units, {len(loaded.classes)} classes.")
+    size = f"{len(loaded.units):,} units, {len(loaded.classes)} classes"
+    typer.echo(f"Wrote {output}: {size}{'' if is_csv else _of_last_year(loaded)}.")
 
 
 @contextmanager
@@ -217,7 +224,7 @@ def _progress() -> "Progress":
     return Progress(console=Console(stderr=True))
 
 
-def _load_for(output: Path, result: Path, *inputs: Path) -> "Result":
+def _load_for(output: Path, result: Path, *inputs: Path, year: int | None) -> "Result":
     """The result, once it is certain that writing the output destroys no input."""
     from geodisagg.result import load
 
@@ -225,7 +232,11 @@ def _load_for(output: Path, result: Path, *inputs: Path) -> "Result":
     for given in (result, *inputs):
         if target.exists() and given.exists() and target.samefile(given):
             raise InputError(f"The output {output} is the input {given}. Give another with -o.")
-    return load(result)
+    return load(result) if year is None else load(result)[year]
+
+
+def _of_last_year(result: "Result") -> str:
+    return f", for {result.year}. Choose another year with --year" if result.series else ""
 
 
 def _print_notes(notes: Notes) -> None:

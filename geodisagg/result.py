@@ -12,6 +12,7 @@ from geodisagg.core.notes import Notes
 from geodisagg.errors import InputError, counted
 from geodisagg.export.contents import Contents
 from geodisagg.export.geopackage.result_file import read_geopackage, write_geopackage
+from geodisagg.export.years import rows_of
 from geodisagg.io.atomic import make_folder
 from geodisagg.priors.curves import select_curve
 from geodisagg.reconciliation.frames import describe_balance
@@ -29,6 +30,10 @@ class Result(Contents):
     """The units with their shares, and the tables that show how they were estimated.
 
     `geodisagg.run` and `geodisagg.load` return one. Areas are hectares on the ground.
+
+    If the study has ``years``, ``result[2016]`` is the result of one of them. The whole series has
+    the last year in ``units``, and so in its shares, maps and draws. Its other tables hold all
+    years, with a column ``year``.
 
     Attributes
     ----------
@@ -86,7 +91,7 @@ class Result(Contents):
         Returns
         -------
         str
-            Up to three lines, as ``geodisagg run`` prints them.
+            The lines that ``geodisagg run`` prints.
 
         Examples
         --------
@@ -101,17 +106,18 @@ class Result(Contents):
         lines = [
             f"{self.name}: {counted(len(units), 'unit')} on {units['area_ha'].sum():,.0f} ha, "
             f"{counted(len(self.regions), 'region')}, {len(self.classes)} classes, "
-            f"{counted(used, 'point')}."
+            f"{counted(used, 'point')}{self._span}."
         ]
         if len(self.balance):
             lines.append(describe_balance(self.balance))
-        validation = Validation(self.validation)
-        if len(self.validation) and pd.notna(validation.misplaced):
-            zones = counted(self.validation["zone"].nunique(), "validation zone")
-            lines.append(
-                f"Misplaced share in {zones}: "
-                f"{validation.misplaced:.3f} (by area alone: {validation.misplaced_by_area:.3f})."
-            )
+        for year in self.years if self.series else (None,):
+            rows = self.validation if year is None else rows_of(self.validation, year)
+            if len(rows) and pd.notna((found := Validation(rows)).misplaced):
+                zones = counted(rows["zone"].nunique(), "validation zone")
+                lines.append(
+                    f"Misplaced share in {zones}{f' in {year}' if year else ''}: "
+                    f"{found.misplaced:.3f} (by area alone: {found.misplaced_by_area:.3f})."
+                )
         return "\n".join(lines)
 
     def response(
@@ -303,7 +309,7 @@ class Result(Contents):
     def _repr_html_(self) -> str:
         from geodisagg.export.report import summary_html
 
-        return summary_html(self, self.summary())
+        return summary_html(self._last, self.summary())
 
     def aggregate(
         self,
@@ -337,7 +343,7 @@ class Result(Contents):
             Zones x classes, NaN for a zone that holds none of the result's land. ``attrs["notes"]``
             reports such zones, overlaps, and land that lies in no zone. With `interval`, a row for
             each zone and class: the zone under the name of `id`, ``class``, ``area_ha``, ``low_ha``
-            and ``high_ha``.
+            and ``high_ha``. A series gives all its years, with a column ``year``.
 
         Raises
         ------
@@ -428,7 +434,7 @@ class Result(Contents):
         write_parquet(self, Path(path))
 
     def to_csv(self, path: str | PathLike[str]) -> None:
-        """Write a long table, with a row for each unit and class.
+        """Write a long table, with a row for each unit and class, and in a series for each year.
 
         Parameters
         ----------
@@ -476,7 +482,7 @@ class Result(Contents):
         """
         from geodisagg.export.report import write_report
 
-        write_report(self, self.summary(), Path(path))
+        write_report(self._last, self.summary(), Path(path))
 
     def save(self, folder: str | PathLike[str]) -> None:
         """Write the GeoPackage, its QGIS project and the report, as ``geodisagg run`` does.
@@ -504,7 +510,7 @@ class Result(Contents):
 
         folder = make_folder(Path(folder))
         self.to_geopackage(folder / "result.gpkg")
-        write_project(self, folder / "result.gpkg")
+        write_project(self._last, folder / "result.gpkg")
         self.to_report(folder / "report.html")
 
     def to_geopackage(self, path: str | PathLike[str]) -> None:

@@ -1,12 +1,13 @@
 """The study file, checked once into a typed object."""
 
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from numbers import Integral
 from os import PathLike
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, ValidationError, field_validator, model_validator
+from pydantic import Field, StrictInt, ValidationError, field_validator, model_validator
 
 from geodisagg.bounds.known import Known
 from geodisagg.bounds.restrictions import Restriction
@@ -56,6 +57,7 @@ class Study(Settings):
     """
 
     name: str = "Study"
+    years: tuple[Annotated[StrictInt, Field(ge=1000, le=9999)], ...] = ()
     regions: Regions
     cover: Cover
     layers: dict[str, Layer] = Field(default_factory=dict)
@@ -128,6 +130,23 @@ class Study(Settings):
         if given is None:
             return ()
         return given if isinstance(given, list | tuple) else (given,)
+
+    @field_validator("years", mode="before")
+    @classmethod
+    def _as_years(cls, given: object) -> object:
+        if given is None:
+            return ()
+        years = (
+            given if isinstance(given, Iterable) and not isinstance(given, str | dict) else [given]
+        )
+        return [int(year) if isinstance(year, Integral) else year for year in years]
+
+    @field_validator("years")
+    @classmethod
+    def _in_order(cls, years: tuple[int, ...]) -> tuple[int, ...]:
+        if len(set(years)) < len(years):
+            raise ValueError("list each year once.")
+        return tuple(sorted(years))
 
     @model_validator(mode="after")
     def _method_suits_model(self) -> Self:

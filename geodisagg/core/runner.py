@@ -42,9 +42,15 @@ class Runner:
         self, function: Callable[[Task], Outcome], tasks: Iterable[Task], label: str, total: int
     ) -> Iterator[Outcome]:
         """Yield the outcomes in the order of the tasks, which are consumed lazily."""
-        outcomes = self._in_order(function, tasks)
+        return self.counting(self._in_order(function, tasks), label, total)
+
+    def counting(self, outcomes: Iterator[Outcome], label: str, total: int) -> Iterator[Outcome]:
+        """Show how many of the outcomes have been taken."""
         if self.progress is None:
             return outcomes
+        for earlier in self.progress.tasks:  # one bar serves a stage that every year repeats
+            if earlier.description == label and earlier.finished:
+                self.progress.remove_task(earlier.id)
         return iter(self.progress.track(outcomes, total=total, description=label))
 
     def each_here(

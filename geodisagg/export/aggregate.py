@@ -13,6 +13,7 @@ from geodisagg.core.settings import describe
 from geodisagg.errors import InputError, listing
 from geodisagg.export.contents import Contents
 from geodisagg.export.tables import long_table
+from geodisagg.export.years import YEAR
 from geodisagg.uncertainty.intervals import check_level
 from geodisagg.uncertainty.spread import Uncertainty
 from geodisagg.units import ground
@@ -32,42 +33,66 @@ def aggregate(
     layer: str | None = None,
     where: str | None = None,
     interval: float | None = None,
+    long: bool = False,
 ) -> pd.DataFrame:
     """Hectares, zones x classes, and NaN for a zone that holds none of the result's land.
 
-    With `interval`, the long table, with the ends of each figure's interval.
+    With `interval`, the long table, with the ends of each figure's interval. A series gives one
+    year below the other, with a column of years.
     """
     if interval is not None:
         check_level("interval", interval)
     notes = Notes()
     given = read_zones(source, id, layer=layer, where=where, notes=notes)
-    grid, hectares = contents.footprints.grid, hectares_by_id(contents)
+    fractions, held = _overlay(contents, given, describe(source), notes)
+
+    def by_zone(values: np.ndarray, columns: pd.Index) -> pd.DataFrame:
+        return pd.DataFrame(values, held, columns).reindex(given.index)
+
+    def of_year(one: Contents) -> pd.DataFrame:
+        hectares = hectares_by_id(one)
+        table = by_zone(fractions @ hectares.to_numpy(), hectares.columns)
+        if interval is None:
+            return long_table({"area_ha": table}) if long else table
+        margins = _margins(one, fractions, interval, notes)
+        low, high = (table + by_zone(m.to_numpy(), m.columns)[table.columns] for m in margins)
+        low = low.mask(low < _NOISE * table, 0)
+        return long_table({"area_ha": table, "low_ha": low, "high_ha": high})
+
+    if contents.series is None:
+        table = of_year(contents)
+    else:
+        years = [of_year(contents[year]) for year in contents.years]
+        is_long = long or interval is not None
+        table = pd.concat(years, ignore_index=is_long)
+        table.insert(int(is_long), YEAR, np.repeat(contents.years, len(years[0])))
+    table.attrs["notes"] = Notes(dict.fromkeys(notes))
+    return table
+
+
+def _overlay(
+    contents: Contents, given: gpd.GeoSeries, source: str, notes: Notes
+) -> tuple[sparse.csr_array, pd.Index]:
+    """The fraction of each unit id (columns) in each zone that holds any land, and those zones."""
+    grid, area = contents.footprints.grid, by_id(contents, contents.units["area_ha"])
     regions = ground.reproject(contents.regions.set_index("region").geometry, grid.crs, grid.bounds)
     zones = ground.reproject(given, grid.crs, grid.bounds)
     zones = zones[np.isfinite(zones.bounds).all(axis="columns")]
-    unit_region = contents.units["region"].reindex(hectares.index)
+    unit_region = contents.units["region"].reindex(area.index)
     fractions = apportion(contents.footprints, unit_region, regions, zones)
 
-    table = pd.DataFrame(fractions @ hectares.to_numpy(), zones.index, hectares.columns)
     cells = shapely.area(zones.to_numpy()) / (grid.cell_width * grid.cell_height)
     noise = _NOISE * np.minimum(cells, 1) * grid.cell_metres**2 / ground.SQUARE_METRES_PER_HECTARE
-    table = table[table.sum(axis="columns") > noise]
-    if table.empty:
+    held = fractions @ area.to_numpy() > noise
+    if not held.any():
         raise InputError(
-            f"{describe(source)} does not meet the result: it lies "
+            f"{source} does not meet the result: it lies "
             f"{ground.whereabouts(given.crs.to_wkt(), tuple(given.total_bounds))}, and the result "
             f"lies {ground.whereabouts(grid.crs, grid.bounds)}. Check the zones' CRS."
         )
-    _note_zones(given.index, zones[table.index], regions, notes)
-    _note_land(hectares.sum(axis="columns").to_numpy(), fractions.sum(axis=0), notes)
-    table = table.reindex(given.index)
-    if interval is not None:
-        margins = _margins(contents, fractions, interval, notes)
-        low, high = (table + each.set_axis(zones.index).reindex_like(table) for each in margins)
-        low = low.mask(low < _NOISE * table, 0)
-        table = long_table({"area_ha": table, "low_ha": low, "high_ha": high})
-    table.attrs["notes"] = notes
-    return table
+    _note_zones(given.index, zones[held], regions, notes)
+    _note_land(area.to_numpy(), fractions.sum(axis=0), notes)
+    return fractions[np.flatnonzero(held)], zones.index[held]
 
 
 def _margins(
@@ -82,9 +107,13 @@ def _margins(
 
 
 def hectares_by_id(contents: Contents) -> pd.DataFrame:
-    """Units x classes, with a row for each id from 1, which is zero if the unit was removed."""
-    ids = pd.RangeIndex(1, contents.footprints.runs[:, 3].max() + 1)
-    return contents.shares.mul(contents.units["area_ha"], axis="index").reindex(ids, fill_value=0)
+    """Units x classes, as `by_id` lays them out."""
+    return by_id(contents, contents.shares.mul(contents.units["area_ha"], axis="index"))
+
+
+def by_id(contents: Contents, values: pd.DataFrame | pd.Series) -> pd.DataFrame | pd.Series:
+    """A row for each unit id from 1, which is zero if the unit was removed."""
+    return values.reindex(pd.RangeIndex(1, contents.footprints.runs[:, 3].max() + 1), fill_value=0)
 
 
 def _note_zones(names: pd.Index, held: gpd.GeoSeries, regions: gpd.GeoSeries, notes: Notes) -> None:

@@ -1,17 +1,23 @@
 """The data of a result, without the methods that export it."""
 
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import geopandas as gpd
 import pandas as pd
 
 from geodisagg.core.notes import Notes
 from geodisagg.errors import InputError, listing
+from geodisagg.export.years import YearStore, rows_of
 from geodisagg.uncertainty.conditions import Conditions
 from geodisagg.uncertainty.fields import SHARED_ERROR, Fields, Places
 from geodisagg.uncertainty.sums import MapError
 from geodisagg.units.footprints import Footprints
+
+
+class _NoSuchYearError(InputError, KeyError):
+    pass
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -33,6 +39,60 @@ class Contents:
     settings: dict[str, Any] = field(default_factory=dict)
     checksums: dict[str, str] = field(default_factory=dict)
     conditions: Conditions | None = None
+    year: int | None = None
+    series: YearStore | None = None
+    year_amounts: pd.DataFrame | None = None
+
+    @property
+    def years(self) -> list[int]:
+        """The years that are mapped. Each is a result of its own, such as ``result[2016]``.
+
+        Returns
+        -------
+        list of int
+            In ascending order. It is empty if the study has no ``years``.
+
+        Examples
+        --------
+        >>> import geodisagg as gd
+        >>> gd.run("sample_data/study.toml").years
+        []
+        """
+        return list(self.series or ([] if self.year is None else [self.year]))
+
+    def __getitem__(self, year: int) -> Self:
+        if year not in self.years:
+            known = f"Its years are {listing(map(str, self.years), 30)}."
+            raise _NoSuchYearError(
+                f"The result has no year {year!r}. "
+                + (known if self.years else "Its study has no `years`.")
+            )
+        if self.series is None:
+            return self
+        units, conditions, amounts = self.units, self.conditions, self.year_amounts
+        if year != self.year:
+            columns, conditions, amounts = self.series[year]
+            units = units.copy(deep=False)
+            units[list(columns)] = columns.reindex(units.index)
+        return replace(
+            self,
+            units=units,
+            balance=rows_of(self.balance, year),
+            validation=rows_of(self.validation, year),
+            tables={name: rows_of(table, year) for name, table in self.tables.items()},
+            conditions=conditions,
+            year=int(year),
+            series=None,
+            year_amounts=amounts,
+        )
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(self.years)
+
+    @property
+    def _last(self) -> Self:
+        """The result of the year that `units` holds, without the other years' rows."""
+        return self if self.year is None else self[self.year]
 
     @property
     def shares(self) -> pd.DataFrame:
@@ -109,8 +169,8 @@ class Contents:
     def _map_error(self, notes: Notes) -> MapError:
         conditions, area = self._checked_conditions(), self.units["area_ha"]
         places = Places.of_units(self.footprints, self.units["cover"].loc[conditions.unit_ids])
-        if SHARED_ERROR in self.tables:
-            fields = Fields.from_table(places, self.tables[SHARED_ERROR], conditions.classes)
+        if SHARED_ERROR in (tables := self._last.tables):
+            fields = Fields.from_table(places, tables[SHARED_ERROR], conditions.classes)
         else:
             fields = Fields.by_default(places, area.sum(), len(conditions.classes))
             notes.warn(
@@ -124,8 +184,15 @@ class Contents:
         columns = [f"{prefix}_{name}" for name in self.classes.index]
         return pd.DataFrame(self.units[columns]).set_axis(self.classes.index, axis="columns")
 
+    @property
+    def _span(self) -> str:
+        """The years, to end a list of sizes with."""
+        if len(years := self.years) > 1:
+            return f", {len(years)} years from {years[0]} to {years[-1]}"
+        return f", in {years[0]}" if years else ""
+
     def __repr__(self) -> str:
         return (
             f"<{type(self).__name__} {self.name!r}: {len(self.units):,} units, "
-            f"{len(self.classes):,} classes, {len(self.regions):,} regions>"
+            f"{len(self.classes):,} classes, {len(self.regions):,} regions{self._span}>"
         )

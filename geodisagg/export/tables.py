@@ -13,6 +13,7 @@ from pyarrow import csv
 
 from geodisagg.errors import InputError, listing
 from geodisagg.export.contents import Contents
+from geodisagg.export.years import YEAR
 from geodisagg.io.atomic import replacing
 
 TABLE_SUFFIXES = (".csv", ".xlsx", ".parquet")
@@ -35,9 +36,9 @@ def write_parquet(contents: Contents, path: Path) -> None:
 
 
 def write_long_csv(contents: Contents, path: Path) -> None:
-    """Write a row for each unit and class."""
+    """Write a row for each unit and class, and in a series for each year."""
     with replacing(path) as draft, draft.open("wb") as file:
-        for number, rows in enumerate(_long_rows(contents)):
+        for number, rows in enumerate(_rows_by_year(contents)):
             csv.write_csv(rows, file, csv.WriteOptions(include_header=number == 0))
 
 
@@ -51,7 +52,7 @@ def long_table(figures: dict[str, pd.DataFrame]) -> pd.DataFrame:
 
 def wide_table(hectares: pd.DataFrame) -> pd.DataFrame:
     """Zones x classes, with the zones as the first column."""
-    table = pd.DataFrame(hectares.to_numpy(), columns=list(hectares.columns))
+    table = hectares.reset_index(drop=True).rename_axis(columns=None)
     return _after_zones(table, hectares.index)
 
 
@@ -68,6 +69,8 @@ def write_zone_table(table: pd.DataFrame, path: Path) -> None:
     suffix = checked_suffix(path, TABLE_SUFFIXES)
     with replacing(path) as draft:
         if suffix == ".parquet":
+            table = table.copy(deep=False)
+            table.attrs = {}  # Parquet would store the notes
             table.to_parquet(draft, index=False)
         elif suffix == ".xlsx":
             _write_workbook(table, draft)
@@ -79,6 +82,15 @@ def write_zone_table(table: pd.DataFrame, path: Path) -> None:
             table.assign(**texts).to_csv(
                 draft, index=False, header=list(map(_escape_formula, table))
             )
+
+
+def _rows_by_year(contents: Contents) -> Iterator[pa.Table]:
+    if contents.series is None:
+        yield from _long_rows(contents)
+        return
+    for year in contents.years:
+        for rows in _long_rows(contents[year]):
+            yield rows.add_column(1, YEAR, pa.array(np.full(len(rows), year)))
 
 
 def _long_rows(contents: Contents) -> Iterator[pa.Table]:

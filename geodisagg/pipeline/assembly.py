@@ -1,61 +1,101 @@
 """Lay out what a run computed as the tables of a result."""
 
-from typing import Any
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import geopandas as gpd
 import pandas as pd
 
+from geodisagg.core.notes import Notes, dated_notes
 from geodisagg.core.settings import OTHER
 from geodisagg.export.colours import complete_colours
+from geodisagg.export.years import YearStore, YearTables, stacked
 from geodisagg.pipeline.inputs import Inputs
+from geodisagg.pipeline.year import YearMap
 from geodisagg.priors.interface import Prior
 from geodisagg.survey.classes import crop_classes
-from geodisagg.units.build import Units
-from geodisagg.validation.compare import Validation
 
 _LEAST_CROPLAND = 0.1
 """A unit with less than this share of crops has ``OTHER`` as its dominant class."""
 
 
-def unit_table(
-    units: Units,
-    polygons: gpd.GeoSeries | None,
-    shares: pd.DataFrame,
-    prior: pd.DataFrame,
-    sd: pd.DataFrame,
-) -> gpd.GeoDataFrame | pd.DataFrame:
-    crops = shares.drop(columns=OTHER)
-    dominant = crops.idxmax(axis="columns").where(1 - shares[OTHER] >= _LEAST_CROPLAND, OTHER)
-    columns = [
-        units.attributes(),
-        dominant.rename("dominant"),
-        shares.add_prefix("share_"),
-        prior.add_prefix("prior_"),
-        sd.add_prefix("sd_"),
-    ]
-    table = pd.concat(columns, axis="columns")
-    return table if polygons is None else gpd.GeoDataFrame(table, geometry=polygons, copy=False)
+class Yearly(NamedTuple):
+    """The last year's map with all years' small tables, and the store of their large ones."""
+
+    last: YearMap
+    series: YearStore | None
 
 
-def other_tables(
-    inputs: Inputs, prior: Prior, validation: Validation, zones: gpd.GeoSeries
+def gather_years(maps: Iterable[YearMap], notes: Notes) -> Yearly:
+    """Take the maps one at a time, and add their notes to `notes`."""
+    small: dict[str, dict[int, pd.DataFrame]] = defaultdict(dict)
+    said: dict[int | None, Notes] = {}
+    zones, store = [], None
+    for one in maps:
+        said[one.year] = one.notes
+        if one.year is not None:
+            store = store or YearStore()
+            store[one.year] = YearTables(_year_columns(one), one.conditions, one.amounts)
+            zones.append(one.validation_zones)
+            own = {"balance": one.balance, "validation": one.validation, **one.tables}
+            for name, table in own.items():
+                small[name][one.year] = table
+    notes += dated_notes(said)
+    if store is None:
+        return Yearly(one, None)
+    tables, every = {name: stacked(each) for name, each in small.items()}, pd.concat(zones)
+    last = replace(
+        one,
+        balance=tables.pop("balance"),
+        validation=tables.pop("validation"),
+        validation_zones=every[~every.index.duplicated()],
+        tables=tables,
+    )
+    return Yearly(last, store)
+
+
+def result_tables(
+    inputs: Inputs, prior: Prior, yearly: Yearly, polygons: gpd.GeoSeries | None
 ) -> dict[str, Any]:
-    """The arguments of a `Result` that describe the inputs, the prior and the validation."""
-    tables = {"covers": inputs.covers.reset_index(), **prior.tables}
-    if len(validation.table):
-        tables["scores"] = validation.scores.reset_index()
+    """The arguments of a `Result` that hold what was read and computed."""
+    last, zones = yearly.last, yearly.last.validation_zones
+    units = pd.concat([inputs.units.attributes(), _year_columns(last)], axis="columns")
+    if polygons is not None:
+        units = gpd.GeoDataFrame(units, geometry=polygons, copy=False)
+    tables = {"covers": inputs.covers.reset_index(), **prior.tables, **last.tables}
+    if len(last.validation):
         tables["validation_zones"] = gpd.GeoDataFrame({"zone": zones.index}, geometry=zones.array)
     no_coefficients = pd.DataFrame(columns=["class", "term", "estimate"])
     return {
+        "units": units,
         "footprints": inputs.units.footprints,
         "classes": _class_table(inputs.evidence.classes),
         "layers": list(inputs.units.layers),
         "regions": _region_table(inputs),
         "points": inputs.survey.to_frame(),
         "coefficients": tables.pop("coefficients", no_coefficients),
-        "validation": validation.table,
+        "balance": last.balance,
+        "validation": last.validation,
+        "conditions": last.conditions,
         "tables": tables,
+        "year": last.year,
+        "series": yearly.series,
+        "year_amounts": last.amounts,
     }
+
+
+def _year_columns(one: YearMap) -> pd.DataFrame:
+    crops = one.shares.drop(columns=OTHER)
+    dominant = crops.idxmax(axis="columns").where(1 - one.shares[OTHER] >= _LEAST_CROPLAND, OTHER)
+    columns = [
+        dominant.rename("dominant"),
+        one.shares.add_prefix("share_"),
+        one.prior.add_prefix("prior_"),
+        one.sd.add_prefix("sd_"),
+    ]
+    return pd.concat(columns, axis="columns")
 
 
 def _class_table(classes: list[str]) -> pd.DataFrame:

@@ -26,7 +26,7 @@ _BUILDS_ON = {
     "prior": ("joined survey", "[prior]"),
 }
 # Every other table counts among the maps, so that a new one cannot be forgotten.
-_NOT_MAPS = {"name", "points", "totals", "prior", "reconcile", "uncertainty", "validation"}
+_NOT_MAPS = {"name", "years", "points", "totals", "prior", "reconcile", "uncertainty", "validation"}
 
 
 MOST_BYTES = 4 * 2**30

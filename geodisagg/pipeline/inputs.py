@@ -37,10 +37,11 @@ from geodisagg.totals.earlier import (
     read_series,
     year_of,
 )
-from geodisagg.totals.figures import Figures, read_figures, spelt_like
+from geodisagg.totals.figures import Figures
 from geodisagg.totals.matching import Matched, match_zones, report_matches
 from geodisagg.totals.placement import Total, place_totals, zone_cuts
 from geodisagg.totals.statistics import Statistics
+from geodisagg.totals.years import Dated, Placed, complete_years, in_year, read_dated
 from geodisagg.units import ground
 from geodisagg.units.build import Units, overlay_site
 from geodisagg.units.footprints import Footprints
@@ -51,21 +52,62 @@ from geodisagg.units.tiles import default_tile
 
 
 @dataclass(frozen=True)
+class Year:
+    """The figures for one year, which is None in a study without `years`.
+
+    ``earlier`` are those for finer zones in other years, and ``aged_to`` is the year that they are
+    carried to.
+    """
+
+    year: int | None
+    constraints: Constraints
+    validation: list[Figures]
+    earlier: Sequence[Earlier]
+    aged_to: int | None
+    notes: Notes
+
+
+@dataclass(frozen=True)
 class Inputs:
-    """The loaded inputs of a study. ``covers`` tells which covers hold only ``OTHER``."""
+    """The loaded inputs of a study. ``covers`` tells which covers hold only ``OTHER``.
+
+    ``evidence`` is that of all years together, with each total's mean.
+    """
 
     units: Units
     covers: pd.DataFrame
     survey: Survey
     evidence: Evidence
-    constraints: Constraints
-    validation: list[Figures]
+    years: list[Year]
+
+    @property
+    def constraints(self) -> Constraints:
+        """Those of the last year, as for ``validation``."""
+        return self.years[-1].constraints
+
+    @property
+    def validation(self) -> list[Figures]:
+        return self.years[-1].validation
 
     @property
     def allowed(self) -> np.ndarray:
         """Units x classes: whether the bounds leave the class any room in the unit."""
         bounds = self.constraints.bounds
         return np.asarray((bounds.upper > 0)[bounds.row])
+
+    def evidence_of(self, year: Year) -> Evidence:
+        totals = year.constraints.totals
+        return replace(self.evidence, totals=totals, earlier=year.earlier, year=year.aged_to)
+
+
+class DatedMatch(NamedTuple):
+    """A table of totals by year, and where the zones of all its years lie."""
+
+    figures: Dated
+    zones: Matched
+
+    def of(self, year: int | None) -> Matched:
+        return replace(self.zones, figures=self.figures.of(year))
 
 
 def read_inputs(
@@ -81,24 +123,35 @@ def read_inputs(
     points = reader.points()
     tables = reader.totals()
     series = reader.earlier()
-    observed = reader.figures(study.validation)
+    observed_tables = reader.figures(study.validation)
     mapped_classes = reader.classes_of_prior()
 
     units = reader.units(tables, series)
-    totals, slack = place_totals(tables, units, notes)
+    placed = reader.placed(tables, units)
     covers = reader.covers(units)
     survey = reader.survey(points, units, covers)
-    classes, survey = reader.classes(survey, totals, mapped_classes)
-    constraints = reader.constraints(units, covers, classes, totals, slack)
-    earlier, year = reader.placed_earlier(series, units, covers, classes)
+    every_total = [total for year in placed.values() for total in year.totals]
+    classes, survey = reader.classes(survey, every_total, mapped_classes)
+    bounds = reader.bounds(units, covers, classes)
+    earlier, latest = reader.placed_earlier(series, units, covers, classes)
+    totals, to_map = reader.completed(placed, earlier, latest)
+    constraints = [reader.constraints(units, classes, bounds, one) for one in to_map]
 
     reader.problems.raise_any()
-    assert survey is not None and constraints is not None
-    notes += constraints.notes
-    validation = [spelt_like(figures, classes, notes) for _, figures in observed]
+    assert survey is not None
+    observed = [table.spelt_like(classes, notes) for _, table in observed_tables]
+    years = [
+        Year(one.year, fitted, _held_in(one.year, observed), one.earlier, one.aged_to, one.notes)
+        for one, fitted in zip(to_map, constraints, strict=True)
+        if fitted is not None
+    ]
     evidence = reader.evidence(units, covers, survey, classes)
-    evidence = replace(evidence, totals=totals, earlier=earlier, year=year)
-    return Inputs(units, covers, survey, evidence, constraints, validation)
+    evidence = replace(evidence, totals=totals, earlier=earlier, year=years[-1].aged_to)
+    return Inputs(units, covers, survey, evidence, years)
+
+
+def _held_in(year: int | None, tables: Sequence[Dated]) -> list[Figures]:
+    return [figures for table in tables if len((figures := table.of(year)).table)]
 
 
 class Reader:
@@ -151,38 +204,61 @@ class Reader:
             return self.cache.keep("points", read, self.notes, given=crs)
         return none
 
-    def figures(self, tables: Sequence[Statistics]) -> list[tuple[Statistics, Figures]]:
+    def figures(self, tables: Sequence[Statistics]) -> list[tuple[Statistics, Dated]]:
         """The tables of statistics that can be read."""
         read, names = [], () if self.regions is None else self.regions.index
         for table in tables:
             with self.problems:
-                read.append((table, read_figures(table, self.notes, names, self.study.totals)))
+                dated = read_dated(table, self.study.years, self.notes, names, self.study.totals)
+                read.append((table, dated))
         return read
 
-    def matched(self, tables: Sequence[Statistics]) -> list[Matched]:
+    def matched(self, tables: Sequence[Statistics]) -> list[DatedMatch]:
         """Tables of statistics with their zones found on the map, and their classes spelt alike."""
         read = self.figures(tables)
         if self.regions is None:
             return []
-        matched: list[Matched] = []
-        for table, figures in read:
-            before = {name for match in matched for name in match.figures.classes}
-            figures = spelt_like(figures, before, self.notes)
-            matched.append(match_zones(figures, table.zones, self.study.regions, self.regions))
+        matched: list[DatedMatch] = []
+        for table, dated in read:
+            before = {name for match in matched for name in match.zones.figures.classes}
+            dated = dated.spelt_like(before, self.notes)
+            zones = match_zones(dated.together, table.zones, self.study.regions, self.regions)
+            matched.append(DatedMatch(dated, zones))
         return matched
 
-    def totals(self) -> list[Matched]:
+    def totals(self) -> list[DatedMatch]:
         """The tables of totals, with an account of the figures and regions that find no match."""
         tables = self.matched(self.study.totals)
         regions = [] if self.regions is None else list(self.regions.index)
-        bare = sorted(set(regions).difference(*(table.regions for table in tables)))
+        bare = sorted(set(regions).difference(*(table.zones.regions for table in tables)))
         for table in tables:
             with self.problems:
-                report_matches(table, regions, bare, self.notes)
+                report_matches(table.zones, regions, bare, self.notes)
         if tables and bare and not self.problems:
             text = f"The regions {listing(bare)} have no totals, and follow the prior."
             self.notes.warn("totals", text)
         return tables
+
+    def placed(self, tables: Sequence[DatedMatch], units: Units) -> dict[int | None, Placed]:
+        """The totals on their units, for the study's years and for those read beside them."""
+        years = {*self.study.years, *(year for one in tables for year in one.figures.by_year)}
+        placed: dict[int | None, Placed] = {}
+        own = Notes()
+        for year in sorted(filter(None, years)) if self.study.years else (None,):
+            totals, slack = place_totals([table.of(year) for table in tables], units, own)
+            placed[year] = Placed(year, totals, slack)
+        self.notes.extend(dict.fromkeys(own))
+        return placed
+
+    def completed(
+        self, placed: dict[int | None, Placed], earlier: list[Earlier], latest: int | None
+    ) -> tuple[list[Total], list[Placed]]:
+        """The totals' means over the years, and each year to map with its other evidence."""
+        if not self.study.years:
+            return placed[None].totals, [replace(placed[None], earlier=earlier, aged_to=latest)]
+        with self.problems:
+            return complete_years(placed, self.study.years, earlier)
+        return [], []
 
     def earlier(self) -> list[Series]:
         """The tables of other years that can be read, with their zones found on the map."""
@@ -212,9 +288,9 @@ class Reader:
             return self.study.prior.mapped_classes(self._load_result)
         return None
 
-    def units(self, tables: Sequence[Matched], series: Sequence[Series] = ()) -> Units:
+    def units(self, tables: Sequence[DatedMatch], series: Sequence[Series] = ()) -> Units:
         """The units, cut by the tables' zones. Nothing more can be checked without them."""
-        cuts = zone_cuts(tables) | earlier_cuts(series)
+        cuts = zone_cuts([table.zones for table in tables]) | earlier_cuts(series)
         if self.site:
             with self.problems:
                 return self._overlay(self.site, cuts, self.notes)
@@ -295,23 +371,23 @@ class Reader:
     def constraints(
         self,
         units: Units,
-        covers: pd.DataFrame,
         classes: list[str],
-        totals: Sequence[Total],
-        slack: dict[str, float],
+        bounds: tuple[pd.DataFrame | None, pd.DataFrame],
+        year: Placed,
     ) -> Constraints | None:
-        """The bounds on the shares, and the nearest totals that fit within them."""
-        lower, upper = self.bounds(units, covers, classes)
-        with self.problems:
-            return constrain(
+        """The nearest totals that fit within the bounds. Each change is noted in the year."""
+        with self.problems, in_year(year.year):
+            fitted = constrain(
                 units.table["area_ha"],
                 classes,
-                totals,
-                lower=lower,
-                upper=upper,
+                year.totals,
+                lower=bounds[0],
+                upper=bounds[1],
                 conflicts=self.study.reconcile.conflicts,
-                land_slack=slack,
+                land_slack=year.slack,
             )
+            year.notes.extend(fitted.notes)
+            return fitted
         return None
 
     def bounds(

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import geopandas as gpd
 import pandas as pd
 
-from geodisagg.core.notes import Notes
+from geodisagg.core.notes import Notes, dated_notes
 from geodisagg.core.runner import SERIAL, Runner, open_runner
 from geodisagg.errors import InputError, counted, listing
 from geodisagg.pipeline.inputs import Reader, read_inputs
@@ -81,12 +81,15 @@ def check_with(study: StudyLike, runner: Runner) -> Check:
         problems = list(error.args)
         return Check(problems, notes, f"The study has {counted(len(problems), 'problem')}.")
     units, classes = inputs.units, inputs.evidence.classes
-    for figures in inputs.validation:
-        comparable(figures, units, classes, notes)
+    for year in inputs.years:
+        for figures in year.validation:
+            comparable(figures, units, classes, year.notes)
+    notes += dated_notes({year.year: year.notes for year in inputs.years})
+    totals = counted(sum(len(year.constraints.totals) for year in inputs.years), "total")
     summary = (
         f"{study.name} can run: {counted(len(units.regions), 'region')}, "
         f"{counted(len(units.table), 'unit')}, {len(classes)} classes, "
-        f"{counted(len(inputs.constraints.totals), 'total')}."
+        f"{totals}{f' in {len(study.years)} years' if study.years[1:] else ''}."
     )
     return Check([], notes, summary)
 
@@ -219,6 +222,7 @@ def compare_adjustments(study: StudyLike) -> pd.DataFrame:
             raise InputError(f"The study has no {table} to compare. Add the table [{table}].")
     model = study.prior if study.prior.has_strata else KempenModel()
     inputs = read_inputs(study.model_copy(update={"prior": model}), SERIAL, notes)
+    notes += inputs.years[-1].notes
     area, classes, bounds = (
         inputs.constraints.area,
         inputs.evidence.classes,

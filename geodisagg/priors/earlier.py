@@ -4,7 +4,7 @@ The work is done on *patches*: the land that lies in the same zones of every tab
 says how much of each class a patch holds, and the model's prior says where in the patch.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -16,9 +16,9 @@ from geodisagg.core.settings import OTHER
 from geodisagg.errors import counted, listing
 from geodisagg.priors.ageing import Carried, Places, carry
 from geodisagg.priors.interface import Anchor, Evidence, Prior
-from geodisagg.survey.classes import crop_groups
+from geodisagg.priors.totals.legend import permanent_classes
 from geodisagg.totals.earlier import STAGE, Earlier
-from geodisagg.totals.placement import Total
+from geodisagg.totals.placement import Total, label_atoms, zones_of
 
 _UNTOLD_AGE = 5  # years: half the time between two censuses
 _FULLEST = 0.98  # of the land that may hold crops
@@ -44,8 +44,8 @@ def with_earlier(
     records = evidence.earlier
     years, target = _years(records, evidence.year, notes)
 
-    region = _label(len(area), totals)
-    patch = _label(len(area), [*totals, *(total for one in records for total in one.totals)])
+    region = patches(len(area), totals, [])
+    patch = patches(len(area), totals, records)
     summing = sparse.csr_array((area, (patch, np.arange(len(area)))))
     model, land = (summing @ shares)[:, :-1], summing @ allowed[:, :-1].any(axis=1)
     places = _places(evidence, summing, land, region[np.unique(patch, return_index=True)[1]])
@@ -64,7 +64,7 @@ def with_earlier(
         model,
         places,
         np.where(places.by_region(1.0 * now.told) > 0, wanted, np.nan),
-        np.isin(crops, crop_groups()["PERM"]),
+        np.isin(crops, permanent_classes(crops)),
         sd=then[np.argmin(abs(years - target))].sd(guide),
         published=np.array([one.whole for one in then]),
     )
@@ -95,7 +95,9 @@ class Sums:
     def __init__(self, totals: Sequence[Total], patch: np.ndarray, crops: list[str]) -> None:
         totals = [total for total in totals if OTHER not in total.classes]
         column = {name: number for number, name in enumerate(crops)}
-        first = {key: np.unique(patch[units]) * len(crops) for key, units in _zones(totals).items()}
+        first = {
+            key: np.unique(patch[units]) * len(crops) for key, units in zones_of(totals).items()
+        }
         cells = [
             np.concatenate([first[id(total.units)] + column[name] for name in total.classes])
             for total in totals
@@ -132,17 +134,11 @@ class Sums:
         )
 
 
-def _zones(totals: Iterable[Total]) -> dict[int, np.ndarray]:
-    return {id(total.units): total.units for total in totals}
-
-
-def _label(count: int, totals: Iterable[Total]) -> np.ndarray:
-    """Number the units so that those which lie in the same zones have the same number."""
-    label, used = np.zeros(count, dtype=np.int64), 1
-    for units in _zones(totals).values():
-        old, new = np.unique(label[units], return_inverse=True)
-        label[units], used = used + new, used + len(old)
-    return np.unique(label, return_inverse=True)[1]
+def patches(count: int, totals: Sequence[Total], records: Sequence[Earlier]) -> np.ndarray:
+    """Number all `count` units, so that those in the same zones of every table are alike."""
+    return label_atoms(
+        count, zones_of([*totals, *(t for one in records for t in one.totals)]).values()
+    )
 
 
 def _places(
@@ -241,7 +237,7 @@ def _note_use(
         STAGE,
         f"The prior{f' for {target}' if target else ''} draws on {counted(len(totals), 'figure')}"
         f"{f' of {listing(map(str, years), 30)}' if years else ''} for "
-        f"{counted(len(_zones(totals)), 'zone')}, from "
+        f"{counted(len(zones_of(totals)), 'zone')}, from "
         f"{listing(dict.fromkeys(total.source for total in totals))}.",
     )
     if lacking := [name for name in crops if name not in set(summary["class"])]:

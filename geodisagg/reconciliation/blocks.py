@@ -15,7 +15,7 @@ from scipy.sparse.csgraph import connected_components
 
 from geodisagg.errors import InputError, suggestion
 from geodisagg.reconciliation.checks import Bounds
-from geodisagg.totals.placement import Total
+from geodisagg.totals.placement import Total, label_atoms
 
 DENSE_COLUMNS = 256  # up to here, sparse products cost more in overhead than they save
 
@@ -80,7 +80,7 @@ def split(
     """Arrange the units into blocks. A total whose zone has no unit is in none of them."""
     columns = _class_columns(classes, totals)
     zones = {id(total.units): total.units for total in totals if len(total.units)}
-    atom = _atoms(len(area), list(zones.values()))
+    atom = label_atoms(len(area), zones.values())
     zone_atoms = {key: pd.unique(atom[units]) for key, units in zones.items()}
     block_of_atom = _components(atom.max() + 1, list(zone_atoms.values()))
     atom_area = np.bincount(atom, area)
@@ -142,17 +142,6 @@ def _class_columns(classes: pd.Index, totals: Sequence[Total]) -> list[np.ndarra
                     + suggestion(name, classes)
                 )
     return [np.array([*{column[name] for name in total.classes}], np.intp) for total in totals]
-
-
-def _atoms(unit_count: int, zones: list[np.ndarray]) -> np.ndarray:
-    """Number the units so that two have the same number if they lie in the same zones."""
-    labels = np.zeros(unit_count, dtype=np.intp)
-    unused = 1
-    for units in zones:
-        parts, previous = pd.factorize(labels[units])
-        labels[units] = unused + parts
-        unused += len(previous)
-    return pd.factorize(labels)[0]
 
 
 def _components(atom_count: int, zone_atoms: list[np.ndarray]) -> np.ndarray:

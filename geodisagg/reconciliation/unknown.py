@@ -15,6 +15,7 @@ from geodisagg.reconciliation.blocks import split
 from geodisagg.reconciliation.feasibility import Constraints
 from geodisagg.reconciliation.solver import Reconciled, solve
 from geodisagg.totals.placement import Total
+from geodisagg.totals.years import BORROWED
 
 _TRACE_HA = 0.1  # added to both sides of a ratio, so that a published zero rules nothing out
 _TELLING_PART = 0.01  # known land with this part of the unknown land's crop gets half the say
@@ -143,7 +144,8 @@ def with_unknown_totals(
     notes: Notes,
 ) -> pd.DataFrame:
     """The balance, with a row for each unknown total: it is ``estimated``, and has no target."""
-    shares, balance = reconciled.shares, reconciled.balance.assign(estimated=False)
+    shares, balance = reconciled.shares, reconciled.balance
+    balance = balance.assign(estimated=balance["source"] == BORROWED)
     unknown = unknown_totals(totals, units["region"])
     if not unknown:
         return balance

@@ -54,12 +54,12 @@ def read_series(
     matched = match_zones(together, settings.zones, where, regions)
     report_matches(matched, list(regions.index), [], own)
     notes.extend(note._replace(stage=STAGE) for note in dict.fromkeys(own))
-    return Series(list(zip(map(_as_number, years), read, strict=True)), matched)
+    return Series(list(zip(map(as_number, years), read, strict=True)), matched)
 
 
 def year_of(totals: Sequence[Statistics]) -> int | None:
     """The latest year that the tables of totals tell."""
-    years = [_as_number(year) for table in totals for year in years_of(table)]
+    years = [as_number(year) for table in totals for year in years_of(table)]
     return max(filter(None, years), default=None)
 
 
@@ -136,7 +136,7 @@ def _totals(
     ]
 
 
-def _as_number(year: int | str | None) -> int | None:
+def as_number(year: int | str | None) -> int | None:
     """A season such as 2010/11 counts as its first year."""
     found = re.search(r"\d{4}", str(year))
     return int(found[0]) if found else None

@@ -1,11 +1,12 @@
 """Place published figures on the units of their zones."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import geopandas as gpd
 import numpy as np
+import pandas as pd
 
 from geodisagg.core.notes import Notes
 from geodisagg.errors import listing
@@ -107,6 +108,22 @@ def place_totals(
             regions = whole + table.zoning.parts[zone]
             slack[label[zone]] += sum(homeless[region] for region in regions)
     return totals, {zone: missed + rounding[zone] for zone, missed in slack.items()}
+
+
+def zones_of(totals: Iterable[Total]) -> dict[int, np.ndarray]:
+    """The units of each zone, by the id of that array."""
+    return {id(total.units): total.units for total in totals}
+
+
+def label_atoms(unit_count: int, zones: Iterable[np.ndarray]) -> np.ndarray:
+    """Number the units so that two have the same number if they lie in the same zones."""
+    labels = np.zeros(unit_count, dtype=np.intp)
+    unused = 1
+    for units in zones:
+        parts, previous = pd.factorize(labels[units])
+        labels[units] = unused + parts
+        unused += len(previous)
+    return pd.factorize(labels)[0]
 
 
 def _labels(

@@ -1,6 +1,7 @@
 """What every possible map of a study must satisfy, in a form that a result can keep."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
 from typing import Self
 
 import numpy as np
@@ -48,6 +49,11 @@ class Conditions:
             total_sd=np.array([total.sd_ha for total in totals], dtype=float),
             field_ha=np.array(field_ha, dtype=float),
         )
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> Self:
+        """From the arrays of a result file, among which may be others."""
+        return cls(**{field.name: arrays[field.name] for field in fields(cls)})
 
     def blocks(self, area: np.ndarray) -> list[Block]:
         """The groups of units that share no total."""

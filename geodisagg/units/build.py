@@ -2,8 +2,11 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, TypeVar
 
 import geopandas as gpd
+import shapely
 import numpy as np
 import pandas as pd
 import shapely
@@ -27,6 +30,10 @@ from geodisagg.units.tiles import Tiles, lay_tiles
 
 _WARN_ABOVE = 0.02
 _FEWER_UNITS = "Use a larger `tile`, fewer `breaks`, or fewer categorical layers."
+
+
+Found = TypeVar("Found")
+_OVERLAYS_KEPT = 6
 
 
 @dataclass(frozen=True)
@@ -88,7 +95,24 @@ class Units:
 
     def fractions_in(self, zones: gpd.GeoSeries) -> sparse.csr_array:
         """The fraction of each unit (columns) that lies in each zone (rows)."""
-        return apportion(self.footprints, self.table["region"], self.regions, zones)
+        return self._about(zones, partial(apportion, self.footprints, self.table["region"], self.regions))
+
+    def covered(self, zones: gpd.GeoSeries) -> np.ndarray:
+        """The part of each zone that the regions cover."""
+        return self._about(zones, partial(ground.covered_fraction, regions=self.regions))
+
+    def _about(self, zones: gpd.GeoSeries, overlay: "partial[Found]") -> Found:
+        """Every year of a series asks about the same zones, so the last answers are kept."""
+        key = overlay.func, zones.bounds.to_numpy().tobytes(), shapely.area(zones.array).tobytes()
+        if key not in self._overlays:
+            if len(self._overlays) >= _OVERLAYS_KEPT:
+                del self._overlays[next(iter(self._overlays))]
+            self._overlays[key] = overlay(zones)
+        return self._overlays[key]
+
+    @cached_property
+    def _overlays(self) -> dict[object, Any]:
+        return {}
 
 
 def overlay_site(

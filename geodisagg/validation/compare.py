@@ -149,7 +149,7 @@ def comparable(
     zones = ground.reproject(zones, units.regions.crs, units.regions.total_bounds)
     names = observed["class"].unique()
     allocated = [name for name in names if set(figures.groups.get(name, [name])) <= set(classes)]
-    covered = zones.index[ground.covered_fraction(zones, units.regions) >= _COVERED]
+    covered = zones.index[units.covered(zones) >= _COVERED]
     for column, kept, why in [
         ("class", allocated, "Classes or groups that the run does not allocate"),
         ("zone", zones.index, "Zones that are not on their map"),

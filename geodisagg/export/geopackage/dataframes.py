@@ -51,13 +51,15 @@ UNSAFE = re.compile(r'["\x00-\x1f]')
 
 
 def write_frame(
-    path: Path, table: str, frame: pd.DataFrame, empty_as: str = "Unknown"
+    path: Path, table: str, frame: pd.DataFrame, empty_as: str = "Unknown", after: int = 0
 ) -> Description:
     """Add a table to a GeoPackage and return its description.
 
     ``empty_as`` is the geometry type of a GeoDataFrame that has no geometries to tell it by.
+    ``after`` is the number of like rows that the table holds already.
     """
     description, fields = _describe(table, frame)
+    description["rows"] += after
     geometry = description.get("geometry")
     shapes = None
     options = {}
@@ -72,7 +74,7 @@ def write_frame(
     schema = pa.schema(
         [(FID, pa.int64()), *types, *([(GEOMETRY, pa.binary())] if geometry else [])]
     )
-    batches = _batches(schema, len(frame), fields, shapes)
+    batches = _batches(schema, len(frame), fields, shapes, after)
     with warnings.catch_warnings(), _stream(schema, batches) as stream:
         warnings.filterwarnings("ignore", "'crs' was not provided")
         pyogrio.write_arrow(
@@ -80,6 +82,7 @@ def write_frame(
             path,
             layer=table,
             driver="GPKG",
+            append=after > 0,
             dataset_options={"VERSION": "1.2"},
             layer_options={"FID": FID, "GEOMETRY_NAME": GEOMETRY},
             **options,
@@ -87,9 +90,11 @@ def write_frame(
     return description
 
 
-def read_frame(path: Path, description: Description) -> pd.DataFrame:
+def read_frame(path: Path, description: Description, where: str | None = None) -> pd.DataFrame:
     """The inverse of `write_frame`. Fields that were added to the table since are kept."""
-    meta, stored = pyogrio.read_arrow(path, layer=description["table"], return_fids=True)
+    meta, stored = pyogrio.read_arrow(
+        path, layer=description["table"], where=where, return_fids=True
+    )
     fids = stored[0].to_numpy()
     present = [column for column in description["columns"] if column["field"] in meta["fields"]]
     names = [column["name"] for column in present]
@@ -203,11 +208,12 @@ def _batches(
     count: int,
     fields: list[tuple[Description, pd.Series]],
     shapes: np.ndarray | None,
+    after: int,
 ) -> Iterator[pa.RecordBatch]:
     """The rows a few at a time, so that a large table is never copied whole."""
     for start in range(0, count, BATCH_ROWS):
         rows = slice(start, min(start + BATCH_ROWS, count))
-        arrays = [pa.array(np.arange(rows.start, rows.stop) + 1)]
+        arrays = [pa.array(np.arange(rows.start, rows.stop) + after + 1)]
         arrays += [encode_column(values.iloc[rows], column) for column, values in fields]
         if shapes is not None:
             arrays.append(pa.array(shapely.to_wkb(shapes[rows]), pa.binary()))

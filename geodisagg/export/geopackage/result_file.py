@@ -5,7 +5,6 @@ earlier format. New keys and tables need no new format version, since readers sk
 do not know; a change in the meaning of an existing one does.
 """
 
-import io
 import json
 import re
 import sqlite3
@@ -17,7 +16,6 @@ from pathlib import Path
 from typing import Any
 
 import geopandas as gpd
-import numpy as np
 import pandas as pd
 import pyogrio
 from pyogrio.errors import DataLayerError, DataSourceError
@@ -26,6 +24,7 @@ from geodisagg import __version__
 from geodisagg.core.notes import Note, Notes
 from geodisagg.errors import InputError, listing
 from geodisagg.export.contents import Contents
+from geodisagg.export.geopackage.arrays import pack_arrays, pack_runs, unpack_arrays, unpack_runs
 from geodisagg.export.geopackage.dataframes import (
     Description,
     read_frame,
@@ -33,6 +32,7 @@ from geodisagg.export.geopackage.dataframes import (
     to_json,
     write_frame,
 )
+from geodisagg.export.geopackage.series import YEARLY_TABLES, read_years, write_years
 from geodisagg.export.qgis.styles import add_default_style, dominant_style
 from geodisagg.export.rasters import raster_beside, write_unit_ids
 from geodisagg.io.atomic import replacing
@@ -45,16 +45,22 @@ FRAMES = ("units", "regions", "points", "balance", "coefficients", "validation",
 GEOMETRY_TYPES = {"units": "MultiPolygon", "regions": "MultiPolygon", "points": "Point"}
 METADATA = "geodisagg_metadata"
 NOTES, FOOTPRINTS, CONDITIONS = "notes", "geodisagg_footprints", "geodisagg_conditions"
-OWN_TABLES = (*FRAMES, NOTES, FOOTPRINTS, CONDITIONS, METADATA, "layer_styles", "qgis_projects")
+OWN_TABLES = (
+    *FRAMES,
+    *YEARLY_TABLES,
+    NOTES,
+    FOOTPRINTS,
+    CONDITIONS,
+    METADATA,
+    "layer_styles",
+    "qgis_projects",
+)
 RESERVED_PREFIX = re.compile(r"^(?=gpkg|sqlite_|rtree_|\W)", re.IGNORECASE)
 DATABASE_ERRORS = (DataLayerError, DataSourceError, sqlite3.Error)
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 REMEDY = "Give the result.gpkg that 'geodisagg run' wrote."
 SQLITE_HEADER = b"SQLite format 3\0"
-
-CHUNK_RUNS = 1 << 20
-_RUN_DTYPE = np.dtype("<i4")
 
 
 def write_geopackage(contents: Contents, path: Path) -> None:
@@ -119,12 +125,13 @@ def _write(contents: Contents, path: Path) -> None:
         name: write_frame(path, name, frame, GEOMETRY_TYPES.get(name, "Unknown"))
         for name, frame in frames.items()
     }
+    own |= write_years(contents, path)
     wanted = [RESERVED_PREFIX.sub("table_", name) for name in contents.tables]
     further = {
         name: write_frame(path, table, contents.tables[name])
         for name, table in zip(contents.tables, storable_names(wanted, OWN_TABLES), strict=True)
     }
-    entries = {
+    entries: dict[str, object] = {
         "name": contents.name,
         "layers": list(contents.layers),
         "settings": contents.settings,
@@ -133,6 +140,8 @@ def _write(contents: Contents, path: Path) -> None:
         "tables": own,
         "further_tables": further,
     }
+    if contents.years:
+        entries["years"] = contents.years
     write_metadata(path, entries)
     with closing(sqlite3.connect(path)) as database, database:
         if not database.execute(f"SELECT count(*) FROM {METADATA}").fetchone()[0]:
@@ -155,8 +164,8 @@ def check_row_counts(database: sqlite3.Connection, descriptions: list[Descriptio
 def _read(path: Path, metadata: dict[str, Any]) -> Contents:
     own, further = metadata["tables"], metadata["further_tables"]
     present = [name for name, _ in pyogrio.list_layers(path)]
-    needed = (*FRAMES, NOTES, FOOTPRINTS)
-    if lost := [name for name in needed if name not in present]:
+    needed, yearly = (*FRAMES, NOTES, FOOTPRINTS), [name for name in YEARLY_TABLES if name in own]
+    if lost := [name for name in (*needed, *yearly) if name not in present]:
         raise InputError(f"{path} has lost these tables: {listing(lost)}. Run the study again.")
     frames = {name: read_frame(path, own[name]) for name in needed}
 
@@ -165,15 +174,17 @@ def _read(path: Path, metadata: dict[str, Any]) -> Contents:
         for name, description in further.items()
         if description["table"] in present
     }
-    known = {*OWN_TABLES, *(description["table"] for description in further.values())}
+    known = {*OWN_TABLES} - {*YEARLY_TABLES} | {
+        *own,
+        *(description["table"] for description in further.values()),
+    }
     for name in present:
         if name not in known and name not in tables:
             tables[name] = gpd.read_file(path, layer=name, engine="pyogrio")
 
     conditions = None
     if CONDITIONS in present:
-        arrays = unpack_arrays(read_frame(path, own[CONDITIONS]))
-        conditions = Conditions(**{field.name: arrays[field.name] for field in fields(Conditions)})
+        conditions = Conditions.from_arrays(unpack_arrays(read_frame(path, own[CONDITIONS])))
 
     grid = Grid(**{field.name: metadata["grid"][field.name] for field in fields(Grid)})
     notes = frames[NOTES][list(Note._fields)].itertuples(index=False)
@@ -186,6 +197,9 @@ def _read(path: Path, metadata: dict[str, Any]) -> Contents:
         notes=Notes(Note(*row) for row in notes),
         tables=tables,
         conditions=conditions,
+        **read_years(
+            path, own, metadata.get("years", []), frames["units"], frames["classes"].index
+        ),
         **{name: frames[name] for name in FRAMES},
     )
 
@@ -230,63 +244,3 @@ def _metadata_rows(path: Path) -> dict[str, str]:
         ).fetchone():
             return {}
         return dict(database.execute(f"SELECT key, value FROM {METADATA}"))
-
-
-# Footprints and arrays, compressed
-
-
-def pack_runs(runs: np.ndarray) -> pd.DataFrame:
-    """A table with the number of ``runs`` in each chunk and their compressed ``data``."""
-    chunks = [runs[start : start + CHUNK_RUNS] for start in range(0, len(runs), CHUNK_RUNS)]
-    return pd.DataFrame(
-        {
-            "runs": pd.Series([len(chunk) for chunk in chunks], dtype="int64"),
-            "data": pd.Series([_pack_chunk(chunk) for chunk in chunks], dtype=object),
-        }
-    )
-
-
-def unpack_runs(chunks: pd.DataFrame) -> np.ndarray:
-    """The inverse of `pack_runs`."""
-    runs = np.empty((chunks["runs"].sum(), 4), np.int32)
-    for end, count, data in zip(
-        chunks["runs"].cumsum(), chunks["runs"], chunks["data"], strict=True
-    ):
-        runs[end - count : end] = _unpack_chunk(data, count)
-    return runs
-
-
-def _pack_chunk(runs: np.ndarray) -> bytes:
-    # A run mostly starts where the last one stopped, so these differences are mostly zero or
-    # small. Putting their like bytes together lets zlib see that.
-    row, first, stop, unit = runs.T
-    gap = first - np.concatenate([[0], stop[:-1]])
-    numbers = np.array([np.diff(row, prepend=0), gap, stop - first, unit], dtype=_RUN_DTYPE)
-    planes = numbers.view(np.uint8).reshape(-1, _RUN_DTYPE.itemsize).T
-    return zlib.compress(planes.tobytes(), level=3)
-
-
-def _unpack_chunk(data: bytes, count: int) -> np.ndarray:
-    planes = np.frombuffer(zlib.decompress(data), np.uint8).reshape(_RUN_DTYPE.itemsize, -1)
-    step, gap, length, unit = planes.T.copy().view(_RUN_DTYPE).reshape(4, count)
-    stop = np.cumsum(gap + length)
-    return np.column_stack([np.cumsum(step), stop - length, stop, unit])
-
-
-def pack_arrays(arrays: Mapping[str, np.ndarray]) -> pd.DataFrame:
-    """A table with each array's ``name``, and its ``data`` as a compressed NPY file."""
-    return pd.DataFrame({"name": list(arrays), "data": [*map(_pack_array, arrays.values())]})
-
-
-def unpack_arrays(table: pd.DataFrame) -> dict[str, np.ndarray]:
-    """The inverse of `pack_arrays`."""
-    return {
-        name: np.lib.format.read_array(io.BytesIO(zlib.decompress(data)), allow_pickle=False)
-        for name, data in zip(table["name"], table["data"], strict=True)
-    }
-
-
-def _pack_array(array: np.ndarray) -> bytes:
-    file = io.BytesIO()
-    np.save(file, array, allow_pickle=False)
-    return zlib.compress(file.getvalue(), level=3)

@@ -88,13 +88,24 @@ def _parts(label: str, file: _WordFile) -> np.ndarray:
     return np.mean(found, axis=0) if found else np.full(len(file.kinds), np.nan)
 
 
-def _room(name: str, parts: pd.DataFrame, file: _WordFile) -> pd.Series:
+def permanent_classes(classes: list[str]) -> list[str]:
+    """Those whose names tell that they stay for years: trees, vines and permanent grass."""
+    file = read_preset("legend_words", _WordFile)
+    return [name for name in classes if _kind(name, file) not in (None, "arable")]
+
+
+def _kind(name: str, file: _WordFile) -> str | None:
     known = crop_classes()
     texts = [name, *(known.loc[name, ["label", "group"]] if name in known.index else ())]
     for kind, words in file.classes.items():
         if any(words.search(_plain(text)) for text in texts):
-            return parts[kind]
-    return parts[list(_ANY_FARMLAND)] @ pd.Series(_ANY_FARMLAND)
+            return kind
+    return None
+
+
+def _room(name: str, parts: pd.DataFrame, file: _WordFile) -> pd.Series:
+    kind = _kind(name, file)
+    return parts[kind] if kind else parts[list(_ANY_FARMLAND)] @ pd.Series(_ANY_FARMLAND)
 
 
 def _shared_words(texts: pd.Series) -> pd.DataFrame:

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from geodisagg.models.sums.model import Sums
-from geodisagg.totals.placement import Total
+from geodisagg.totals.placement import Total, label_atoms, zones_of
 
 _MOST_ZONES = 1000
 _SWEEPS = 30
@@ -39,14 +39,14 @@ class ZoneSums:
         totals = [total for total in totals if set(total.classes) <= set(crops)]
         # In the order of the land, so that the order of a file's rows changes nothing.
         zones = sorted(
-            {id(total.units): total.units for total in totals if len(total.units)}.values(),
+            filter(len, zones_of(totals).values()),
             key=lambda units: (units[0], len(units)),
         )
         zones = zones[:: 1 + (len(zones) - 1) // _MOST_ZONES] if zones else []
-        atom = np.zeros(size, dtype=np.int64)
+        atom, in_zone = label_atoms(size, zones), np.zeros(size, dtype=bool)
         for units in zones:
-            atom[units] = atom.max() + 1 + pd.factorize(atom[units])[0]
-        self.counted = atom[rows] > 0
+            in_zone[units] = True
+        self.counted = in_zone[rows]
         self.atom, kept = pd.factorize(atom[rows])
         self.count = len(kept)
         atoms = {id(units): pd.Index(kept).get_indexer(np.unique(atom[units])) for units in zones}

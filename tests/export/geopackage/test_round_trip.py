@@ -15,7 +15,7 @@ import shapely
 
 from geodisagg import __version__
 from geodisagg.errors import InputError
-from geodisagg.export.geopackage import dataframes, result_file
+from geodisagg.export.geopackage import arrays, dataframes, result_file
 from geodisagg.result import load
 from tests.export.results import (
     AWKWARD_CLASSES,
@@ -137,7 +137,7 @@ def test_other_programs_see_the_same_columns_and_the_metadata(path):
     assert_same_table(gpd.read_file(path, layer="units").set_axis(result.units.index), result.units)
     rows = execute(path, "SELECT key, value FROM geodisagg_metadata")
     metadata = {key: json.loads(value) for key, value in rows}
-    assert (metadata["format_version"], metadata["package_version"]) == (1, __version__)
+    assert (metadata["format_version"], metadata["package_version"]) == (2, __version__)
     assert (metadata["settings"], metadata["checksums"]) == (result.settings, result.checksums)
 
 
@@ -150,7 +150,7 @@ def test_shares_prior_and_sd_carry_the_names_of_the_classes():
 
 def test_writing_in_small_batches_loses_nothing_and_changes_no_input(tmp_path, monkeypatch):
     monkeypatch.setattr(dataframes, "BATCH_ROWS", 5)
-    monkeypatch.setattr(result_file, "CHUNK_RUNS", 7)
+    monkeypatch.setattr(arrays, "CHUNK_RUNS", 7)
     result = make_result()
     before = copy.deepcopy(result)
     result.to_geopackage(tmp_path / "result.gpkg")
@@ -162,7 +162,7 @@ def test_writing_in_small_batches_loses_nothing_and_changes_no_input(tmp_path, m
 def test_any_runs_survive_packing(count):
     given = np.random.default_rng(0).integers(0, 2**31 - 1, (count, 4), dtype=np.int32)
     np.testing.assert_array_equal(
-        result_file.unpack_runs(result_file.pack_runs(given)), given, strict=True
+        arrays.unpack_runs(arrays.pack_runs(given)), given, strict=True
     )
 
 
@@ -200,7 +200,7 @@ def test_tables_fields_and_keys_added_later_are_tolerated(path):
 @pytest.mark.parametrize(
     ("sql", "message"),
     [
-        ("UPDATE geodisagg_metadata SET value = '2' WHERE key = 'format_version'", "2.*Upgrade"),
+        ("UPDATE geodisagg_metadata SET value = '3' WHERE key = 'format_version'", "3.*Upgrade"),
         ("DROP TABLE geodisagg_metadata", "not a geodisagg result"),
         ("DELETE FROM gpkg_contents WHERE table_name = 'balance'", "lost these tables: balance"),
         ("UPDATE geodisagg_footprints SET data = x'00'", "damaged"),

@@ -1,0 +1,70 @@
+"""Footprints and other arrays as compressed rows of a table."""
+
+import io
+import zlib
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+CHUNK_RUNS = 1 << 20
+_RUN_DTYPE = np.dtype("<i4")
+
+
+def pack_runs(runs: np.ndarray) -> pd.DataFrame:
+    """A table with the number of ``runs`` in each chunk and their compressed ``data``."""
+    chunks = [runs[start : start + CHUNK_RUNS] for start in range(0, len(runs), CHUNK_RUNS)]
+    return pd.DataFrame(
+        {
+            "runs": pd.Series([len(chunk) for chunk in chunks], dtype="int64"),
+            "data": pd.Series([_pack_chunk(chunk) for chunk in chunks], dtype=object),
+        }
+    )
+
+
+def unpack_runs(chunks: pd.DataFrame) -> np.ndarray:
+    """The inverse of `pack_runs`."""
+    runs = np.empty((chunks["runs"].sum(), 4), np.int32)
+    for end, count, data in zip(
+        chunks["runs"].cumsum(), chunks["runs"], chunks["data"], strict=True
+    ):
+        runs[end - count : end] = _unpack_chunk(data, count)
+    return runs
+
+
+def _pack_chunk(runs: np.ndarray) -> bytes:
+    # A run mostly starts where the last one stopped, so these differences are mostly zero or
+    # small. Putting their like bytes together lets zlib see that.
+    row, first, stop, unit = runs.T
+    gap = first - np.concatenate([[0], stop[:-1]])
+    numbers = np.array([np.diff(row, prepend=0), gap, stop - first, unit], dtype=_RUN_DTYPE)
+    planes = numbers.view(np.uint8).reshape(-1, _RUN_DTYPE.itemsize).T
+    return zlib.compress(planes.tobytes(), level=3)
+
+
+def _unpack_chunk(data: bytes, count: int) -> np.ndarray:
+    planes = np.frombuffer(zlib.decompress(data), np.uint8).reshape(_RUN_DTYPE.itemsize, -1)
+    step, gap, length, unit = planes.T.copy().view(_RUN_DTYPE).reshape(4, count)
+    stop = np.cumsum(gap + length)
+    return np.column_stack([np.cumsum(step), stop - length, stop, unit])
+
+
+def pack_arrays(arrays: Mapping[str, np.ndarray]) -> pd.DataFrame:
+    """A table with each array's ``name``, and its ``data`` as a compressed NPY file."""
+    return pd.DataFrame({"name": list(arrays), "data": [*map(_pack_array, arrays.values())]})
+
+
+def unpack_arrays(table: pd.DataFrame) -> dict[str, np.ndarray]:
+    """The inverse of `pack_arrays`."""
+    return {
+        name: np.lib.format.read_array(io.BytesIO(zlib.decompress(data)), allow_pickle=False)
+        for name, data in zip(table["name"], table["data"], strict=True)
+    }
+
+
+def _pack_array(array: np.ndarray) -> bytes:
+    file = io.BytesIO()
+    np.save(file, array, allow_pickle=False)
+    # Long arrays of real numbers hardly shrink.
+    is_noise = array.dtype.kind == "f" and array.ndim == 1 and array.size > 10_000
+    return zlib.compress(file.getvalue(), level=0 if is_noise else 3)
