@@ -22,10 +22,9 @@ import pyogrio
 
 from geodisagg import cli
 from geodisagg.export.qgis import project
-from geodisagg.pipeline import inputs
+from geodisagg.pipeline import inputs, year
 from geodisagg.pipeline import method as pipeline
 from geodisagg.result import Result
-from geodisagg.pipeline import year
 from geodisagg.study import Study
 
 EUROPE = Path(__file__).parents[2] / "shared" / "data" / "europe" / "study.toml"

@@ -7,7 +7,7 @@ import pandas as pd
 
 from geodisagg.reconciliation.solver import Reconciled
 
-_ROUNDS = 3
+_ROUNDS = 4
 _CLOSE = 1e-3  # of the permanent crops' hectares
 _LARGEST_STEP = 5.0
 _TINY = 1e-30
@@ -34,6 +34,11 @@ def held_steady(
         if (wanted - held).abs().to_numpy().sum() <= _CLOSE * held.to_numpy().sum():
             break
         prior = prior.copy()
-        prior[permanent] *= (wanted / (held + _TINY)).clip(1 / _LARGEST_STEP, _LARGEST_STEP)
+        # In odds against the other classes, or a unit that is mostly olives would hardly respond.
+        rest_held, rest_wanted = (
+            (area - each.sum(axis="columns")).clip(lower=0.01 * area) for each in (held, wanted)
+        )
+        step = (wanted / (held + _TINY)).mul(rest_held / rest_wanted, axis="index")
+        prior[permanent] *= step.clip(1 / _LARGEST_STEP, _LARGEST_STEP)
         reconciled = reconcile(prior.div(prior.sum(axis="columns"), axis="index"))
     return reconciled

@@ -6,7 +6,6 @@ from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import geopandas as gpd
-import shapely
 import numpy as np
 import pandas as pd
 import shapely
@@ -95,7 +94,9 @@ class Units:
 
     def fractions_in(self, zones: gpd.GeoSeries) -> sparse.csr_array:
         """The fraction of each unit (columns) that lies in each zone (rows)."""
-        return self._about(zones, partial(apportion, self.footprints, self.table["region"], self.regions))
+        return self._about(
+            zones, partial(apportion, self.footprints, self.table["region"], self.regions)
+        )
 
     def covered(self, zones: gpd.GeoSeries) -> np.ndarray:
         """The part of each zone that the regions cover."""

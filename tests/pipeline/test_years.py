@@ -68,7 +68,7 @@ def test_a_year_is_a_result_like_any_other(result, sample_result, tmp_path):
     low.save(tmp_path)
     assert_same(low, loaded := gd.load(tmp_path / "result.gpkg"))
     assert loaded.years == [2011]
-    with pytest.raises(gd.InputError, match="no year 2016. Its years are 2010, 2011"):
+    with pytest.raises(gd.InputError, match=r"no year 2016\. Its years are 2010, 2011"):
         result[2016]
 
 
@@ -124,7 +124,10 @@ def test_gaps_borrow_from_the_nearest_years_with_a_note():
     borrowed = found[2010].balance.query("estimated")
     assert borrowed["allocated_ha"].item() == pytest.approx(0.85 * published)
     assert found[2012].balance["estimated"].all() and not found[2013].balance["estimated"].any()
-    wheat = [hectares(found[year])["SWHE"].drop(found.units.query("region == 'SYN1'").index).sum() for year in (2010, 2012)]
+    wheat = [
+        hectares(found[year])["SWHE"].drop(found.units.query("region == 'SYN1'").index).sum()
+        for year in (2010, 2012)
+    ]
     assert wheat[1] == pytest.approx(0.6 * wheat[0])
     assert any(note.text.startswith("2010: The nearest years stand in") for note in found.notes)
 
@@ -136,14 +139,20 @@ def test_finer_totals_bind_their_year_and_inform_the_others():
     settings = {"prior": {"model": "cover"}, "validation": observed}
     alone = gd.run(series(totals, [2011], **settings))
     informed = gd.run(series(totals, [2010, 2011], districts, **settings))
-    misplaced = [gd.Validation(one.validation).misplaced for one in (alone, *map(informed.__getitem__, informed.years))]
+    misplaced = [
+        gd.Validation(one.validation).misplaced
+        for one in (alone, *map(informed.__getitem__, informed.years))
+    ]
     assert misplaced[1] < 0.01 and misplaced[2] < misplaced[0] / 3
     assert informed[2011].balance["zone"].nunique() == 5
 
 
 def test_faults_name_their_year():
     totals = by_year("region_totals.csv", {2010: 1, 2011: 100})
-    assert all(fault.startswith("2011: ") for fault in gd.check(series(totals, [2010, 2011])).problems or [""])
+    assert all(
+        fault.startswith("2011: ")
+        for fault in gd.check(series(totals, [2010, 2011])).problems or [""]
+    )
     assert "nothing for the years 2020" in gd.check(series(totals, [2020])).problems[0]
     with pytest.raises(gd.InputError, match="each year once"):
         series(totals, [2010, 2010])

@@ -15,7 +15,7 @@ import shapely
 
 from geodisagg import __version__
 from geodisagg.errors import InputError
-from geodisagg.export.geopackage import arrays, dataframes, result_file
+from geodisagg.export.geopackage import arrays, dataframes
 from geodisagg.result import load
 from tests.export.results import (
     AWKWARD_CLASSES,
@@ -161,9 +161,7 @@ def test_writing_in_small_batches_loses_nothing_and_changes_no_input(tmp_path, m
 @pytest.mark.parametrize("count", [0, 1, 1000])
 def test_any_runs_survive_packing(count):
     given = np.random.default_rng(0).integers(0, 2**31 - 1, (count, 4), dtype=np.int32)
-    np.testing.assert_array_equal(
-        arrays.unpack_runs(arrays.pack_runs(given)), given, strict=True
-    )
+    np.testing.assert_array_equal(arrays.unpack_runs(arrays.pack_runs(given)), given, strict=True)
 
 
 def test_empty_geometries_stay_empty(tmp_path):
