@@ -7,7 +7,14 @@ from os import PathLike
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, StrictInt, ValidationError, field_validator, model_validator
+from pydantic import (
+    Field,
+    StrictInt,
+    ValidationError,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 
 from geodisagg.bounds.known import Known
 from geodisagg.bounds.restrictions import Restriction
@@ -131,6 +138,27 @@ class Study(Settings):
             return ()
         return given if isinstance(given, list | tuple) else (given,)
 
+    @field_validator("cover", "points", mode="before")
+    @classmethod
+    def _several_dates(cls, given: object, info: ValidationInfo) -> object:
+        """Of several ``[[cover]]`` or ``[[points]]``, the first holds the others."""
+        if not (isinstance(given, list | tuple) and {*map(type, given)} == {dict}):
+            return given
+        first, *others = given
+        keys = ("preset", "legend", "exclude") if info.field_name == "cover" else ()
+        shared = {key: first[key] for key in keys if key in first}
+        return first | {"other_years": [shared | one for one in others]}
+
+    @model_validator(mode="after")
+    def _covers_are_dated(self) -> Self:
+        if self.cover and self.cover.other_years:
+            maps = self.cover, *self.cover.other_years
+            if len({one.year for one in maps} - {None}) < len(maps):
+                raise ValueError("give each [[cover]] a `year` of its own.")
+            if any(one.exclude != self.cover.exclude for one in maps):
+                raise ValueError("`exclude` holds for all dates. Give it in the first [[cover]].")
+        return self
+
     @field_validator("years", mode="before")
     @classmethod
     def _as_years(cls, given: object) -> object:
@@ -206,6 +234,13 @@ def _key(location: tuple[str | int, ...], tables: Any) -> str:
     """The location as the user wrote it, without the steps that pydantic adds."""
     key = ""
     for step in location:
+        if isinstance(tables, list | tuple) and isinstance(step, str) and tables:
+            # Several dates: the first table holds the others.
+            key, tables = (
+                (key, [None, *tables[1:]]) if step == "other_years" else (f"{key}[1]", tables[0])
+            )
+        elif isinstance(tables, list) and tables[:1] == [None] and isinstance(step, int):
+            step += 1
         if isinstance(tables, dict) and step in tables:
             key, tables = f"{key}.{step}", tables[step]
         elif isinstance(tables, list | tuple) and isinstance(step, int):

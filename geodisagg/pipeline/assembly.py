@@ -61,7 +61,8 @@ def result_tables(
 ) -> dict[str, Any]:
     """The arguments of a `Result` that hold what was read and computed."""
     last, zones = yearly.last, yearly.last.validation_zones
-    units = pd.concat([inputs.units.attributes(), _year_columns(last)], axis="columns")
+    dated = [cover.rename(f"cover_{year}") for year, cover in inputs.evidence.dated_covers.items()]
+    units = pd.concat([inputs.units.attributes(), *dated, _year_columns(last)], axis="columns")
     if polygons is not None:
         units = gpd.GeoDataFrame(units, geometry=polygons, copy=False)
     tables = {"covers": inputs.covers.reset_index(), **prior.tables, **last.tables}

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache as once
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -27,7 +27,7 @@ from geodisagg.result import load
 from geodisagg.study import Study
 from geodisagg.survey.classes import choose_classes
 from geodisagg.survey.join import Survey, join_to_units
-from geodisagg.survey.points import read_points
+from geodisagg.survey.points import read_surveys
 from geodisagg.totals.earlier import (
     Earlier,
     Series,
@@ -44,6 +44,8 @@ from geodisagg.totals.statistics import Statistics
 from geodisagg.totals.years import Dated, Placed, complete_years, in_year, read_dated
 from geodisagg.units import ground
 from geodisagg.units.build import Units, overlay_site
+from geodisagg.units.cover import CoverMap
+from geodisagg.units.dates import as_in, covers_by_date, cut_by_dates, nearest_date
 from geodisagg.units.footprints import Footprints
 from geodisagg.units.settings import TileShape
 from geodisagg.units.site import Site, open_site
@@ -65,6 +67,12 @@ class Year:
     earlier: Sequence[Earlier]
     aged_to: int | None
     notes: Notes
+
+    @property
+    def allowed(self) -> np.ndarray:
+        """Units x classes: whether the bounds leave the class any room in the unit."""
+        bounds = self.constraints.bounds
+        return np.asarray((bounds.upper > 0)[bounds.row])
 
 
 @dataclass(frozen=True)
@@ -88,12 +96,6 @@ class Inputs:
     @property
     def validation(self) -> list[Figures]:
         return self.years[-1].validation
-
-    @property
-    def allowed(self) -> np.ndarray:
-        """Units x classes: whether the bounds leave the class any room in the unit."""
-        bounds = self.constraints.bounds
-        return np.asarray((bounds.upper > 0)[bounds.row])
 
     def evidence_of(self, year: Year) -> Evidence:
         totals = year.constraints.totals
@@ -132,10 +134,12 @@ def read_inputs(
     survey = reader.survey(points, units, covers)
     every_total = [total for year in placed.values() for total in year.totals]
     classes, survey = reader.classes(survey, every_total, mapped_classes)
-    bounds = reader.bounds(units, covers, classes)
     earlier, latest = reader.placed_earlier(series, units, covers, classes)
     totals, to_map = reader.completed(placed, earlier, latest)
-    constraints = [reader.constraints(units, classes, bounds, one) for one in to_map]
+    bounds = reader.bounds_by_year(units, covers, classes)
+    constraints = [
+        reader.constraints(units, classes, bounds(one.year or one.aged_to), one) for one in to_map
+    ]
 
     reader.problems.raise_any()
     assert survey is not None
@@ -168,6 +172,7 @@ class Reader:
         self.regions: gpd.GeoSeries | None = None
         self.site: Site | None = None
         self.known: KnownLand | None = None
+        self.other_covers: dict[int, CoverMap] = {}
         self.complete = False
         self.unit_count: int | None = None  # of the caller's own table of units, if it has one
         self._load_result = once(_load_shares)
@@ -184,6 +189,9 @@ class Reader:
         with faults:
             if study.known:
                 site, self.known = cut_by_known(site, study.known)
+        with faults:
+            if study.cover:
+                site, self.other_covers = cut_by_dates(site, study.cover)
         faults.raise_any()
         self.regions, self.site, self.complete = site.regions, site, True
 
@@ -199,9 +207,10 @@ class Reader:
         table = pd.DataFrame(columns=list(columns)).astype(columns)
         none = gpd.GeoDataFrame(table, geometry=[], crs=self.site.grid.crs if self.site else 4326)
         settings, crs = self.study.points, none.crs.to_wkt()
-        read = partial(read_points, settings, crs, self.notes) if settings else lambda: none
+        dated = bool(self.study.years)
+        read = partial(read_surveys, settings, crs, self.notes, dated) if settings else lambda: none
         with self.problems:
-            return self.cache.keep("points", read, self.notes, given=crs)
+            return self.cache.keep("points", read, self.notes, given=(crs, dated))
         return none
 
     def figures(self, tables: Sequence[Statistics]) -> list[tuple[Statistics, Dated]]:
@@ -281,6 +290,9 @@ class Reader:
                 land = units.table["area_ha"] * ~units.excluded(covers)
                 note_crowding(placed, land.to_numpy(), self.notes)
                 return placed, year_of(self.study.totals)
+        has_dates = any(one and one.other_years for one in (self.study.cover, self.study.points))
+        with suppress(InputError):  # reported where the totals are read
+            return [], year_of(self.study.totals) if has_dates else None
         return [], None
 
     def classes_of_prior(self) -> list[str] | None:
@@ -327,10 +339,17 @@ class Reader:
             return next(filter(None, counts), None)
         return None
 
+    def dated_covers(self, units: Units) -> dict[int, pd.Series]:
+        """The units' covers at each date, if there are several maps."""
+        cover = self.study.cover
+        return covers_by_date(units, cover, self.other_covers) if cover and self.complete else {}
+
     def covers(self, units: Units) -> pd.DataFrame:
         """The covers on the map, with their labels and whether they are ``excluded``."""
         assert self.site is not None
         exclude, area = self.study.cover.exclude, units.table.groupby("cover")["area_ha"].sum()
+        for dated in self.dated_covers(units).values():
+            area = area.reindex(area.index.union(dated.unique()), fill_value=0.0)
         if exclude is None and self.site.cover.preset:
             exclude = self.study.prior.default_exclude
         with self.problems:
@@ -390,6 +409,14 @@ class Reader:
             return fitted
         return None
 
+    def bounds_by_year(
+        self, units: Units, covers: pd.DataFrame, classes: list[str]
+    ) -> Callable[[int | None], tuple[pd.DataFrame | None, pd.DataFrame]]:
+        """The `bounds` on the cover map nearest to a year."""
+        dated = self.dated_covers(units)
+        at_date = lru_cache(1)(lambda date: self.bounds(as_in(units, dated, date), covers, classes))
+        return lambda year: at_date(nearest_date(dated, year))
+
     def bounds(
         self, units: Units, covers: pd.DataFrame, classes: list[str]
     ) -> tuple[pd.DataFrame | None, pd.DataFrame]:
@@ -414,6 +441,7 @@ class Reader:
             tile=self.study.units.tile,
             preset=self.site.cover.preset,
             load_result=self._load_result,
+            dated_covers=self.dated_covers(units),
             cover_labels=covers["label"],
         )
 

@@ -8,6 +8,7 @@ import pandas as pd
 from geodisagg.core.notes import Notes
 from geodisagg.core.runner import Runner
 from geodisagg.pipeline.inputs import Inputs, Year
+from geodisagg.priors.dated import for_year
 from geodisagg.priors.earlier import patches, with_earlier
 from geodisagg.priors.interface import Prior
 from geodisagg.priors.totals.legend import permanent_classes
@@ -82,10 +83,13 @@ class Mapper:
             notes,
         )
 
+    def _model_in(self, year: Year) -> Prior:
+        return for_year(self.model, self.inputs.evidence, year.year or year.aged_to)
+
     def _prior(self, year: Year, notes: Notes) -> Prior:
         evidence, constraints = self.inputs.evidence_of(year), year.constraints
-        prior = in_line_with_totals(self.model, evidence, constraints, self.runner)
-        return with_earlier(prior, evidence, constraints.totals, self.inputs.allowed, notes)
+        prior = in_line_with_totals(self._model_in(year), evidence, constraints, self.runner)
+        return with_earlier(prior, evidence, constraints.totals, year.allowed, notes)
 
     def _reconcile(self, prior: Prior, year: Year, notes: Notes) -> Reconciled:
         if self.settled is None:
@@ -94,7 +98,7 @@ class Mapper:
         return held_steady(
             lambda shares: self._solve(replace(prior, shares=shares), year.constraints, notes),
             prior.shares,
-            self.settled * self.model.shares[self.settled.columns],
+            self.settled * self._model_in(year).shares[self.settled.columns],
             area,
             patches(len(area), year.constraints.totals, year.earlier),
         )
@@ -119,7 +123,7 @@ class Mapper:
             return None
         middle = years[len(years) // 2]
         shares = self._solve(self._prior(middle, Notes()), middle.constraints, Notes()).shares
-        return shares[permanent] / self.model.shares[permanent].clip(lower=1e-12)
+        return shares[permanent] / self._model_in(middle).shares[permanent].clip(lower=1e-12)
 
     def _judge(
         self,

@@ -77,11 +77,8 @@ def with_earlier(
     summary = _summary(carried, told, land, crops)
     _note_use(records, summary, crops, target if evidence.year else None, notes)
     return replace(
-        prior,
-        shares=moved,
-        variance=_moved_variance(prior, moved),
+        prior.moved_to(moved),
         tables=prior.tables | {"earlier": summary},
-        strata=(),
         anchor=Anchor(*_narrowing(carried, expected, told, places, crops), prior.shares),
     )
 
@@ -187,13 +184,6 @@ def _spread(
         if abs(held - wanted).sum() < _CLOSE * hectares.sum():
             break
     return shares
-
-
-def _moved_variance(prior: Prior, moved: pd.DataFrame) -> pd.DataFrame:
-    """A shift of the odds leaves their error within a patch as it was."""
-    before, after = prior.shares * (1 - prior.shares), moved * (1 - moved)
-    error = (prior.variance / before.clip(lower=_TINY)).clip(upper=1)
-    return after**2 * error / (after * error + before * (1 - error)).clip(lower=_TINY)
 
 
 def _narrowing(

@@ -1,7 +1,7 @@
 """What every prior model is given, what it must offer, and what it returns."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import ClassVar, NamedTuple, Protocol
@@ -48,6 +48,7 @@ class Evidence:
         Indexed by ``unit_id``: ``region``, ``cover``, ``area_ha``, and the centroid ``x``, ``y``.
     points
         ``unit_id``, ``region``, ``cover``, ``class``, ``weight``, ``x``, ``y``. May be empty.
+        Where dates matter, also ``year``.
     unit_layers, point_layers
         One column per layer, on the same index as ``units`` and ``points``, with nothing missing.
         A categorical layer has pandas' category type, with the same categories in both.
@@ -63,6 +64,8 @@ class Evidence:
         What is known of the covers, if the study names a preset.
     load_result
         Opens a result file.
+    dated_covers
+        If there are maps of several dates: the cover of all of ``land`` at each.
     cover_labels
         What the legend calls each cover, by code.
     totals
@@ -83,6 +86,7 @@ class Evidence:
     tile: float | None = None
     preset: CoverPreset | None = None
     load_result: ResultLoader | None = None
+    dated_covers: Mapping[int, pd.Series] = field(default_factory=dict)
     cover_labels: pd.Series | None = None
     totals: Sequence[Total] = ()
     earlier: Sequence[Earlier] = ()
@@ -158,6 +162,13 @@ class Prior:
     held_out: HeldOut | None = None
     anchor: Anchor | None = None
 
+    def moved_to(self, shares: pd.DataFrame) -> "Prior":
+        """The prior after a shift of its odds, which leaves their error as it was."""
+        before, after = self.shares * (1 - self.shares), shares * (1 - shares)
+        error = (self.variance / before.clip(lower=1e-30)).clip(upper=1)
+        variance = after**2 * error / (after * error + before * (1 - error)).clip(lower=1e-30)
+        return replace(self, shares=shares, variance=variance, strata=())
+
     def on_all(self, unit_ids: pd.Index) -> "Prior":
         """The prior of all units. Those that the evidence left out hold only ``OTHER``."""
         shares = self.shares.reindex(unit_ids, fill_value=0.0)
@@ -227,7 +238,9 @@ def gather_evidence(
     table = units.table[~excluded].copy()
     table["x"], table["y"] = to_metres(table["x"].to_numpy(), table["y"].to_numpy())
     used = survey.points[survey.points["dropped"].isna()]
-    points = pd.DataFrame(used[["unit_id", "class", "weight"]]).astype({"unit_id": int})
+    points = pd.DataFrame(used.filter(["unit_id", "class", "weight", "year"])).astype(
+        {"unit_id": int}
+    )
     points = points.join(table[["region", "cover"]], on="unit_id")
     points["x"], points["y"] = to_metres(used.geometry.x.to_numpy(), used.geometry.y.to_numpy())
     unit_layers, point_layers = units.layers[~excluded], survey.layers.loc[used.index]

@@ -43,13 +43,15 @@ class Points(Settings):
     weight_path
         A table that holds the `weight` column apart from the points. It is joined by their ids.
     year
-        The survey to use, from files that have a column ``year``.
+        The survey to use, from files that have a column ``year``. Otherwise, the files' year.
     border
         Points nearer than this many metres to a border between covers are dropped.
     layer
         The layer of a vector file that has several.
     sheet, decimal, encoding
         For a table: its worksheet, decimal mark and text encoding, where they cannot be detected.
+    other_years
+        The further tables of a study that has several ``[[points]]``.
     """
 
     model_config = ConfigDict(coerce_numbers_to_str=True)
@@ -69,6 +71,7 @@ class Points(Settings):
     sheet: str | None = None
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None
+    other_years: tuple["Points", ...] = ()
 
     @field_validator("path", mode="before")
     @classmethod
@@ -88,7 +91,24 @@ class Points(Settings):
         return self
 
 
-def read_points(settings: Points, crs: str, notes: Notes) -> gpd.GeoDataFrame:
+def read_surveys(settings: Points, crs: str, notes: Notes, in_series: bool) -> gpd.GeoDataFrame:
+    """The records of all surveys. Where their dates matter, each has its ``year``, if it tells."""
+    dated = in_series or bool(settings.other_years)
+    surveys = [read_points(one, crs, notes, dated) for one in (settings, *settings.other_years)]
+    points = pd.concat(surveys, ignore_index=True)
+    if dated and len(years := sorted(points["year"].dropna().unique())) > 1:
+        text = f"The surveys of {listing(map(str, years))} each count most for the years near them."
+        notes.info("points", text)
+    if dated and (len(surveys) > 1 or len(settings.path) > 1) and points["year"].isna().any():
+        notes.warn(
+            "points",
+            f"{points['year'].isna().sum():,} points tell no year, and count alike for all years. "
+            "Give each survey a [[points]] table with its `year`.",
+        )
+    return points
+
+
+def read_points(settings: Points, crs: str, notes: Notes, dated: bool = False) -> gpd.GeoDataFrame:
     """Read every record of a survey, whether or not it can be used.
 
     Parameters
@@ -99,6 +119,8 @@ def read_points(settings: Points, crs: str, notes: Notes) -> gpd.GeoDataFrame:
         The coordinate system of the result.
     notes
         Gains a note on unknown codes and on positions that were corrected or are in doubt.
+    dated
+        Whether to give each record's ``year`` too.
 
     Returns
     -------
@@ -108,7 +130,9 @@ def read_points(settings: Points, crs: str, notes: Notes) -> gpd.GeoDataFrame:
         ``geometry`` (None without a position).
     """
     preset = read_preset(settings.preset, LucasPreset) if settings.preset else None
-    files = [_read_records(source, settings, preset, CRS(crs), notes) for source in settings.path]
+    files = [
+        _read_records(source, settings, preset, CRS(crs), notes, dated) for source in settings.path
+    ]
     _note_revisits(files, notes)
     records = pd.concat(files, ignore_index=True)
     if preset is None and records["code"].isna().all():
@@ -136,7 +160,7 @@ def read_points(settings: Points, crs: str, notes: Notes) -> gpd.GeoDataFrame:
     records["dropped"] = pd.Series(np.array([*reasons, None])[first], dtype=object)
     geometry = np.full(len(records), None)
     geometry[placed] = shapely.points(records.loc[placed, ["x", "y"]].to_numpy())
-    columns = ["point_id", "code", "class", "weight", "dropped"]
+    columns = ["point_id", "code", "class", "weight", "dropped", *["year"] * dated]
     return gpd.GeoDataFrame(records[columns], geometry=geometry, crs=crs)
 
 
@@ -146,6 +170,7 @@ def _read_records(
     preset: LucasPreset | None,
     crs: CRS,
     notes: Notes,
+    dated: bool,
 ) -> pd.DataFrame:
     """The id, code, weight and coordinates of each record of one file."""
     table, geometry_crs = _open(source, settings)
@@ -172,7 +197,12 @@ def _read_records(
     weights = _weights_in(table, column) if (column := _own_weight(settings)) else 1.0
     records = pd.DataFrame({"point_id": ids, "code": codes, "weight": weights, "x": x, "y": y})
     year_column = preset.year if preset and preset.year else "year"
-    wanted = _in_year(table, year_column, settings.year, notes)
+    wanted: pd.Series | bool = True
+    if dated:
+        told = table.numbers(year_column) if table.find(year_column) else np.nan
+        records["year"] = pd.Series(settings.year or told, records.index).round().astype("Int64")
+    if not dated or (settings.year and table.find(year_column)):
+        wanted = _in_year(table, year_column, settings.year, notes)
     records = records[~lucas.is_footer(table) & wanted]
     if records.empty:
         raise InputError(f"{table.name} holds no points. Check the file.")

@@ -50,6 +50,10 @@ _NO_AREA = re.compile(
 )
 _RATE = re.compile(r"(/|\b(per|por|pro|par|je)\b|\b(t|dt|kg|hg|bu) )\W*(ha|he[ck]tar\w*|acre)\b")
 _SET_APART = re.compile(r"[(\[]([^()\[\]]+)[)\]]|(?:\b(?:in|en|em) |[:,] )([^()\[\]:,]+)$")
+_OTHER_AREA = re.compile(
+    r"(?i)(?:^|[\W_])(mu|rai|ares|dunu?a?ms?|donums?|feddans?|stremmata|alqueires?|manzanas?"
+    r"|bighas?|(?<=\()a(?=\)))(?:$|[\W_])"
+)
 _STATE_OF_ACRE = ("ac", "acre")  # in Brazil
 
 UNIT_COLUMNS = (
@@ -173,7 +177,7 @@ def hectares_per_figure(
     if used and not given:
         notes.info("statistics", f"{table.name}: the unit is read from {listing(used, most=3)}.")
     if not given and (bare := known & ~stated).any():
-        _check_unstated(table, figures[bare], sizes[stated], notes)
+        _check_unstated(table, figures[bare], value, sizes[stated], notes)
     return np.where(np.isnan(sizes), scale, sizes)
 
 
@@ -187,12 +191,19 @@ def _scale(table: Table, figures: pd.DataFrame, value: str | None) -> np.ndarray
     return np.ones(len(figures))
 
 
-def _check_unstated(table: Table, figures: pd.DataFrame, others: np.ndarray, notes: Notes) -> None:
+def _check_unstated(
+    table: Table, figures: pd.DataFrame, value: str | None, others: np.ndarray, notes: Notes
+) -> None:
     """Hectares are the default, unless the table casts doubt on that."""
     if (others != 1).any():
         raise InputError(
             f"{table.name}, line {figures.index[0]}: {figures['class'].iloc[0]} has no unit, and "
             "other figures are not in hectares. State its unit, set `unit`, or leave it out."
+        )
+    if value and (found := _OTHER_AREA.search(table.heading(value))):
+        raise InputError(
+            f"{table.name}: the column of values is in '{found[1]}', which is no known unit. "
+            "Convert it, or set `unit`, as in unit = '100 m2'."
         )
     column = table.find(*UNIT_COLUMNS)
     if column and len(unknown := table.text(column).loc[figures.index].dropna().unique()):

@@ -38,12 +38,14 @@ class MapSettings(Settings):
 
 
 class Cover(MapSettings):
-    """``[cover]``: the coarse land-cover map."""
+    """``[cover]``: the coarse land-cover map. Of several, one holds the ``other_years``."""
 
     path: MapSource
     preset: PresetName | None = None
     legend: Source | None = None
     exclude: list[int | Name] | None = None
+    year: int | None = None
+    other_years: tuple["Cover", ...] = ()
 
 
 class Layer(MapSettings):

@@ -227,3 +227,11 @@ def test_the_german_workbook_gives_classes_and_a_group(shared_data):
     assert areas.loc["01001", "OCER"] == 0  # Two dashes.
     assert np.isnan(areas.loc["01001", "MAIZ"])  # A dash and a dot.
     assert areas.loc["07"].isna().all()  # Still to be published.
+
+
+@pytest.mark.parametrize("heading", ["Area (mu)", "area_rai", "Fläche (a)"])
+def test_a_local_unit_in_a_heading_is_not_taken_for_hectares(heading):
+    table = pd.DataFrame({"region": ["A"], "crop": ["rice"], heading: [30.0]})
+    settings = Statistics(path=table, value=heading, **{"class": "crop"})
+    with pytest.raises(InputError, match="no known unit"):
+        read_statistics(settings, Notes())

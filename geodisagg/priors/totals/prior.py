@@ -49,8 +49,7 @@ def with_rare_classes(prior: Prior, evidence: Evidence, runner: Runner, notes: N
     seen = evidence.points["class"].value_counts().reindex(evidence.crops, fill_value=0)
     grown = {name for total in totals if total.area_ha > 0 for name in total.classes}
     rare = [name for name in seen.index[seen < _FEW_POINTS] if name in grown]
-    without_total = [name for name in evidence.crops if name not in grown]
-    note_unseen([*without_total, OTHER], evidence.points, notes)
+    note_unseen([name for name in evidence.classes if name not in rare], evidence.points, notes)
     if not rare or not _has_land(totals, evidence):
         return prior
     before = prior.shares.loc[evidence.units.index]
@@ -68,7 +67,7 @@ def with_rare_classes(prior: Prior, evidence: Evidence, runner: Runner, notes: N
     shares, variance = prior.shares.copy(), prior.variance.copy()
     shares.loc[after.index] = after.div(after.sum(axis="columns"), axis="index")
     variance[rare] = variance_of(shares[rare], ASSUMED_ERROR)
-    notes.info(
+    (notes.info if seen[rare].all() else notes.warn)(
         _STAGE,
         f"The survey saw too little of {listing(rare, most=30)}, so where these grow is learned "
         f"from the totals of {counted(model.zone_count, 'zone')} too.",

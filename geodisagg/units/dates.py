@@ -1,0 +1,51 @@
+"""Cover maps of several dates. All of them cut the units, so that one set serves every year."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from geodisagg.errors import InputError
+from geodisagg.units.build import Units
+from geodisagg.units.cover import CoverMap, open_cover
+from geodisagg.units.settings import Cover
+from geodisagg.units.site import Site
+
+
+def cut_by_dates(site: Site, cover: Cover) -> tuple[Site, dict[int, CoverMap]]:
+    """The site with the other dates' maps among its masks, and those maps by year."""
+    maps = {other.year or 0: open_cover(other) for other in cover.other_years}
+    for one in maps.values():
+        if (one.source.texts is None) != (site.cover.source.texts is None):
+            raise InputError(
+                f"Of {one.source.name} and {site.cover.source.name}, one holds names and the "
+                "other codes. Give every date the same legend."
+            )
+    masks = {_name(year): one.source.fitted_to(site.grid) for year, one in maps.items()}
+    return replace(site, masks=site.masks | masks), maps
+
+
+def covers_by_date(units: Units, cover: Cover, maps: dict[int, CoverMap]) -> dict[int, pd.Series]:
+    """Each unit's cover at each date. Where a map has a gap, the unit's own cover stands in."""
+    if not maps:
+        return {}
+    own = units.table["cover"]
+    dated = {cover.year or 0: own}
+    for year, one in maps.items():
+        keys = units.masks[_name(year)].dropna()
+        dated[year] = own.copy()
+        dated[year].loc[keys.index] = one.decode(keys.to_numpy(np.int64))
+    return dict(sorted(dated.items()))
+
+
+def nearest_date(dated: dict[int, pd.Series], year: int | None) -> int | None:
+    return None if year is None else min(dated, key=lambda date: abs(date - year), default=None)
+
+
+def as_in(units: Units, dated: dict[int, pd.Series], date: int | None) -> Units:
+    """The units with the covers of that date."""
+    return units if date is None else replace(units, table=units.table.assign(cover=dated[date]))
+
+
+def _name(year: int) -> str:
+    return f"the cover of {year}"
