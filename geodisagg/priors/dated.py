@@ -53,7 +53,7 @@ def _toward_near_surveys(prior: Prior, evidence: Evidence, year: int) -> Prior:
         expected, noise = near @ before, (near - usual).power(2) @ chance
         # The variance of true changes, by class: what is left of the excess beyond its noise.
         beyond = ((wanted - expected) ** 2 - noise).sum(axis=0)
-        beyond -= 2 * np.sqrt(2 * (noise**2).sum(axis=0))
+        beyond -= np.sqrt(2 * (noise**2).sum(axis=0))
         trust = expected * beyond.clip(0) / ((expected**2).sum(axis=0) + _TINY)
         change = np.zeros_like(expected)
         for _ in range(_STEPS):  # neighbouring nodes share their points, so one step falls short

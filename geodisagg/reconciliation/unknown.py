@@ -160,7 +160,7 @@ def with_unknown_totals(
     )
     largest = rows.sort_values("allocated_ha", ascending=False, kind="stable").to_numpy()
     amounts = (f"{crop} in {zone} ({_rounded(hectares)} ha)" for zone, crop, hectares in largest)
-    notes.warn(
+    (notes.warn if rows["allocated_ha"].sum() >= _TRACE_HA else notes.info)(
         "totals",
         f"{_rounded(rows['allocated_ha'].sum())} ha are estimated rather than published, for "
         f"{counted(len(rows), 'unknown total')}: {listing(amounts, most=4)}. "
