@@ -149,22 +149,27 @@ def aggregate(
         float | None,
         typer.Option(metavar="LEVEL", help="Such as 0.9: the long table with low_ha and high_ha."),
     ] = None,
+    quantity: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The long table of this quantity's amounts.")
+    ] = None,
     year: Year = None,
 ) -> None:
-    """Sum the hectares of each class in any polygons."""
+    """Sum the hectares of each class, or a quantity, in any polygons."""
     from geodisagg.export import tables
     from geodisagg.export.aggregate import aggregate as sum_by_zone
 
-    long = long or interval is not None
+    long = long or interval is not None or quantity is not None
     with _plain_errors():
         tables.checked_suffix(output, tables.TABLE_SUFFIXES)
         loaded = _load_for(output, result, zones, year=year)
-        table = sum_by_zone(loaded, zones, id, layer, where, interval, long)
+        table = sum_by_zone(loaded, zones, id, layer, where, interval, long, quantity)
         tables.write_zone_table(table if long else tables.wide_table(table), output)
     _print_notes(table.attrs["notes"])
     names = table.iloc[:, 0] if long else table.index
-    hectares = table["area_ha"] if long else table[loaded.classes.index].sum(axis="columns")
-    size = counted(len(loaded.years), "year") if loaded.series else f"{hectares.sum():,.0f} ha"
+    columns = ["amount"] if quantity else ["area_ha"] if long else loaded.classes.index
+    unit = loaded.tables["quantities"].set_index("name")["unit"][quantity] if quantity else "ha"
+    total = f"{table[columns].sum().sum():,.0f} {unit}".strip()
+    size = counted(len(loaded.years), "year") if loaded.series else total
     typer.echo(f"Wrote {output}: {counted(names.nunique(), 'zone')}, {size}.")
 
 

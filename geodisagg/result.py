@@ -15,6 +15,7 @@ from geodisagg.export.geopackage.result_file import read_geopackage, write_geopa
 from geodisagg.export.years import rows_of
 from geodisagg.io.atomic import make_folder
 from geodisagg.priors.curves import select_curve
+from geodisagg.quantities.tables import describe_validation
 from geodisagg.reconciliation.frames import describe_balance
 from geodisagg.uncertainty.draws import draws
 from geodisagg.uncertainty.intervals import intervals
@@ -45,6 +46,8 @@ class Result(Contents):
         DataFrame if the study has ``polygons = false``.
     shares, prior, sd : pandas.DataFrame
         Units x classes: the reconciled shares, the prior shares and the standard deviations.
+    amounts : pandas.DataFrame
+        The study's quantities by unit, year and class.
     classes : pandas.DataFrame
         Indexed by class: ``label``, ``group`` and ``colour``.
     layers : list of str
@@ -118,7 +121,7 @@ class Result(Contents):
                     f"Misplaced share in {zones}{f' in {year}' if year else ''}: "
                     f"{found.misplaced:.3f} (by area alone: {found.misplaced_by_area:.3f})."
                 )
-        return "\n".join(lines)
+        return "\n".join(lines + describe_validation(self.tables))
 
     def response(
         self, layer: str, region: str | None = None, cover: int | str | None = None
@@ -319,6 +322,7 @@ class Result(Contents):
         layer: str | None = None,
         where: str | None = None,
         interval: float | None = None,
+        quantity: str | None = None,
     ) -> pd.DataFrame:
         """Sum the hectares of each class in any polygons, such as catchments.
 
@@ -336,6 +340,8 @@ class Result(Contents):
             An OGR SQL condition that selects polygons.
         interval : float, optional
             A probability, such as 0.9, with which the true hectares lie in the range to give.
+        quantity : str, optional
+            One of the study's quantities, to sum in place of hectares.
 
         Returns
         -------
@@ -343,7 +349,8 @@ class Result(Contents):
             Zones x classes, NaN for a zone that holds none of the result's land. ``attrs["notes"]``
             reports such zones, overlaps, and land that lies in no zone. With `interval`, a row for
             each zone and class: the zone under the name of `id`, ``class``, ``area_ha``, ``low_ha``
-            and ``high_ha``. A series gives all its years, with a column ``year``.
+            and ``high_ha``. With `quantity`, such rows with ``amount``. A series gives all its
+            years, with a column ``year``.
 
         Raises
         ------
@@ -368,7 +375,7 @@ class Result(Contents):
         if isinstance(zones, pd.Series):
             raise InputError("zones needs a field of ids. Give a GeoDataFrame, not a GeoSeries.")
         source = zones if isinstance(zones, pd.DataFrame) else Path(zones)
-        return aggregate(self, source, id, layer, where, interval)
+        return aggregate(self, source, id, layer, where, interval, quantity=quantity)
 
     def rasterize(
         self, path: str | PathLike[str], *, resolution: float | None = None, shares: bool = False

@@ -18,11 +18,12 @@ from pydantic import (
 
 from geodisagg.bounds.known import Known
 from geodisagg.bounds.restrictions import Restriction
-from geodisagg.core.settings import Settings
+from geodisagg.core.settings import Name, Settings
 from geodisagg.errors import InputError, suggestion
 from geodisagg.priors import ChosenModel
 from geodisagg.priors.auto import AutoModel
 from geodisagg.priors.neighbours import Lag
+from geodisagg.quantities.settings import Quantity
 from geodisagg.survey.points import Points
 from geodisagg.totals.statistics import Statistics
 from geodisagg.uncertainty.spread import Uncertainty
@@ -73,6 +74,7 @@ class Study(Settings):
     points: Points | None = None
     totals: tuple[Statistics, ...] = ()
     earlier: tuple[Statistics, ...] = ()
+    quantities: dict[Name, Quantity] = Field(default_factory=dict)
     restrictions: tuple[Restriction, ...] = ()
     known: Known | None = None
     prior: ChosenModel = AutoModel()

@@ -10,10 +10,11 @@ from scipy import sparse
 
 from geodisagg.core.notes import Notes
 from geodisagg.core.settings import describe
-from geodisagg.errors import InputError, listing
+from geodisagg.errors import InputError, listing, suggestion
 from geodisagg.export.contents import Contents
 from geodisagg.export.tables import long_table
 from geodisagg.export.years import YEAR
+from geodisagg.quantities.tables import UNITS
 from geodisagg.uncertainty.intervals import check_level
 from geodisagg.uncertainty.spread import Uncertainty
 from geodisagg.units import ground
@@ -34,14 +35,17 @@ def aggregate(
     where: str | None = None,
     interval: float | None = None,
     long: bool = False,
+    quantity: str | None = None,
 ) -> pd.DataFrame:
     """Hectares, zones x classes, and NaN for a zone that holds none of the result's land.
 
-    With `interval`, the long table, with the ends of each figure's interval. A series gives one
-    year below the other, with a column of years.
+    With `interval`, the long table, with the ends of each figure's interval. With `quantity`, the
+    long table of its amounts. A series gives one year below the other, with a column of years.
     """
     if interval is not None:
         check_level("interval", interval)
+    if quantity is not None:
+        _check_quantity(contents, quantity, interval)
     notes = Notes()
     given = read_zones(source, id, layer=layer, where=where, notes=notes)
     fractions, held = _overlay(contents, given, describe(source), notes)
@@ -50,6 +54,9 @@ def aggregate(
         return pd.DataFrame(values, held, columns).reindex(given.index)
 
     def of_year(one: Contents) -> pd.DataFrame:
+        if quantity is not None:
+            amounts = amounts_by_id(one, quantity)
+            return long_table({"amount": by_zone(fractions @ amounts.to_numpy(), amounts.columns)})
         hectares = hectares_by_id(one)
         table = by_zone(fractions @ hectares.to_numpy(), hectares.columns)
         if interval is None:
@@ -63,11 +70,20 @@ def aggregate(
         table = of_year(contents)
     else:
         years = [of_year(contents[year]) for year in contents.years]
-        is_long = long or interval is not None
+        is_long = long or interval is not None or quantity is not None
         table = pd.concat(years, ignore_index=is_long)
         table.insert(int(is_long), YEAR, np.repeat(contents.years, len(years[0])))
     table.attrs["notes"] = Notes(dict.fromkeys(notes))
     return table
+
+
+def _check_quantity(contents: Contents, name: str, interval: float | None) -> None:
+    names = list(contents.tables[UNITS]["name"]) if UNITS in contents.tables else []
+    if name not in names:
+        advice = suggestion(name, names) if names else "Its study has no [quantities]."
+        raise InputError(f"The result has no quantity '{name}'. {advice}")
+    if interval is not None:
+        raise InputError("Only hectares have intervals. Leave out `interval` or `quantity`.")
 
 
 def _overlay(
@@ -109,6 +125,15 @@ def _margins(
 def hectares_by_id(contents: Contents) -> pd.DataFrame:
     """Units x classes, as `by_id` lays them out."""
     return by_id(contents, contents.shares.mul(contents.units["area_ha"], axis="index"))
+
+
+def amounts_by_id(contents: Contents, quantity: str) -> pd.DataFrame:
+    """Units x the quantity's classes in the year of `units`, as `by_id` lays them out."""
+    assert contents.year_amounts is not None
+    rows = contents.year_amounts[contents.year_amounts["quantity"] == quantity]
+    table = rows.pivot(index="unit_id", columns="class", values="amount").fillna(0)
+    table.columns = table.columns.astype(str)
+    return by_id(contents, table[table.index.isin(contents.units.index)])
 
 
 def by_id(contents: Contents, values: pd.DataFrame | pd.Series) -> pd.DataFrame | pd.Series:

@@ -10,6 +10,7 @@ import pandas as pd
 from geodisagg.core.notes import Notes
 from geodisagg.errors import InputError, listing
 from geodisagg.export.years import YearStore, rows_of
+from geodisagg.quantities.tables import AMOUNT_TYPES
 from geodisagg.uncertainty.conditions import Conditions
 from geodisagg.uncertainty.fields import SHARED_ERROR, Fields, Places
 from geodisagg.uncertainty.sums import MapError
@@ -152,6 +153,29 @@ class Contents:
         True
         """
         return self._by_class("sd")
+
+    @property
+    def amounts(self) -> pd.DataFrame:
+        """The study's quantities, such as production or livestock, in all its years.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``unit_id``, ``year`` (missing without ``years``), ``quantity``, ``class``, ``amount``
+            and ``per_ha``, the amount on a hectare of the land that it lies on. A unit without such
+            land has no row. ``tables["quantities"]`` gives each quantity's ``unit``.
+
+        Examples
+        --------
+        >>> import geodisagg as gd
+        >>> list(gd.run("sample_data/study.toml").amounts)
+        ['unit_id', 'year', 'quantity', 'class', 'amount', 'per_ha']
+        """
+        if self.year_amounts is None:
+            return pd.DataFrame(columns=list(AMOUNT_TYPES)).astype(AMOUNT_TYPES)
+        if self.series is None:
+            return self.year_amounts
+        return pd.concat([self[year].year_amounts for year in self.years], ignore_index=True)
 
     def _checked_conditions(self) -> Conditions:
         if self.conditions is None:

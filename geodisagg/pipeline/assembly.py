@@ -66,6 +66,7 @@ def result_tables(
     if polygons is not None:
         units = gpd.GeoDataFrame(units, geometry=polygons, copy=False)
     tables = {"covers": inputs.covers.reset_index(), **prior.tables, **last.tables}
+    tables |= inputs.quantities.tables()
     if len(last.validation):
         tables["validation_zones"] = gpd.GeoDataFrame({"zone": zones.index}, geometry=zones.array)
     no_coefficients = pd.DataFrame(columns=["class", "term", "estimate"])

@@ -22,6 +22,8 @@ from geodisagg.pipeline.cache import NO_CACHE, Cache
 from geodisagg.priors.interface import Evidence, gather_evidence
 from geodisagg.priors.mapped import match_classes
 from geodisagg.priors.neighbours import last_unit_id, with_lags
+from geodisagg.quantities.reading import QuantityReader
+from geodisagg.quantities.tables import Quantities
 from geodisagg.reconciliation import Constraints, constrain
 from geodisagg.result import load
 from geodisagg.study import Study
@@ -87,6 +89,7 @@ class Inputs:
     survey: Survey
     evidence: Evidence
     years: list[Year]
+    quantities: Quantities
 
     @property
     def constraints(self) -> Constraints:
@@ -125,10 +128,11 @@ def read_inputs(
     points = reader.points()
     tables = reader.totals()
     series = reader.earlier()
+    amounts = reader.quantities()
     observed_tables = reader.figures(study.validation)
     mapped_classes = reader.classes_of_prior()
 
-    units = reader.units(tables, series)
+    units = reader.units(tables, series, amounts)
     placed = reader.placed(tables, units)
     covers = reader.covers(units)
     survey = reader.survey(points, units, covers)
@@ -140,6 +144,7 @@ def read_inputs(
     constraints = [
         reader.constraints(units, classes, bounds(one.year or one.aged_to), one) for one in to_map
     ]
+    quantities = reader.placed_quantities(amounts, units, classes, [*placed.values(), *to_map])
 
     reader.problems.raise_any()
     assert survey is not None
@@ -151,7 +156,7 @@ def read_inputs(
     ]
     evidence = reader.evidence(units, covers, survey, classes)
     evidence = replace(evidence, totals=totals, earlier=earlier, year=years[-1].aged_to)
-    return Inputs(units, covers, survey, evidence, years)
+    return Inputs(units, covers, survey, evidence, years, quantities)
 
 
 def _held_in(year: int | None, tables: Sequence[Dated]) -> list[Figures]:
@@ -295,14 +300,41 @@ class Reader:
             return [], year_of(self.study.totals) if has_dates else None
         return [], None
 
+    def quantities(self) -> list[QuantityReader]:
+        """The quantities whose tables can be read, with their zones found on the map."""
+        study, read = self.study, []
+        if self.regions is not None:
+            given = study.years, study.regions, self.regions, study.totals, self.notes
+            for name, settings in study.quantities.items():
+                with self.problems:
+                    read.append(QuantityReader(name, settings, *given))
+        return read
+
+    def placed_quantities(
+        self, read: Sequence[QuantityReader], units: Units, classes: list[str], years: list[Placed]
+    ) -> Quantities:
+        published = []
+        if len(classes) > 1:
+            for one in read:
+                with self.problems:
+                    published.append(one.on_units(units, classes))
+        return Quantities(published, {one.year: one.totals for one in years})
+
     def classes_of_prior(self) -> list[str] | None:
         with self.problems:
             return self.study.prior.mapped_classes(self._load_result)
         return None
 
-    def units(self, tables: Sequence[DatedMatch], series: Sequence[Series] = ()) -> Units:
+    def units(
+        self,
+        tables: Sequence[DatedMatch],
+        series: Sequence[Series] = (),
+        quantities: Sequence[QuantityReader] = (),
+    ) -> Units:
         """The units, cut by the tables' zones. Nothing more can be checked without them."""
         cuts = zone_cuts([table.zones for table in tables]) | earlier_cuts(series)
+        for quantity in quantities:
+            cuts |= quantity.cuts
         if self.site:
             with self.problems:
                 return self._overlay(self.site, cuts, self.notes)

@@ -84,6 +84,9 @@ def check_with(study: StudyLike, runner: Runner) -> Check:
     for year in inputs.years:
         for figures in year.validation:
             comparable(figures, units, classes, year.notes)
+        for quantity in inputs.quantities.published:
+            for table in quantity.validation:
+                comparable(table.of(year.year), units, list(quantity.lands), year.notes)
     notes += dated_notes({year.year: year.notes for year in inputs.years})
     totals = counted(sum(len(year.constraints.totals) for year in inputs.years), "total")
     summary = (

@@ -12,6 +12,7 @@ from geodisagg.priors.dated import for_year
 from geodisagg.priors.earlier import patches, with_earlier
 from geodisagg.priors.interface import Prior
 from geodisagg.priors.totals.legend import permanent_classes
+from geodisagg.quantities.tables import AmountMapper
 from geodisagg.reconciliation import Constraints, Reconciled, solve
 from geodisagg.reconciliation.coefficients import solve_coefficients
 from geodisagg.reconciliation.steady import held_steady
@@ -52,6 +53,7 @@ class Mapper:
         self.left_out = {name: table for name, table in model.tables.items() if name == "left_out"}
         self.places = Places.of_units(inputs.units.footprints, inputs.units.table["cover"])
         self.settled = self._settled()
+        self.amounts = AmountMapper(inputs.quantities, inputs.units, inputs.evidence, model.shares)
 
     def map(self, year: Year) -> YearMap:
         notes, units, constraints = Notes(year.notes), self.inputs.units, year.constraints
@@ -69,6 +71,9 @@ class Mapper:
         conditions = Conditions.of(constraints, self.study.uncertainty.field_ha)
         sd, errors = self._judge(shares, prior, year, conditions, validation, zones, notes)
 
+        # Place production and other amounts on that land.
+        amounts, of_amounts = self.amounts.map(year.year, shares, notes)
+
         scores = {"scores": validation.scores.reset_index()} if len(validation.table) else {}
         return YearMap(
             year.year,
@@ -79,8 +84,9 @@ class Mapper:
             balance,
             validation.table,
             zones,
-            prior.tables | errors | scores,
+            prior.tables | errors | scores | of_amounts,
             notes,
+            amounts,
         )
 
     def _model_in(self, year: Year) -> Prior:

@@ -268,3 +268,28 @@ def with_row_of_units(table: Table, region: str) -> Table:
     cells = [table.cell(column, zones.index[0]) for column in named]
     is_units = any(map(hectares_in, cells)) and not any(cell.isdigit() for cell in cells)
     return table.with_longer_header() if is_units else table
+
+
+def stated_multiples(table: Table, lines: pd.Index, unit: str, notes: Notes) -> np.ndarray:
+    """For figures that are no areas: the power of ten that each line states, or else one.
+
+    Their `unit` is free text, so the table's own is not converted, and must not vary.
+    """
+    if column := table.find(*UNIT_COLUMNS):
+        stated = table.text(column).loc[lines].dropna().unique()
+        if len(stated) > 1:
+            raise InputError(
+                f"{table.name} has figures in {listing(stated)}. Keep to one unit, as with "
+                f"filter = {{ '{column}' = '{stated[0]}' }}."
+            )
+        if len(stated) and unit and _words(stated[0]) != _words(unit):
+            text = (
+                f"{table.name} states '{stated[0]}'. Its figures are taken as '{unit}', unchanged."
+            )
+            notes.warn("statistics", text)
+    if not (column := table.find(*SCALE_COLUMNS)):
+        return np.ones(len(lines))
+    powers = table.numbers(column).loc[lines].fillna(0).to_numpy(dtype=float)
+    if powers.any():
+        notes.info("statistics", f"{table.name}: multiplied by the powers of ten in '{column}'.")
+    return 10**powers

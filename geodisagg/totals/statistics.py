@@ -1,7 +1,7 @@
 """Read published areas by zone and class: the totals, and the figures to validate on."""
 
 from collections.abc import Mapping, Sequence
-from typing import Annotated, Literal, Self
+from typing import Annotated, ClassVar, Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,7 @@ from geodisagg.totals.area_units import (
     UNIT_COLUMNS,
     checked_unit,
     hectares_per_figure,
+    stated_multiples,
     with_row_of_units,
 )
 from geodisagg.totals.recoding import recode_names
@@ -69,6 +70,8 @@ class Statistics(Settings):
         The classes whose sum a name stands for.
     """
 
+    holds_areas: ClassVar[bool] = True
+
     path: Source
     preset: PresetName | None = None
     region: str = "region"
@@ -92,7 +95,9 @@ class Statistics(Settings):
     def _is_long_or_wide(self) -> Self:
         if self.preset and (self.class_ or self.value or self.sd or self.region != "region"):
             raise ValueError("a preset finds the columns. Remove `region`, `class`, `value`, `sd`.")
-        if (self.class_ is None) != (self.value is None):
+        if (self.class_ and not self.value) or (
+            self.value and not self.class_ and self.holds_areas
+        ):
             raise ValueError(
                 "give both `class` and `value`, or neither if each class has its own column."
             )
@@ -126,7 +131,7 @@ def read_statistics(settings: Statistics, notes: Notes) -> pd.DataFrame:
     table = _open(settings)
     table.report(notes, _STAGE)
     lines = filtered_lines(table, settings.filter)
-    if settings.class_ and settings.value:
+    if settings.value:
         figures = _long_figures(table, settings.region, settings.class_, settings.value)
     else:
         figures = _wide_figures(table, settings, lines, notes)
@@ -142,7 +147,8 @@ def read_statistics(settings: Statistics, notes: Notes) -> pd.DataFrame:
         )
     sd = _standard_errors(figures, table, settings.sd, notes) if settings.sd else 0.0
     areas = figures.assign(area_ha=figures["value"] * hectares, sd_ha=sd * hectares)
-    if len(absurd := areas[(areas[["area_ha", "sd_ha"]] > _ABSURD_HA).any(axis="columns")]):
+    absurd = areas[(areas[["area_ha", "sd_ha"]] > _ABSURD_HA).any(axis="columns")]
+    if len(absurd) and settings.holds_areas:
         raise InputError(
             f"{table.name}, {lines_of(absurd)}: the area is far larger than the Earth. Correct it."
         )
@@ -193,8 +199,12 @@ def _standard_errors(figures: pd.DataFrame, table: Table, column: str, notes: No
     return sd.fillna(0)
 
 
-def _long_figures(table: Table, region: str, class_: str, value: str) -> pd.DataFrame:
-    columns = {"zone": table.text(region), "class": table.text(class_)}
+def _long_figures(table: Table, region: str, class_: str | None, value: str) -> pd.DataFrame:
+    zones = table.text(region)
+    columns = {
+        "zone": zones,
+        "class": table.text(class_) if class_ else zones.mask(zones.notna(), value),
+    }
     return pd.DataFrame(columns | {"value": table.numbers(value)}).dropna(how="all")
 
 
@@ -270,6 +280,9 @@ def _hectares(
         return np.ones(len(figures))
     unit = settings.unit if "unit" in settings.model_fields_set else None
     sizes = np.full(len(figures), np.nan)
+    if not settings.holds_areas:
+        sizes[wanted] = stated_multiples(table, figures.index[wanted], settings.unit, notes)
+        return sizes
     sizes[wanted] = hectares_per_figure(table, figures[wanted], settings.value, unit, notes)
     return sizes
 

@@ -1,0 +1,163 @@
+"""Learn how a quantity's yield, or its density, differs from place to place.
+
+One pattern serves all years, so that a map changes only where its figures do.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from geodisagg.models.sums.ridge import FEWEST_ROWS, Regression, choose_variances
+from geodisagg.priors.interface import Evidence
+from geodisagg.quantities.land import Land
+from geodisagg.quantities.raking import incidence
+from geodisagg.quantities.reading import Figure, Published
+
+NO_LAND_HA = 1e-3
+_FARTHEST = 3.0  # standard deviations of a layer, beyond which its effect is not followed
+_BLOCK_VARIANCES = {"layers": 0.1, "curves": 0.02, "classes": 0.1}
+_KEPT = 0.7
+_SMALL = 0.05
+
+
+class Terms(NamedTuple):
+    """Units x terms, with the constant first, and the columns of each block."""
+
+    matrix: sparse.csr_array
+    spans: list[slice]
+
+    @classmethod
+    def of(cls, evidence: Evidence, hectares: np.ndarray) -> "Terms":
+        """The layers, standardised on the land that `hectares` gives, and the covers."""
+        rows, count = evidence.positions
+        layers, weights = evidence.unit_layers, hectares[rows] + 1e-12
+        values = layers.select_dtypes(exclude="category").to_numpy(dtype=float)
+        values = values - weights @ values / weights.sum()
+        spread = np.sqrt(weights @ values**2 / weights.sum())
+        standard = (values / np.maximum(spread, 1e-9)).clip(-_FARTHEST, _FARTHEST)
+        standard /= max(standard.shape[1], 1) ** 0.5
+        named = [evidence.units["cover"], *dict(layers.select_dtypes("category")).values()]
+        codes = [pd.factorize(np.asarray(column), sort=True)[0] for column in named]
+        indicators = [
+            sparse.coo_array((np.ones(len(rows)), (np.arange(len(rows)), one))) for one in codes
+        ]
+        blocks = [np.ones((len(rows), 1)), standard, standard**2, sparse.hstack(indicators)]
+        ends = np.cumsum([block.shape[1] for block in blocks])
+        terms = sparse.hstack(list(map(sparse.coo_array, blocks)), format="coo")
+        matrix = sparse.csr_array((terms.data, (rows[terms.row], terms.col)), (count, ends[-1]))
+        return cls(matrix, list(map(slice, ends[:-1], ends[1:])))
+
+
+@dataclass(frozen=True)
+class Yields:
+    """What the figures of all years say of the amount on a hectare.
+
+    Attributes
+    ----------
+    expected
+        Units x the quantity's classes.
+    highest
+        By class, the highest yield of any zone.
+    observed
+        A row for each figure that lay on land: ``figure``, ``record``, ``year``, ``binding``,
+        ``land_ha`` and ``per_ha``.
+    """
+
+    expected: np.ndarray
+    highest: np.ndarray
+    observed: pd.DataFrame
+
+
+def learn_yields(quantity: Published, land: Land, evidence: Evidence) -> Yields:
+    observed = _observed(quantity, land)
+    positive = observed[observed["per_ha"] > 0]
+    zones = {name: _Zones(rows, quantity, land) for name, rows in positive.groupby("name")}
+    every_class = sorted({name for own in quantity.lands.values() for name in own})
+    terms = Terms.of(evidence, land.usual[every_class].to_numpy().sum(axis=1))
+    patterns = dict(zip(zones, _patterns(list(zones.values()), terms), strict=True))
+
+    # A class without figures of its own follows the smallest group that has some.
+    expected = np.ones((len(land.usual), len(quantity.lands)), order="F")
+    highest = np.full(len(quantity.lands), np.inf)
+    for name in sorted(zones, key=lambda name: -len(zones[name].classes)):
+        own = zones[name]
+        for k in map(list(quantity.lands).index, own.classes):
+            shared_by = len(own.classes) if quantity.settings.over else 1
+            expected[:, k], highest[k] = np.exp(patterns[name]) / shared_by, own.highest
+    return Yields(expected, highest, observed)
+
+
+def _observed(quantity: Published, land: Land) -> pd.DataFrame:
+    records = [*quantity.by_year.items(), *quantity.earlier]
+    rows = []
+    for number, (year, figures) in enumerate(records):
+        binding = number < len(quantity.by_year)
+        hectares = land.under(figures, year, quantity, earlier=not binding)
+        rows += [
+            (one, one.name, id(one.units), number, year, binding, ha, one.amount / ha)
+            for one, ha in zip(figures, hectares, strict=True)
+            if ha > NO_LAND_HA
+        ]
+    columns = ["figure", "name", "zone", "record", "year", "binding", "land_ha", "per_ha"]
+    return pd.DataFrame(rows, columns=columns)
+
+
+class _Zones:
+    """The finest zones with figures for one class or group, and the log of their usual yields."""
+
+    def __init__(self, rows: pd.DataFrame, quantity: Published, land: Land) -> None:
+        zone, record = pd.factorize(rows["zone"])[0], pd.factorize(rows["record"])[0]
+        figures: list[Figure] = list(rows.drop_duplicates("zone")["figure"])
+        logs, hectares = np.log(rows["per_ha"].to_numpy()), rows["land_ha"].to_numpy()
+        self.classes, self.highest = figures[0].classes, rows["per_ha"].max()
+
+        # Good and bad years are taken out, so that zones known in different years compare.
+        of_record = np.zeros(record.max() + 1)
+        for _ in range(20):
+            usual = _means(logs - of_record[record], zone, hectares)
+            of_record = _means(logs - usual[zone], record, hectares)
+        years = np.bincount(zone)
+
+        atoms = incidence([land.cells.atoms_of(one.units) for one in figures], land.cells.shape[0])
+        shared, sizes = (atoms @ atoms.T).tocoo(), np.diff(atoms.indptr)
+        holds = (shared.data == sizes[shared.col]) & (shared.row != shared.col)
+        finest = np.setdiff1d(np.arange(len(figures)), shared.row[holds])
+        self.units = [figures[k].units for k in finest]
+        self.logs, self.years = usual[finest], years[finest]
+        self.hectares = (np.bincount(zone, hectares) / years)[finest]
+        self.size = self.hectares / self.hectares.mean()
+        self.weights = land.weights(self.units, quantity.on_land(figures[0]).classes)
+        self.level = np.average(self.logs, weights=self.size)
+        self.spread = max(
+            np.average((self.logs - self.level) ** 2, weights=self.size**0.5) ** 0.5, 1e-6
+        )
+
+    def regression(self, terms: Terms) -> Regression:
+        design = (self.weights @ terms.matrix).toarray()
+        return Regression(design, (self.logs - self.level) / self.spread, self.size, terms.spans)
+
+
+def _means(values: np.ndarray, group: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    return np.bincount(group, values * weights) / np.bincount(group, weights)
+
+
+def _patterns(classes: list[_Zones], terms: Terms) -> list[np.ndarray]:
+    """For each class, the log of every unit's yield."""
+    if not classes:
+        return []
+    regressions = [zones.regression(terms) for zones in classes]
+    start = np.log([*_BLOCK_VARIANCES.values(), 0.5])
+    chosen = choose_variances(regressions, start, np.tile(start, (len(classes), 1)))
+    patterns = []
+    for zones, regression, variances in zip(classes, regressions, np.exp(chosen), strict=True):
+        pattern = np.full(terms.matrix.shape[0], zones.level)
+        if len(zones.logs) >= FEWEST_ROWS:
+            pattern += zones.spread * (terms.matrix @ regression.solve(variances))
+        left = zones.logs - np.log(zones.weights @ np.exp(pattern))
+        kept = _KEPT * zones.size / (zones.size + _SMALL)
+        members = incidence(zones.units, len(pattern)).T
+        patterns.append(pattern + members @ (kept * left) / members.sum(axis=1).clip(1))
+    return patterns
