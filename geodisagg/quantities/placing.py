@@ -106,7 +106,8 @@ class Placer:
 
         The nearest year goes first, and then the finest zone.
         """
-        amounts, free, borrowed = start.copy(), ~settled & (start > 0), []
+        amounts, free = start.copy(), ~settled & (start > 0)
+        borrowed: list[Figure] = []
         if year is None:
             return borrowed, amounts, np.zeros_like(free)
         gaps = sorted(

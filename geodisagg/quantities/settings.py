@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, ClassVar, Self
 
-from pydantic import BeforeValidator, Field, field_validator, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from geodisagg.core.settings import Name
 from geodisagg.totals.statistics import Statistics
@@ -24,11 +24,6 @@ class Amounts(Statistics):
     holds_areas: ClassVar[bool] = False
 
     unit: str = ""
-
-    @field_validator("unit")
-    @classmethod
-    def _is_an_area(cls, unit: str) -> str:
-        return unit.strip()
 
     @property
     def has_classes(self) -> bool:
@@ -81,6 +76,6 @@ class Quantity(Amounts):
                     f"one of its tables is in '{table.unit}', and it is in '{self.unit}'. "
                     "Give them all in one unit."
                 )
-        if any(table.sd for table in (self, *self.earlier, *self.validation)):
+        if self.sd or any(table.sd for table in (*self.earlier, *self.validation)):
             raise ValueError("amounts are met exactly, so they take no `sd`. Remove it.")
         return self

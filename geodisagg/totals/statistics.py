@@ -89,7 +89,10 @@ class Statistics(Settings):
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None
 
-    _is_an_area = field_validator("unit")(checked_unit)
+    @field_validator("unit")
+    @classmethod
+    def _is_an_area(cls, unit: str) -> str:
+        return checked_unit(unit) if cls.holds_areas else unit
 
     @model_validator(mode="after")
     def _is_long_or_wide(self) -> Self:
