@@ -17,8 +17,6 @@ from geodisagg.io.atomic import make_folder
 from geodisagg.priors.curves import select_curve
 from geodisagg.quantities.tables import describe_validation
 from geodisagg.reconciliation.frames import describe_balance
-from geodisagg.uncertainty.draws import draws
-from geodisagg.uncertainty.intervals import intervals
 from geodisagg.validation.compare import Validation
 
 if TYPE_CHECKING:
@@ -49,7 +47,8 @@ class Result(Contents):
     amounts : pandas.DataFrame
         The study's quantities by unit, year and class.
     classes : pandas.DataFrame
-        Indexed by class: ``label``, ``group`` and ``colour``.
+        Indexed by class: ``label``, ``group`` and ``colour``. With ``[cropping]``, also
+        ``season``, ``intensity`` and ``permanent``.
     layers : list of str
         The columns of `units` that come from layers.
     balance : pandas.DataFrame
@@ -220,8 +219,7 @@ class Result(Contents):
         >>> print(((lower <= result.shares) & (result.shares <= upper)).all(axis=None))
         True
         """
-        area, conditions = self.units["area_ha"], self._checked_conditions()
-        return intervals(self.shares, area, conditions, self.sd, level)
+        return self._season_maps().intervals(self.sd, level)
 
     def draws(self, n: int, seed: int = 0) -> Iterator[pd.DataFrame]:
         """Simulate possible maps, which scatter around `shares` by about `sd`.
@@ -238,7 +236,7 @@ class Result(Contents):
         Returns
         -------
         iterator of pandas.DataFrame
-            Units x classes. Each row adds up to one and keeps within the bounds, and each draw
+            Units x classes. Each row adds up as in `shares` and keeps within the bounds. Each draw
             meets every exact total. A total with a standard error varies from draw to draw.
             ``attrs["notes"]`` tells if the shared error has only its default size.
 
@@ -251,7 +249,7 @@ class Result(Contents):
         [31740, 31740, 31740]
         """
         notes = Notes()
-        maps = draws(self._map_error(notes), n, seed)
+        maps = self._map_error(notes).draws(n, seed)
         return map(partial(_with_notes, notes=notes), maps)
 
     def plot(self, name: str | None = None, *, ax: "Axes | None" = None) -> "Axes":

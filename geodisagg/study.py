@@ -25,6 +25,7 @@ from geodisagg.priors.auto import AutoModel
 from geodisagg.priors.neighbours import Lag
 from geodisagg.quantities.settings import Quantity
 from geodisagg.survey.points import Points
+from geodisagg.totals.cropping import Cropping
 from geodisagg.totals.statistics import Statistics
 from geodisagg.uncertainty.spread import Uncertainty
 from geodisagg.units.settings import Cover, Layer, Layout, Regions
@@ -77,6 +78,7 @@ class Study(Settings):
     quantities: dict[Name, Quantity] = Field(default_factory=dict)
     restrictions: tuple[Restriction, ...] = ()
     known: Known | None = None
+    cropping: Cropping = Cropping()
     prior: ChosenModel = AutoModel()
     reconcile: Reconcile = Reconcile()
     uncertainty: Uncertainty = Uncertainty()
@@ -190,6 +192,11 @@ class Study(Settings):
             raise ValueError(
                 "reconcile.method = 'coefficients' adjusts logits that know nothing of [earlier], "
                 "so those figures would be lost. Choose another method, or remove [earlier]."
+            )
+        if self.reconcile.method == "coefficients" and self.cropping.second_season:
+            raise ValueError(
+                "reconcile.method = 'coefficients' adjusts logits of one season. "
+                "Choose another method, or remove cropping.second_season."
             )
         return self
 

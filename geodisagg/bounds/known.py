@@ -1,5 +1,6 @@
 """``[known]``: land whose use is already known, such as declared parcels."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -67,7 +68,9 @@ class KnownLand:
         return lower, upper
 
 
-def cut_by_known(site: Site, settings: Known) -> tuple[Site, KnownLand]:
+def cut_by_known(
+    site: Site, settings: Known, second_season: Collection[str] = ()
+) -> tuple[Site, KnownLand]:
     """Read the known land, and have it cut the site's units."""
     name = describe(settings.path)
     features = read_vectors(
@@ -79,7 +82,12 @@ def cut_by_known(site: Site, settings: Known) -> tuple[Site, KnownLand]:
         fields=settings.shares or [str(settings.class_)],
     )
     if settings.shares:
-        shares = _checked_shares(pd.DataFrame(features[settings.shares]), name)
+        fields = pd.DataFrame(features[settings.shares])
+        later = fields.columns.map(cell_text).isin(second_season)
+        seasons = [
+            _checked_shares(fields.loc[:, own], name) for own in (~later, later) if own.any()
+        ]
+        shares = pd.concat(seasons, axis="columns")
         shares = shares.rename(columns=cell_text)
     else:
         shares = pd.get_dummies(as_text(features[settings.class_]), dtype=float).replace(0, np.nan)

@@ -11,9 +11,10 @@ from geodisagg.core.notes import Notes
 from geodisagg.errors import InputError, listing
 from geodisagg.export.years import YearStore, rows_of
 from geodisagg.quantities.tables import AMOUNT_TYPES
+from geodisagg.totals.cropping import Seasons
 from geodisagg.uncertainty.conditions import Conditions
 from geodisagg.uncertainty.fields import SHARED_ERROR, Fields, Places
-from geodisagg.uncertainty.sums import MapError
+from geodisagg.uncertainty.seasons import SeasonErrors, SeasonMaps
 from geodisagg.units.footprints import Footprints
 
 
@@ -102,7 +103,7 @@ class Contents:
         Returns
         -------
         pandas.DataFrame
-            Units x classes. Each row adds up to one.
+            Units x classes. Each row adds up to one, without the classes of a second season.
 
         Examples
         --------
@@ -190,7 +191,15 @@ class Contents:
             )
         return self.conditions
 
-    def _map_error(self, notes: Notes) -> MapError:
+    @property
+    def _seasons(self) -> Seasons:
+        return Seasons.from_table(self.classes)
+
+    def _season_maps(self) -> SeasonMaps:
+        conditions = self._checked_conditions()
+        return SeasonMaps(self.shares, self.units["area_ha"], conditions, self._seasons)
+
+    def _map_error(self, notes: Notes) -> SeasonErrors:
         conditions, area = self._checked_conditions(), self.units["area_ha"]
         places = Places.of_units(self.footprints, self.units["cover"].loc[conditions.unit_ids])
         if SHARED_ERROR in (tables := self._last.tables):
@@ -202,7 +211,7 @@ class Contents:
                 f"This result has no table {SHARED_ERROR}, so the error that neighbouring units "
                 "share has its default size. Run the study again to measure it.",
             )
-        return MapError(self.shares, area, conditions, self.sd, fields)
+        return SeasonErrors(self._season_maps(), self.sd, fields, conditions.classes)
 
     def _by_class(self, prefix: str) -> pd.DataFrame:
         columns = [f"{prefix}_{name}" for name in self.classes.index]

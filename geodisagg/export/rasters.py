@@ -100,6 +100,7 @@ def _write_blocks(contents: Contents, grid: Grid, shares: bool, path: Path) -> i
     """Write an ordinary GeoTIFF, since a COG can only be copied. Returns the cells with land."""
     regridding, count = Regridding(contents.footprints), 0
     hectares = np.ascontiguousarray(hectares_by_id(contents))
+    main = ~contents.classes.index.isin(contents._seasons.second)
     with rasterio.open(
         path,
         "w",
@@ -118,7 +119,7 @@ def _write_blocks(contents: Contents, grid: Grid, shares: bool, path: Path) -> i
         for _, window in file.block_windows(1):
             fractions = regridding.fractions(grid.part(window))
             if fractions.nnz:
-                bands = _bands(fractions @ hectares, window, shares)
+                bands = _bands(fractions @ hectares, main, window, shares)
                 count += np.isfinite(bands[0]).sum()
                 file.write(bands, window=window)
     return count
@@ -130,9 +131,9 @@ def _name_bands(file: rasterio.io.DatasetWriter, classes: pd.DataFrame, unit: st
         file.update_tags(band, label=label)
 
 
-def _bands(hectares: np.ndarray, window: Window, shares: bool) -> np.ndarray:
-    """From cells x classes to classes x rows x columns."""
-    land = hectares.sum(axis=1, keepdims=True)
+def _bands(hectares: np.ndarray, main: np.ndarray, window: Window, shares: bool) -> np.ndarray:
+    """From cells x classes to classes x rows x columns. The `main` classes fill the land."""
+    land = hectares.sum(axis=1, keepdims=True, where=main)
     hectares /= np.where(land > 0, land if shares else 1, np.nan)
     return hectares.astype(np.float32).T.reshape(-1, window.height, window.width)
 

@@ -9,16 +9,12 @@ import geopandas as gpd
 import pandas as pd
 
 from geodisagg.core.notes import Notes, dated_notes
-from geodisagg.core.settings import OTHER
 from geodisagg.export.colours import complete_colours
 from geodisagg.export.years import YearStore, YearTables, stacked
 from geodisagg.pipeline.inputs import Inputs
 from geodisagg.pipeline.year import YearMap
 from geodisagg.priors.interface import Prior
 from geodisagg.survey.classes import crop_classes
-
-_LEAST_CROPLAND = 0.1
-"""A unit with less than this share of crops has ``OTHER`` as its dominant class."""
 
 
 class Yearly(NamedTuple):
@@ -73,7 +69,7 @@ def result_tables(
     return {
         "units": units,
         "footprints": inputs.units.footprints,
-        "classes": _class_table(inputs.evidence.classes),
+        "classes": inputs.evidence.seasons.described(_class_table(inputs.evidence.classes)),
         "layers": list(inputs.units.layers),
         "regions": _region_table(inputs),
         "points": inputs.survey.to_frame(),
@@ -89,10 +85,8 @@ def result_tables(
 
 
 def _year_columns(one: YearMap) -> pd.DataFrame:
-    crops = one.shares.drop(columns=OTHER)
-    dominant = crops.idxmax(axis="columns").where(1 - one.shares[OTHER] >= _LEAST_CROPLAND, OTHER)
     columns = [
-        dominant.rename("dominant"),
+        one.dominant.rename("dominant"),
         one.shares.add_prefix("share_"),
         one.prior.add_prefix("prior_"),
         one.sd.add_prefix("sd_"),

@@ -27,7 +27,7 @@ _BUILDS_ON = {
 }
 # Every other table counts among the maps, so that a new one cannot be forgotten.
 _NOT_MAPS = {"name", "years", "points", "totals", "prior", "reconcile", "uncertainty", "validation"}
-_NOT_MAPS |= {"quantities"}
+_NOT_MAPS |= {"quantities", "cropping"}
 
 
 MOST_BYTES = 4 * 2**30

@@ -22,14 +22,17 @@ from geodisagg.pipeline.cache import NO_CACHE, Cache
 from geodisagg.priors.interface import Evidence, gather_evidence
 from geodisagg.priors.mapped import match_classes
 from geodisagg.priors.neighbours import last_unit_id, with_lags
+from geodisagg.priors.seasons import seasons_of
 from geodisagg.quantities.reading import QuantityReader
 from geodisagg.quantities.tables import Quantities
-from geodisagg.reconciliation import Constraints, constrain
+from geodisagg.reconciliation import Constraints
+from geodisagg.reconciliation.seasons import constrain_seasons, together
 from geodisagg.result import load
 from geodisagg.study import Study
 from geodisagg.survey.classes import choose_classes
 from geodisagg.survey.join import Survey, join_to_units
 from geodisagg.survey.points import read_surveys
+from geodisagg.totals.cropping import Seasons, on_land
 from geodisagg.totals.earlier import (
     Earlier,
     Series,
@@ -60,11 +63,13 @@ class Year:
     """The figures for one year, which is None in a study without `years`.
 
     ``earlier`` are those for finer zones in other years, and ``aged_to`` is the year that they are
-    carried to.
+    carried to. ``constraints`` tell the totals and bounds of all classes, in hectares of land.
+    The solver is given those ``by_season``.
     """
 
     year: int | None
     constraints: Constraints
+    by_season: list[Constraints]
     validation: list[Figures]
     earlier: Sequence[Earlier]
     aged_to: int | None
@@ -138,11 +143,12 @@ def read_inputs(
     survey = reader.survey(points, units, covers)
     every_total = [total for year in placed.values() for total in year.totals]
     classes, survey = reader.classes(survey, every_total, mapped_classes)
-    earlier, latest = reader.placed_earlier(series, units, covers, classes)
+    seasons = reader.seasons(classes)
+    earlier, latest = reader.placed_earlier(series, units, covers, seasons)
     totals, to_map = reader.completed(placed, earlier, latest)
     bounds = reader.bounds_by_year(units, covers, classes)
     constraints = [
-        reader.constraints(units, classes, bounds(one.year or one.aged_to), one) for one in to_map
+        reader.constraints(units, seasons, bounds(one.year or one.aged_to), one) for one in to_map
     ]
     quantities = reader.placed_quantities(amounts, units, classes, [*placed.values(), *to_map])
 
@@ -150,12 +156,22 @@ def read_inputs(
     assert survey is not None
     observed = [table.spelt_like(classes, notes) for _, table in observed_tables]
     years = [
-        Year(one.year, fitted, _held_in(one.year, observed), one.earlier, one.aged_to, one.notes)
+        Year(
+            one.year,
+            together(seasons, fitted),
+            fitted,
+            _held_in(one.year, observed),
+            one.earlier,
+            one.aged_to,
+            one.notes,
+        )
         for one, fitted in zip(to_map, constraints, strict=True)
         if fitted is not None
     ]
     evidence = reader.evidence(units, covers, survey, classes)
-    evidence = replace(evidence, totals=totals, earlier=earlier, year=years[-1].aged_to)
+    evidence = replace(
+        evidence, totals=totals, earlier=earlier, year=years[-1].aged_to, cropping=seasons
+    )
     return Inputs(units, covers, survey, evidence, years, quantities)
 
 
@@ -193,7 +209,7 @@ class Reader:
             site = cut_by_restrictions(site, study.restrictions)
         with faults:
             if study.known:
-                site, self.known = cut_by_known(site, study.known)
+                site, self.known = cut_by_known(site, study.known, study.cropping.second_season)
         with faults:
             if study.cover:
                 site, self.other_covers = cut_by_dates(site, study.cover)
@@ -260,9 +276,14 @@ class Reader:
         own = Notes()
         for year in sorted(filter(None, years)) if self.study.years else (None,):
             totals, slack = place_totals([table.of(year) for table in tables], units, own)
-            placed[year] = Placed(year, totals, slack)
+            placed[year] = Placed(year, self._on_land(totals, year, own), slack)
         self.notes.extend(dict.fromkeys(own))
         return placed
+
+    def _on_land(self, totals: list[Total], year: int | None, notes: Notes) -> list[Total]:
+        with self.problems, in_year(year):
+            return on_land(totals, self.study.cropping, notes)
+        return on_land(totals, self.study.cropping, Notes(), binding=False)
 
     def completed(
         self, placed: dict[int | None, Placed], earlier: list[Earlier], latest: int | None
@@ -286,14 +307,18 @@ class Reader:
         return series
 
     def placed_earlier(
-        self, series: Sequence[Series], units: Units, covers: pd.DataFrame, classes: list[str]
+        self, series: Sequence[Series], units: Units, covers: pd.DataFrame, seasons: Seasons
     ) -> tuple[list[Earlier], int | None]:
         """The figures of other years on their units, and the year that they are to inform."""
-        if series and len(classes) > 1:
+        if series and len(seasons.classes) > 1:
             with self.problems:
-                placed = place_earlier(series, units, classes, self.notes)
+                usable = partial(
+                    on_land, cropping=self.study.cropping, notes=self.notes, binding=False
+                )
+                read = place_earlier(series, units, seasons.classes, self.notes)
+                placed = [Earlier(one.year, own) for one in read if (own := usable(one.totals))]
                 land = units.table["area_ha"] * ~units.excluded(covers)
-                note_crowding(placed, land.to_numpy(), self.notes)
+                note_crowding(placed, land.to_numpy(), seasons, self.notes)
                 return placed, year_of(self.study.totals)
         has_dates = any(one and one.other_years for one in (self.study.cover, self.study.points))
         with suppress(InputError):  # reported where the totals are read
@@ -419,25 +444,26 @@ class Reader:
                 match_classes(mapped, classes, "The prior", Notes())
         return classes, survey
 
+    def seasons(self, classes: list[str]) -> Seasons:
+        """The classes by season, as far as [cropping] can be understood."""
+        if len(classes) > 1:
+            with self.problems:
+                self.study.cropping.check(classes)
+                return seasons_of(self.study.cropping, classes, self.notes)
+        return Seasons(classes)
+
     def constraints(
         self,
         units: Units,
-        classes: list[str],
+        seasons: Seasons,
         bounds: tuple[pd.DataFrame | None, pd.DataFrame],
         year: Placed,
-    ) -> Constraints | None:
+    ) -> list[Constraints] | None:
         """The nearest totals that fit within the bounds. Each change is noted in the year."""
         with self.problems, in_year(year.year):
-            fitted = constrain(
-                units.table["area_ha"],
-                classes,
-                year.totals,
-                lower=bounds[0],
-                upper=bounds[1],
-                conflicts=self.study.reconcile.conflicts,
-                land_slack=year.slack,
-            )
-            year.notes.extend(fitted.notes)
+            area, conflicts = units.table["area_ha"], self.study.reconcile.conflicts
+            fitted = constrain_seasons(area, seasons, year.totals, *bounds, conflicts, year.slack)
+            year.notes.extend(note for season in fitted for note in season.notes)
             return fitted
         return None
 

@@ -15,7 +15,8 @@ from geodisagg.pipeline.inputs import Inputs, read_inputs
 from geodisagg.pipeline.provenance import Digests, plain
 from geodisagg.pipeline.year import Mapper, YearMap
 from geodisagg.priors.curves import response_curves
-from geodisagg.priors.interface import Prior, PriorModel
+from geodisagg.priors.interface import Evidence, Prior, PriorModel
+from geodisagg.priors.seasons import in_each_season
 from geodisagg.result import Result
 from geodisagg.study import Study, StudyLike, as_study
 from geodisagg.units.build import Units
@@ -81,7 +82,8 @@ def disaggregate(study: Study, runner: Runner, use_cache: bool) -> Result:
     prior = cache.keep("prior", predict, notes, given=inputs.evidence.classes)
 
     # Learn from the totals what the survey does not show.
-    prior = on_all_units(study.prior.refine(prior, inputs.evidence, runner, notes), inputs)
+    refine = partial(refine_prior, study.prior, runner, notes)
+    prior = in_each_season(refine, prior, inputs.evidence)
 
     # Bring that prior to the totals of one year after another.
     maps: Iterator[YearMap] = map(Mapper(study, inputs, prior, runner).map, inputs.years)
@@ -101,15 +103,24 @@ def disaggregate(study: Study, runner: Runner, use_cache: bool) -> Result:
 
 
 def predict_prior(model: PriorModel, inputs: Inputs, runner: Runner, notes: Notes) -> Prior:
-    return on_all_units(model.predict(inputs.evidence, runner, notes), inputs)
+    return on_all_units(model.predict(inputs.evidence, runner, notes), inputs.evidence)
 
 
-def on_all_units(prior: Prior, inputs: Inputs) -> Prior:
+def refine_prior(
+    model: PriorModel, runner: Runner, notes: Notes, prior: Prior, evidence: Evidence, season: int
+) -> Prior:
+    refined = model.refine(prior, evidence, runner, own := Notes())
+    notes.extend(note for note in own if not (season and note in notes))
+    return on_all_units(refined, evidence)
+
+
+def on_all_units(prior: Prior, evidence: Evidence) -> Prior:
     """The prior of all units, with response curves in place of the fitted model."""
     if "curves" in prior.tables:
         return prior
-    tables = prior.tables | {"curves": response_curves(inputs.evidence, prior)}
-    return replace(prior, tables=tables, predict=None).on_all(inputs.units.table.index)
+    assert evidence.land is not None
+    tables = prior.tables | {"curves": response_curves(evidence, prior)}
+    return replace(prior, tables=tables, predict=None).on_all(evidence.land.table.index)
 
 
 def trace_units(units: Units, cache: Cache) -> gpd.GeoSeries | None:

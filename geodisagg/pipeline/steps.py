@@ -184,7 +184,9 @@ def validate(study: StudyLike, shares: pd.DataFrame) -> Validation:
     if not shares.index.sort_values().equals(unit_ids) or shares.isna().any(axis=None):
         raise InputError(f"shares needs a full row for each of the unit ids 1 to {len(unit_ids)}.")
     left_out = Notes()
-    validation, _ = compare_all(inputs.units, shares, inputs.validation, left_out)
+    validation, _ = compare_all(
+        inputs.units, inputs.evidence.seasons.harvested(shares), inputs.validation, left_out
+    )
     if validation.table.empty:
         raise InputError(
             f"No figure can be compared with the columns {listing(shares.columns)} of shares. "

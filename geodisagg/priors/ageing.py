@@ -92,6 +92,7 @@ def carry(
     *,
     sd: np.ndarray | float = 0.0,
     published: np.ndarray | bool = True,
+    second: np.ndarray | bool = False,
 ) -> Carried:
     """Estimate each zone's hectares in the `target` year.
 
@@ -109,6 +110,8 @@ def carry(
         The figures' own standard errors.
     published
         Like `figures`: false for parts of a larger figure, which cannot show how fast they age.
+    second
+        Whether each class grows in the second season.
     """
     even = places.parts(places.land[:, None]) * places.of_region(model)
     model = model + 0.02 * even + _TINY * places.land[:, None]
@@ -135,9 +138,12 @@ def carry(
     # Where a crop has spread, its old pattern says less, and the land that suits it more.
     new = _NEW_LAND * np.clip(1 - before / np.maximum(now, _TINY), 0, 1)
     parts = places.parts(damped ** (1 - new) * suited**new)
-    # Crops that spread together compete for a zone's land.
-    gained = ((parts * now - then) * known).sum(axis=1) / np.maximum(places.land, _TINY)
-    parts = places.parts(parts / (1 + np.clip(gained, 0, 1))[:, None])
+    # Crops that spread together in one season compete for a zone's land.
+    season = np.broadcast_to(second, permanent.shape)
+    gained = ((parts * now - then) * known) @ (season[:, None] == season)
+    parts = places.parts(
+        parts / (1 + np.clip(gained / np.maximum(places.land, _TINY)[:, None], 0, 1))
+    )
     hectares = parts * now
     own = np.hypot(_SD_PER_ERROR * _error(hectares, drift, parts), sd)
     misfit = (abs(carried - smooth) * known).sum(axis=0) / _sum(smooth * known)

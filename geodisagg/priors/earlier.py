@@ -21,7 +21,7 @@ from geodisagg.totals.earlier import STAGE, Earlier
 from geodisagg.totals.placement import Total, label_atoms, zones_of
 
 _UNTOLD_AGE = 5  # years: half the time between two censuses
-_FULLEST = 0.98  # of the land that may hold crops
+_FULLEST = 0.98  # of the land that may hold crops, in each season
 _TRACE = 1e-9  # a share that lets a figure place a crop where the model has none
 _SWEEPS = 100
 _CLOSE = 1e-4
@@ -41,7 +41,7 @@ def with_earlier(
     classes, table = evidence.classes, evidence.land.table
     area, crops = table["area_ha"].to_numpy(), evidence.crops
     shares = (prior.shares[classes].to_numpy(float) + _TRACE) * allowed
-    records = evidence.earlier
+    records, seasons = evidence.earlier, evidence.seasons
     years, target = _years(records, evidence.year, notes)
 
     region = patches(len(area), totals, [])
@@ -67,12 +67,18 @@ def with_earlier(
         np.isin(crops, permanent_classes(crops)),
         sd=then[np.argmin(abs(years - target))].sd(guide),
         published=np.array([one.whole for one in then]),
+        second=np.isin(crops, seasons.second),
     )
 
     told = ~np.isnan(figures).all(axis=0)
     hectares = np.where(told.any(axis=0), carried.hectares, expected) * (model > 0)
-    hectares *= np.minimum(_FULLEST * land / np.maximum(hectares.sum(axis=1), _TINY), 1)[:, None]
-    moved = pd.DataFrame(_spread(shares, hectares, summing, patch), table.index, classes)
+    each = []
+    for season in seasons.split(pd.DataFrame(shares, table.index, classes, copy=False)):
+        own = hectares[:, pd.Index(crops).get_indexer(season.columns[:-1])]
+        own *= np.minimum(_FULLEST * land / np.maximum(own.sum(axis=1), _TINY), 1)[:, None]
+        spread = _spread(season.to_numpy(), own, summing, patch)
+        each.append(pd.DataFrame(spread, table.index, season.columns))
+    moved = seasons.join(each)
 
     summary = _summary(carried, told, land, crops)
     _note_use(records, summary, crops, target if evidence.year else None, notes)

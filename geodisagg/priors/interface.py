@@ -16,6 +16,7 @@ from geodisagg.core.settings import OTHER, Settings
 from geodisagg.errors import counted, listing
 from geodisagg.models.local_logit.strata import StratumFit
 from geodisagg.survey.join import Survey
+from geodisagg.totals.cropping import Seasons
 from geodisagg.totals.earlier import Earlier
 from geodisagg.totals.placement import Total
 from geodisagg.units import ground
@@ -74,6 +75,8 @@ class Evidence:
         Figures of other years, for the study's classes. Their units are rows of ``land.table``.
     year
         The year of the totals, if a study with earlier figures tells it.
+    cropping
+        The classes' seasons. A model's `refine` is given one season at a time.
     """
 
     units: pd.DataFrame
@@ -91,6 +94,11 @@ class Evidence:
     totals: Sequence[Total] = ()
     earlier: Sequence[Earlier] = ()
     year: int | None = None
+    cropping: Seasons | None = None
+
+    @property
+    def seasons(self) -> Seasons:
+        return self.cropping or Seasons(self.classes)
 
     @property
     def footprints(self) -> Footprints:

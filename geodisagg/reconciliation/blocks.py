@@ -66,6 +66,11 @@ class Block:
         kinds = np.arange(len(self.atom))
         return replace(self, rows=kinds, kind=kinds, area=np.bincount(self.kind, self.area))
 
+    def with_bounds(self, lower: np.ndarray, upper: np.ndarray) -> "Block":
+        """Each unit as a kind, with its own row of these bounds."""
+        kinds = np.arange(len(lower))
+        return replace(self, kind=kinds, atom=self.atom[self.kind], lower=lower, upper=upper)
+
     def closing(self, zero: np.ndarray) -> "Block":
         """Hold the classes of zero totals at their lower bound, where others can fill the land."""
         closed = self.by_atom(zero.astype(float))[self.atom] > 0

@@ -313,8 +313,8 @@ def _excess_cause(entries: list[_Entry], land: float) -> str:
     if len(entries) > 2 and np.isclose(2 * largest.area_ha, asked, rtol=SMALL):
         return f"{largest.name} equals the sum of the others: it may be a parent counted twice."
     return (
-        "A parent code may be counted twice, beside its parts; or land is cropped twice a year, "
-        "or counted where the farm has its seat."
+        "A parent code may be counted twice, beside its parts; or land is cropped twice a year "
+        "(see [cropping]), or counted where the farm has its seat."
     )
 
 

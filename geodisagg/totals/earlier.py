@@ -11,6 +11,7 @@ import pandas as pd
 from geodisagg.core.notes import Notes
 from geodisagg.core.settings import OTHER
 from geodisagg.errors import InputError, listing
+from geodisagg.totals.cropping import Seasons
 from geodisagg.totals.figures import Figures, read_years, spelt_like, years_of
 from geodisagg.totals.matching import Matched, match_zones, report_matches
 from geodisagg.totals.placement import Total, zone_cuts, zone_members
@@ -98,12 +99,14 @@ def place_earlier(
     return placed
 
 
-def note_crowding(records: Sequence[Earlier], land: np.ndarray, notes: Notes) -> None:
-    """Warn of zones whose figures exceed their `land`: each unit's hectares that may hold crops."""
+def note_crowding(
+    records: Sequence[Earlier], land: np.ndarray, seasons: Seasons, notes: Notes
+) -> None:
+    """Warn of zones where a season's figures exceed the units' `land` that may hold crops."""
     crowded = set()
-    for one in records:
+    for totals in (own for one in records for own in seasons.split_totals(one.totals)):
         room: dict[str, float] = {}
-        for total in one.totals:
+        for total in totals:
             if total.zone not in room:
                 room[total.zone] = land[total.units].sum()
             if len(total.classes) == 1:

@@ -1,7 +1,6 @@
 """Random maps that add up, keep within the bounds and meet the totals."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from numbers import Integral
 
 import numpy as np
@@ -53,24 +52,26 @@ class Sampler:
             free = _break_sticks(moved, variance, np.where(moved > 0, reach, np.inf), rng)
             loose[piece.rows] += (1 - TRACE) * (piece.floor + free)
         target = np.maximum(rng.normal(spread.allocated, spread.total_sd), 0)
-        solution = maximise(block, loose, None, target, self.looseness)
-        if not (np.abs(solution.residual) <= NEGLIGIBLE * block.magnitude).all():
-            raise GeodisaggError(
-                f"A draw misses a total by {np.abs(solution.residual).max():.3g} ha. "
-                "Try another seed."
-            )
-        return solution.shares
+        return scaled_to_totals(block, loose, target, self.looseness)
 
     def _pinned_block(self) -> Block:
         """The block with bounds by unit, which hold every share that has no spread in place."""
         block, shares, known = self.spread.block, self.spread.shares, self.known
-        return replace(
-            block,
-            kind=np.arange(len(shares)),
-            atom=block.atom[block.kind],
+        return block.with_bounds(
             lower=np.where(known, shares, block.lower[block.kind]),
             upper=np.where(known, shares, block.upper[block.kind]),
         )
+
+
+def scaled_to_totals(
+    block: Block, shares: np.ndarray, target: np.ndarray, looseness: np.ndarray
+) -> np.ndarray:
+    solution = maximise(block, shares, None, target, looseness)
+    if not (np.abs(solution.residual) <= NEGLIGIBLE * block.magnitude).all():
+        raise GeodisaggError(
+            f"A draw misses a total by {np.abs(solution.residual).max():.3g} ha. Try another seed."
+        )
+    return solution.shares
 
 
 def _dispersion_behind(spread: Spread, variance: np.ndarray) -> np.ndarray:
@@ -142,12 +143,15 @@ def _break_sticks(
     return drawn
 
 
-def draws(error: MapError, n: int, seed: int) -> Iterator[pd.DataFrame]:
-    """Possible maps, one at a time. The arguments are checked at once."""
+def draws(error: MapError, n: int, seed: int, stream: int = 0) -> Iterator[pd.DataFrame]:
+    """Possible maps, one at a time. The arguments are checked at once.
+
+    A seed's streams are independent of each other.
+    """
     for name, value in (("n", n), ("seed", seed)):
         if not (isinstance(value, Integral) and value >= 0):
             raise InputError(f"{name} cannot be {value!r}. Give a whole number of zero or more.")
-    rng = np.random.default_rng(seed)
+    rng = np.random.default_rng([seed, stream] if stream else seed)
     blocks = zip(error.spreads, error.drawn_atom_variances, strict=True)
     samplers = [Sampler(spread, error, variance) for spread, variance in blocks]
 

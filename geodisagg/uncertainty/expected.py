@@ -8,8 +8,9 @@ import pandas as pd
 from scipy import sparse
 
 from geodisagg.core.settings import OTHER
+from geodisagg.uncertainty.seasons import SeasonErrors
 from geodisagg.uncertainty.spread import Uncertainty
-from geodisagg.uncertainty.sums import MapError, Sums, summing
+from geodisagg.uncertainty.sums import Sums, summing
 from geodisagg.units.build import Units
 from geodisagg.units.ground import SQUARE_METRES_PER_HECTARE
 from geodisagg.units.tiles import cut_into_parts, default_tile
@@ -22,7 +23,7 @@ _MOST_PARTS = 100_000  # of units, for one size: a larger study is judged on eve
 
 
 def expected_error(
-    error: MapError,
+    error: SeasonErrors,
     units: Units,
     settings: Uncertainty,
     compared: pd.DataFrame,
@@ -36,7 +37,9 @@ def expected_error(
     sides, fractions = map(list, zip(*_squares(units), strict=True))
     if len(compared):
         fractions.append(units.fractions_in(zones))
-    sums = error.sums(sparse.vstack(fractions, format="csr"), settings)
+    land = error.sums(sparse.vstack(fractions, format="csr"), settings)
+    times = error.seasons.harvests.to_numpy()  # the score counts hectares harvested
+    sums = Sums(land.mean * times, land.variance * times**2, land.least * times, land.most * times)
     starts = np.cumsum([0, *(each.shape[0] for each in fractions)])
     crops, rows = error.classes != OTHER, []
     for side, start, stop in zip(sides, starts, starts[1:], strict=False):

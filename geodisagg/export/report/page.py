@@ -33,6 +33,7 @@ def write_report(contents: Contents, summary: str, path: str | PathLike[str]) ->
         version=__version__,
         headlines=headlines(contents, classes),
         classes=classes,
+        seasons=contents._seasons,
         maps=pictures.maps(contents, classes),
         totals=totals(contents),
         scores=scores,
@@ -116,13 +117,18 @@ def _hectares(units: pd.DataFrame, column: str) -> pd.Series:
 def headlines(contents: Contents, classes: pd.DataFrame) -> list[tuple[str, str]]:
     """Figures, each with the words that follow it."""
     land = contents.units["area_ha"].sum()
-    crops = classes[classes["crop"]]
+    later = classes.index.isin(contents._seasons.second)
+    crops = classes[classes["crop"] & ~later]
     used = len(contents.points) - dropped_points(contents)["points"].sum()
     found = [
         (number(len(contents.units)), f"units on {number(land)} ha"),
         (f"{crops['share'].sum():.0%}", "of the land is allocated to crops"),
         (number(used), f"of {number(len(contents.points))} survey points used"),
     ]
+    if later.any():
+        found.insert(
+            2, (f"{classes.loc[later, 'share'].sum():.0%}", "is cropped in a second season")
+        )
     if len(balance := contents.balance.dropna(subset="target_ha")):
         met = (balance["allocated_ha"] - balance["target_ha"]).abs() < _MET_HA
         found.append((number(met.sum()), f"of {number(len(balance))} totals met exactly"))
@@ -141,8 +147,9 @@ def totals(contents: Contents) -> pd.DataFrame:
     table, units = contents.balance.dropna(subset="target_ha").copy(), contents.units
     labels = class_labels(contents.classes)
     codes, regions = pd.factorize(units["region"])
+    harvests = contents._seasons.harvests
     prior = {
-        (region, name): hectares
+        (region, name): hectares * harvests[name]
         for name in set(table["class"]) & set(labels)
         for region, hectares in zip(
             regions, np.bincount(codes, _hectares(units, f"prior_{name}")), strict=True
