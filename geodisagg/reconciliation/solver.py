@@ -77,6 +77,7 @@ def solve(
     entropy = method == "entropy" or (method == "auto" and variance is None)
     units, classes = constraints.area.index, constraints.classes
     totals, blocks, target = constraints.totals, constraints.blocks, constraints.target
+    assert blocks, "the constraints of two seasons are solved apart"
     priors = checks.aligned_values("prior", prior, units, classes)
     variances = None
     if variance is not None and not entropy:
