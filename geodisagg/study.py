@@ -28,6 +28,7 @@ from geodisagg.survey.points import Points
 from geodisagg.totals.cropping import Cropping
 from geodisagg.totals.statistics import Statistics
 from geodisagg.uncertainty.spread import Uncertainty
+from geodisagg.units.own import SOURCE_ID
 from geodisagg.units.settings import Cover, Layer, Layout, Regions
 from geodisagg.units.site import refuse_reserved
 
@@ -68,7 +69,7 @@ class Study(Settings):
     name: str = "Study"
     years: tuple[Annotated[StrictInt, Field(ge=1000, le=9999)], ...] = ()
     regions: Regions
-    cover: Cover
+    cover: Cover | None
     layers: dict[str, Layer] = Field(default_factory=dict)
     lags: dict[str, Lag] = Field(default_factory=dict)
     units: Layout = Layout()
@@ -120,6 +121,29 @@ class Study(Settings):
         except ValidationError as error:
             faults = [f"{origin}: {_explain(fault, tables)}" for fault in error.errors()]
             raise InputError(*dict.fromkeys(faults)) from None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _polygons_need_no_cover(cls, given: Any) -> Any:
+        units = given.get("units")
+        path = units.get("path") if isinstance(units, dict) else getattr(units, "path", None)
+        return given if path is None else {"cover": None} | given
+
+    @model_validator(mode="after")
+    def _has_units(self) -> Self:
+        if self.units.path is not None:
+            if SOURCE_ID in map(str.lower, [*self.layers, *self.lags]):
+                raise ValueError(f"'{SOURCE_ID}' holds the polygons' ids. Rename that layer.")
+            return self
+        if not self.cover:
+            raise ValueError("cover is missing. Add it.")
+        for name, layer in self.layers.items():
+            if layer.is_attribute:
+                raise ValueError(
+                    f"layers.{name}: give either `path` or `slope_of`. "
+                    "A `field` alone needs polygons of your own, as `path` under [units]."
+                )
+        return self
 
     @model_validator(mode="after")
     def _lags_have_layers(self) -> Self:

@@ -48,7 +48,7 @@ class KnownLand:
     shares: pd.DataFrame
 
     def bounds(
-        self, units: Units, upper: pd.DataFrame, notes: Notes
+        self, units: Units, lower: pd.DataFrame | None, upper: pd.DataFrame, notes: Notes
     ) -> tuple[pd.DataFrame, pd.DataFrame]:
         """Lower and upper bounds. What is known overrides exclusions and restrictions."""
         for name in self.shares.columns.difference(upper.columns):
@@ -56,16 +56,23 @@ class KnownLand:
                 f"{self.source}: '{name}' is not a class of this study. "
                 + suggestion(name, upper.columns)
             )
-        rows = units.masks[_MASK].dropna()
-        known = self.shares.loc[rows].set_axis(rows.index).reindex(columns=upper.columns)
-        hectares = units.table.loc[rows.index, "area_ha"].sum()
+        mix = units.mix(_MASK)
+        mix = mix[mix["value"].isin(self.shares.index)]
+        known = self.shares.loc[mix["value"]].set_axis(mix.index).reindex(columns=upper.columns)
+        part = units.part_of(_MASK, self.shares.index)
+        hectares = units.table["area_ha"] @ part
         (notes.info if hectares else notes.warn)(
             "restrictions", f"{self.source} fixes shares on {hectares:,.0f} ha."
         )
-        lower, upper = 0 * upper, upper.copy()
-        lower.loc[rows.index] = known.fillna(0)
-        upper.loc[rows.index] = known.fillna(upper.loc[rows.index])
-        return lower, upper
+
+        def by_unit(rows: pd.DataFrame) -> pd.DataFrame:
+            weighted = rows * mix[["part"]].to_numpy()
+            return weighted.groupby(level=0).sum().reindex(upper.index, fill_value=0).clip(upper=1)
+
+        # In a unit that is known in part, the other bounds hold on what land is left.
+        fixed, free = by_unit(known.fillna(0)), 1 - by_unit(known.notna())
+        least = fixed if lower is None else fixed + lower.clip(upper=1 - part, axis="index")
+        return least, (fixed + upper.clip(upper=free)).clip(least, 1)
 
 
 def cut_by_known(

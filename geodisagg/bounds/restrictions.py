@@ -16,7 +16,7 @@ from geodisagg.io.formats import is_vector
 from geodisagg.io.raster_files import is_raster
 from geodisagg.io.rasters import NonZero, open_raster
 from geodisagg.io.vectors import read_polygons, read_vectors
-from geodisagg.units.build import Units
+from geodisagg.units.build import COVER, Units
 from geodisagg.units.maps import PolygonMap, RasterMap
 from geodisagg.units.settings import Layer
 from geodisagg.units.site import Site
@@ -107,14 +107,23 @@ def upper_bounds(
             names = list(dict.fromkeys(restriction.classes or crops))
             for name in set(names) - set(crops):
                 raise InputError(f"{key}: '{name}' is not a class. {suggestion(name, crops)}")
-            where = _applies(key, restriction, units, covers, notes)
-            upper.loc[where, names] = upper.loc[where, names].clip(upper=restriction.max_share)
-            hectares = units.table.loc[where, "area_ha"].sum()
+            part = _applies(key, restriction, units, covers, notes)
+            most = part * restriction.max_share + (1 - part)
+            upper[names] = upper[names].clip(upper=most, axis="index")
+            hectares = units.table["area_ha"] @ part
             what = listing(names) if restriction.classes else "every crop"
             text = f"{key} holds {what} to {restriction.max_share:.0%} on {hectares:,.0f} ha."
             (notes.info if hectares else notes.warn)("restrictions", text)
     problems.raise_any()
     return upper
+
+
+def lower_bounds(units: Units, covers: pd.DataFrame, classes: list[str]) -> pd.DataFrame | None:
+    """The least shares, if some units lie partly on excluded covers: that part is ``OTHER``."""
+    part = units.part_of(COVER, covers.index[covers["excluded"]])
+    if part.isin([0, 1]).all():
+        return None
+    return pd.DataFrame(0.0, units.table.index, classes).assign(**{OTHER: part})
 
 
 def _keyed(restrictions: tuple[Restriction, ...]) -> list[tuple[str, Restriction]]:
@@ -152,24 +161,25 @@ def _open_mask(mask: Mask, role: str) -> NamedMap:
 def _applies(
     key: str, restriction: Restriction, units: Units, covers: pd.DataFrame, notes: Notes
 ) -> pd.Series:
-    where = pd.Series(True, units.table.index)
+    """The part of each unit in which the restriction holds."""
+    where = pd.Series(1.0, units.table.index)
     if restriction.covers:
         codes = {str(code): code for code in covers.index}
         known = codes | dict(zip(covers["label"], covers.index, strict=True))
         _note_absent(key, "covers", restriction.covers, list(known), notes)
-        where &= units.table["cover"].isin([known[c] for c in restriction.covers if c in known])
+        where *= units.part_of(COVER, [known[c] for c in restriction.covers if c in known])
     if restriction.mask:
-        where &= units.masks[key].fillna(0).astype(bool)
+        where *= units.part_of(key, [1])
     if restriction.layer is not None:
         layer = units.layers[restriction.layer]
         if restriction.values:
             texts, values = as_text(layer), list(map(cell_text, restriction.values))
             _note_absent(key, "values", values, list(texts.dropna().unique()), notes)
-            where &= texts.isin(values)
+            where *= texts.isin(values)
         if restriction.above is not None:
-            where &= layer > restriction.above + _hair(restriction.above) / 2
+            where *= layer > restriction.above + _hair(restriction.above) / 2
         if restriction.below is not None:
-            where &= layer < restriction.below - _hair(restriction.below) / 1e4
+            where *= layer < restriction.below - _hair(restriction.below) / 1e4
     return where
 
 

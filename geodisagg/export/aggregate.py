@@ -18,7 +18,7 @@ from geodisagg.quantities.tables import UNITS
 from geodisagg.uncertainty.intervals import check_level
 from geodisagg.uncertainty.spread import Uncertainty
 from geodisagg.units import ground
-from geodisagg.units.apportion import apportion
+from geodisagg.units.apportion import apportion, covered
 from geodisagg.units.zones import read_zones
 
 _STAGE = "aggregate"
@@ -106,7 +106,8 @@ def _overlay(
             f"{ground.whereabouts(given.crs.to_wkt(), tuple(given.total_bounds))}, and the result "
             f"lies {ground.whereabouts(grid.crs, grid.bounds)}. Check the zones' CRS."
         )
-    _note_zones(given.index, zones[held], regions, notes)
+    inside = covered(contents.footprints, regions, zones[held])
+    _note_zones(given.index, pd.Series(inside, zones.index[held]).sort_values(), notes)
     _note_land(area.to_numpy(), fractions.sum(axis=0), notes)
     return fractions[np.flatnonzero(held)], zones.index[held]
 
@@ -141,14 +142,13 @@ def by_id(contents: Contents, values: pd.DataFrame | pd.Series) -> pd.DataFrame 
     return values.reindex(pd.RangeIndex(1, contents.footprints.runs[:, 3].max() + 1), fill_value=0)
 
 
-def _note_zones(names: pd.Index, held: gpd.GeoSeries, regions: gpd.GeoSeries, notes: Notes) -> None:
-    if len(outside := names.difference(held.index)):
+def _note_zones(names: pd.Index, inside: pd.Series, notes: Notes) -> None:
+    if len(outside := names.difference(inside.index)):
         notes.warn(
             _STAGE,
             f"{len(outside):,} of {len(names):,} zones hold none of the result's land, "
             f"so their hectares are missing: {listing(outside)}.",
         )
-    inside = pd.Series(ground.covered_fraction(held, regions), held.index).sort_values()
     if len(partial := inside[inside < _MOSTLY_INSIDE]):
         notes.warn(
             _STAGE,

@@ -112,5 +112,5 @@ def _region_table(inputs: Inputs) -> gpd.GeoDataFrame:
         },
         index=regions.index,
     )
-    table["points"] = table["points"].fillna(0).astype(int)
+    table = table.fillna(0).astype({"units": int, "points": int})
     return gpd.GeoDataFrame(table, geometry=regions).rename_axis("region").reset_index()

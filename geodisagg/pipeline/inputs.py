@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from geodisagg.bounds.known import KnownLand, cut_by_known
-from geodisagg.bounds.restrictions import cut_by_restrictions, upper_bounds
+from geodisagg.bounds.restrictions import cut_by_restrictions, lower_bounds, upper_bounds
 from geodisagg.core.notes import Notes
 from geodisagg.core.runner import Runner
 from geodisagg.core.settings import OTHER
@@ -48,14 +48,16 @@ from geodisagg.totals.placement import Total, place_totals, zone_cuts
 from geodisagg.totals.statistics import Statistics
 from geodisagg.totals.years import Dated, Placed, complete_years, in_year, read_dated
 from geodisagg.units import ground
-from geodisagg.units.build import Units, overlay_site
+from geodisagg.units.build import COVER, Units, overlay_site
 from geodisagg.units.cover import CoverMap
 from geodisagg.units.dates import as_in, covers_by_date, cut_by_dates, nearest_date
 from geodisagg.units.footprints import Footprints
+from geodisagg.units.own import OwnPolygons
 from geodisagg.units.settings import TileShape
 from geodisagg.units.site import Site, open_site
 from geodisagg.units.sources import open_regions
 from geodisagg.units.tiles import default_tile
+from geodisagg.units.zonal import describe_polygons
 
 
 @dataclass(frozen=True)
@@ -202,6 +204,10 @@ class Reader:
         if not self.complete:
             self._open_what_can_be()
 
+    @property
+    def own(self) -> OwnPolygons | None:
+        return self.site.own if self.site else None
+
     def _open_maps(self) -> None:
         study, faults = self.study, Problems()
         site = open_site(study.regions, study.cover, study.layers, study.units, self.notes)
@@ -252,7 +258,9 @@ class Reader:
         for table, dated in read:
             before = {name for match in matched for name in match.zones.figures.classes}
             dated = dated.spelt_like(before, self.notes)
-            zones = match_zones(dated.together, table.zones, self.study.regions, self.regions)
+            zones = match_zones(
+                dated.together, table.zones, self.study.regions, self.regions, self.own
+            )
             matched.append(DatedMatch(dated, zones))
         return matched
 
@@ -302,7 +310,9 @@ class Reader:
             for table in study.earlier:
                 with self.problems:
                     series.append(
-                        read_series(table, study.regions, self.regions, study.totals, self.notes)
+                        read_series(
+                            table, study.regions, self.regions, study.totals, self.notes, self.own
+                        )
                     )
         return series
 
@@ -332,7 +342,7 @@ class Reader:
             given = study.years, study.regions, self.regions, study.totals, self.notes
             for name, settings in study.quantities.items():
                 with self.problems:
-                    read.append(QuantityReader(name, settings, *given))
+                    read.append(QuantityReader(name, settings, *given, self.own))
         return read
 
     def placed_quantities(
@@ -371,7 +381,7 @@ class Reader:
 
     def _overlay(self, site: Site, cuts: dict[str, gpd.GeoSeries], notes: Notes) -> Units:
         tile = self.study.units.tile
-        if tile is None and self.study.prior.wants_tiles:
+        if tile is None and not site.own and self.study.prior.wants_tiles:
             tile = default_tile(ground.hectares(site.regions).sum(), site.grid.cell_metres)
             notes.info(
                 "units", f"Units are cut by tiles of {tile:,.0f} m. Set `tile` to change that."
@@ -381,6 +391,8 @@ class Reader:
         count = self._unit_count() if tile and not chosen else None
         overlay = partial(overlay_site, site, tile, cuts=cuts, runner=self.runner)
         build = partial(_in_either_shape, overlay, shape, count, notes)
+        if site.own:
+            build = partial(describe_polygons, site, cuts, notes)
         if not self.complete:
             return build()
         given = tile, shape, count, cuts
@@ -404,9 +416,11 @@ class Reader:
     def covers(self, units: Units) -> pd.DataFrame:
         """The covers on the map, with their labels and whether they are ``excluded``."""
         assert self.site is not None
-        exclude, area = self.study.cover.exclude, units.table.groupby("cover")["area_ha"].sum()
-        for dated in self.dated_covers(units).values():
-            area = area.reindex(area.index.union(dated.unique()), fill_value=0.0)
+        exclude = self.study.cover.exclude if self.study.cover else None
+        area = units.cover_hectares()
+        for date in (dated := self.dated_covers(units)):
+            then = as_in(units, dated, self.other_covers, date).mix(COVER)["value"].unique()
+            area = area.reindex(area.index.union(then), fill_value=0.0)
         if exclude is None and self.site.cover.preset:
             exclude = self.study.prior.default_exclude
         with self.problems:
@@ -472,7 +486,9 @@ class Reader:
     ) -> Callable[[int | None], tuple[pd.DataFrame | None, pd.DataFrame]]:
         """The `bounds` on the cover map nearest to a year."""
         dated = self.dated_covers(units)
-        at_date = lru_cache(1)(lambda date: self.bounds(as_in(units, dated, date), covers, classes))
+        at_date = lru_cache(1)(
+            lambda date: self.bounds(as_in(units, dated, self.other_covers, date), covers, classes)
+        )
         return lambda year: at_date(nearest_date(dated, year))
 
     def bounds(
@@ -484,10 +500,11 @@ class Reader:
             upper = upper_bounds(restrictions, units, covers, classes, self.notes)
         if upper is None:
             upper = upper_bounds((), units, covers, classes, self.notes)
+        lower = lower_bounds(units, covers, classes)
         if self.known and self.complete:
             with self.problems:
-                return self.known.bounds(units, upper, self.notes)
-        return None, upper
+                return self.known.bounds(units, lower, upper, self.notes)
+        return lower, upper
 
     def evidence(
         self, units: Units, covers: pd.DataFrame, survey: Survey, classes: list[str]

@@ -125,4 +125,6 @@ def on_all_units(prior: Prior, evidence: Evidence) -> Prior:
 
 def trace_units(units: Units, cache: Cache) -> gpd.GeoSeries | None:
     """The units' polygons, unless the study wants none."""
+    if units.given is not None:
+        return units.polygons()
     return cache.keep("polygons", units.polygons, Notes()) if units.with_polygons else None

@@ -19,6 +19,7 @@ from geodisagg.totals.placement import zone_cuts, zone_members
 from geodisagg.totals.statistics import Statistics
 from geodisagg.totals.years import Dated, read_dated
 from geodisagg.units.build import Units
+from geodisagg.units.own import OwnPolygons
 from geodisagg.units.settings import Regions
 
 STAGE = "quantities"
@@ -82,6 +83,7 @@ class QuantityReader:
         regions: gpd.GeoSeries,
         totals: Sequence[Statistics],
         notes: Notes,
+        polygons: OwnPolygons | None,
     ) -> None:
         self.name, self.settings, self.years, self.notes = name, settings, years, notes
         self._key, own = f"quantity {name}", Notes()
@@ -92,11 +94,11 @@ class QuantityReader:
             return self._named(read_dated(table, years, own, regions.index, related), table)
 
         figures = dated(settings)
-        matched = match_zones(figures.together, settings.zones, where, regions)
+        matched = match_zones(figures.together, settings.zones, where, regions, polygons)
         report_matches(matched, list(regions.index), [], own)
         self._tables: list[tuple[Dated, Matched]] = [(figures, matched)]
         for table in settings.earlier:
-            series = read_series(table, where, regions, related, own)
+            series = read_series(table, where, regions, related, own, polygons)
             self._tables.append((self._named(Dated(dict(series.years)), table), series.matched))
         self._validation = [dated(table) for table in settings.validation]
         notes.extend(

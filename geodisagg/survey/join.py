@@ -14,7 +14,9 @@ from geodisagg.units import ground
 from geodisagg.units.build import Units
 from geodisagg.units.footprints import NO_UNIT
 from geodisagg.units.grid import WINDOW_SIDE, cell_index, snapped
+from geodisagg.units.settings import Layout
 from geodisagg.units.site import Site
+from geodisagg.units.sources import choose_grid
 
 _NEIGHBOURS = [(0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (1, -1), (-1, 1), (-1, -1)]
 _MOST_BORDER_CELLS = 500
@@ -54,7 +56,9 @@ def join_to_units(
     points = points.assign(unit_id=pd.Series(unit_ids, points.index, "Int64").mask(outside))
     points = points.join(units.table[["region", "cover"]].convert_dtypes(), on="unit_id")
     points = _drop(points, ~on_land, "outside the regions")
-    points = _drop(points, outside, "on land too narrow for the grid")
+    points = _drop(
+        points, outside, "in no polygon" if site.own else "on land too narrow for the grid"
+    )
     points = _drop(points, np.isin(unit_ids, excluded.index[excluded]), "on an excluded cover")
     inside = points[~outside]
     if border and len(inside):
@@ -84,6 +88,10 @@ def _locate(points: gpd.GeoSeries, units: Units) -> tuple[np.ndarray, np.ndarray
     grid, x, y = units.footprints.grid, points.x.to_numpy(), points.y.to_numpy()
     unit_region = units.table["region"]
     unit_ids = units.footprints.unit_at(x, y)
+    if units.given is not None:
+        on_land = unit_ids != NO_UNIT
+        on_land[points.sindex.query(units.regions, predicate="intersects")[1]] = True
+        return unit_ids, on_land
     small = unit_region[unit_region.isin(units.small_regions)]
     # A small region's unit is its outline, and not the cell that it borrows.
     unit_ids[np.isin(unit_ids, small.index)] = NO_UNIT
@@ -124,6 +132,8 @@ def _layers_at(points: gpd.GeoDataFrame, site: Site, units: Units) -> pd.DataFra
     """Each layer at the point itself, or its unit's value where the layer has none."""
     layers = units.layers.loc[points["unit_id"]].set_axis(points.index)
     for name, layer in site.layers.items():
+        if site.layer_settings[name].is_attribute:
+            continue
         values = layer.map.at(points.geometry)
         known = ~np.isnan(values)
         read = values[known] if layer.texts is None else layer.texts[values[known].astype(int)]
@@ -133,7 +143,11 @@ def _layers_at(points: gpd.GeoDataFrame, site: Site, units: Units) -> pd.DataFra
 
 def _near_cover_border(points: gpd.GeoSeries, site: Site, border: float) -> np.ndarray:
     """Whether cells of two covers come within the distance. A gap in the map is no cover."""
-    grid, x, y = site.grid, points.x.to_numpy(), points.y.to_numpy()
+    grid = site.grid
+    if site.own:  # their grid is only for pictures
+        grid = choose_grid(site.regions, site.cover.source, Layout())
+        points = points.to_crs(grid.crs)
+    x, y = grid.own_x(points.x.to_numpy()), points.y.to_numpy()
     unit = ground.nominal_scale(grid.crs, x, y)
     scale = np.full((2, len(x)), unit) if unit else ground.measured_scale(grid.crs, x, y)
     width, height = grid.cell_width * scale[0], grid.cell_height * scale[1]

@@ -17,6 +17,7 @@ from geodisagg.totals.matching import Matched, match_zones, report_matches
 from geodisagg.totals.placement import Total, zone_cuts, zone_members
 from geodisagg.totals.statistics import Statistics
 from geodisagg.units.build import Units
+from geodisagg.units.own import OwnPolygons
 from geodisagg.units.settings import Regions
 
 STAGE = "earlier"
@@ -47,12 +48,13 @@ def read_series(
     regions: gpd.GeoSeries,
     totals: Sequence[Statistics],
     notes: Notes,
+    polygons: OwnPolygons | None = None,
 ) -> Series:
     """Read the table's `year`, or else all its years."""
     years, own = years_of(settings), Notes()
     read = read_years(settings, years, own, regions.index, totals)
     together = replace(read[0], table=pd.concat(figures.table for figures in read))
-    matched = match_zones(together, settings.zones, where, regions)
+    matched = match_zones(together, settings.zones, where, regions, polygons)
     report_matches(matched, list(regions.index), [], own)
     notes.extend(note._replace(stage=STAGE) for note in dict.fromkeys(own))
     return Series(list(zip(map(as_number, years), read, strict=True)), matched)
@@ -79,7 +81,10 @@ def place_earlier(
         source = one.matched.figures.source
         members = zone_members(number, one.matched, units, STAGE)
         if tiny := [zone for zone, rows in members.items() if not len(rows)]:
-            own.info(STAGE, f"{source}: {listing(tiny)} hold no cell, so their figures are unused.")
+            what = "cell" if units.given is None else "polygon"
+            own.info(
+                STAGE, f"{source}: {listing(tiny)} hold no {what}, so their figures are unused."
+            )
         members = {
             zone: distinct.setdefault(rows.tobytes(), rows)
             for zone, rows in members.items()

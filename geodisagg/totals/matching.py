@@ -2,7 +2,6 @@
 
 from contextlib import suppress
 from dataclasses import dataclass
-from pathlib import Path
 
 import geopandas as gpd
 import pandas as pd
@@ -12,8 +11,9 @@ from geodisagg.errors import InputError, listing
 from geodisagg.totals import nuts
 from geodisagg.totals.figures import Figures, all_codes
 from geodisagg.units import ground
+from geodisagg.units.own import OwnPolygons
 from geodisagg.units.settings import Regions, Zones
-from geodisagg.units.zones import read_zones
+from geodisagg.units.zones import read_zones, same_file
 from geodisagg.units.zoning import Zoning, fit_zones
 
 STAGE = "totals"
@@ -43,7 +43,11 @@ class Matched:
 
 
 def match_zones(
-    figures: Figures, where: Zones | None, settings: Regions, regions: gpd.GeoSeries
+    figures: Figures,
+    where: Zones | None,
+    settings: Regions,
+    regions: gpd.GeoSeries,
+    own: OwnPolygons | None = None,
 ) -> Matched:
     """Look for each code among the table's `zones`, or else the regions and their file."""
     listed = set(figures.table["zone"])
@@ -51,8 +55,10 @@ def match_zones(
     zones = figures.zones
     if zones is None:
         zones = _beside_regions(settings, wanted, regions)
-    alike = where is None or _same_file(where, settings)
-    zoning = fit_zones(zones, wanted, regions, alike) if len(zones) else Zoning()
+    alike = where is None or same_file(where, settings)
+    zoning = (
+        fit_zones(zones, wanted, regions, alike, own if where else None) if len(zones) else Zoning()
+    )
     outside = wanted & set(zones.index) - set(zoning.whole) - set(zoning.partial)
     finer = {}
     if where is None:
@@ -154,10 +160,3 @@ def _unselected(settings: Regions, wanted: set[str], regions: gpd.GeoSeries) -> 
                 only=wanted,
             )
     return regions.iloc[:0]
-
-
-def _same_file(where: Zones, settings: Regions) -> bool:
-    one, other = where.path, settings.path
-    if isinstance(one, Path) and isinstance(other, Path):
-        return one.samefile(other) and where.layer == settings.layer
-    return one is other

@@ -15,6 +15,10 @@ from geodisagg.units import ground
 from geodisagg.units.build import Units
 
 _NO_UNITS = np.empty(0, dtype=np.intp)
+_NO_CELL = (
+    "are too small to hold a cell, so their totals are unused. A finer `resolution` takes them in."
+)
+_NO_POLYGON = "hold the largest part of no polygon, so their totals are unused."
 _COARSEST_STEP = 100  # hectares: rounder figures are more likely examples than rounded
 
 
@@ -80,13 +84,11 @@ def place_totals(
         figures, land = table.figures, _land(table, units)
         for zone, own in members.items():
             members[zone] = distinct.setdefault((zone, own.tobytes()), own)
-            slack[label[zone]] = max(land[zone] - area[own].sum(), 0.0)
+            missed = land[zone] - area[own].sum() if units.given is None else 0.0
+            slack[label[zone]] = max(missed, 0.0)
         if tiny := [zone for zone, own in members.items() if not len(own)]:
-            notes.warn(
-                STAGE,
-                f"{figures.source}: {listing(tiny)} are too small to hold a cell, so their totals "
-                "are unused. A finer `resolution` takes them in.",
-            )
+            why = _NO_CELL if units.given is None else _NO_POLYGON
+            notes.warn(STAGE, f"{figures.source}: {listing(tiny)} {why}")
         for zone in tiny:
             del members[zone]
             for region in table.zoning.parts[zone]:
@@ -158,7 +160,7 @@ def zone_members(
     in_cuts = [region.groupby([cut, region], observed=True).indices for cut in cuts]
     members = {}
     for zone, whole in table.zoning.whole.items():
-        found = [in_region[name] for name in whole]
+        found = [in_region.get(name, _NO_UNITS) for name in whole]
         for name in table.zoning.parts[zone]:
             found += [cut.get((zone, name), _NO_UNITS) for cut in in_cuts]
         members[zone] = np.sort(np.concatenate(found))

@@ -1,7 +1,7 @@
 """Join the windows' pieces into units."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, TypeVar
 
@@ -18,15 +18,20 @@ from geodisagg.core.notes import Notes
 from geodisagg.core.runner import SERIAL, Runner
 from geodisagg.errors import InputError, listing
 from geodisagg.units import ground
-from geodisagg.units.apportion import apportion
-from geodisagg.units.footprints import Footprints
+from geodisagg.units.apportion import apportion, covered
+from geodisagg.units.footprints import Footprints, in_order
 from geodisagg.units.maps import MISSING, PolygonMap
 from geodisagg.units.overlay import Overlaid, OverlayTask, Pieces, overlay_window
+from geodisagg.units.own import SOURCE_ID
 from geodisagg.units.polygons import trace_polygons
 from geodisagg.units.settings import TileShape
 from geodisagg.units.site import Site
+from geodisagg.units.sources import NamedMap
 from geodisagg.units.tiles import Tiles, lay_tiles
 
+COVER = "cover"
+
+_ROUNDING = 1e-9
 _WARN_ABOVE = 0.02
 _FEWER_UNITS = "Use a larger `tile`, fewer `breaks`, or fewer categorical layers."
 
@@ -57,6 +62,11 @@ class Units:
         Regions that hold no cell's centre. Each is one unit, with the region's own outline.
     with_polygons
         Whether `to_frame` traces the polygons.
+    given
+        If the user's polygons are the units: their ``source_id`` and geometry, as they were read.
+    mixes
+        Such a polygon may hold several covers and several numbers of a mask. Under `COVER` and each
+        mask's name: rows of ``value`` and ``part`` of the unit, indexed by unit id.
     """
 
     table: pd.DataFrame
@@ -67,9 +77,13 @@ class Units:
     footprints: Footprints
     small_regions: list[str]
     with_polygons: bool = True
+    given: gpd.GeoDataFrame | None = None
+    mixes: dict[str, pd.DataFrame] = field(default_factory=dict)
 
     def polygons(self) -> gpd.GeoSeries:
-        """One valid MultiPolygon per unit."""
+        """One valid MultiPolygon per unit, or the user's own polygons."""
+        if self.given is not None:
+            return self.given.geometry
         outlines = trace_polygons(self.footprints)
         for position in np.flatnonzero(self.table["region"].isin(self.small_regions)):
             region = self.regions[self.table["region"].iloc[position]]
@@ -80,6 +94,8 @@ class Units:
         """Each unit's id, region, cover, hectares and layers."""
         columns = self.table[["region", "cover", "area_ha"]].join(self.layers)
         columns.insert(0, "unit_id", columns.index)
+        if self.given is not None:
+            columns.insert(1, SOURCE_ID, self.given[SOURCE_ID])
         return columns
 
     def to_frame(self) -> gpd.GeoDataFrame | pd.DataFrame:
@@ -90,7 +106,26 @@ class Units:
 
     def excluded(self, covers: pd.DataFrame) -> pd.Series:
         """Whether each unit's cover holds only ``OTHER``."""
-        return self.table["cover"].map(covers["excluded"])
+        return self.part_of(COVER, covers.index[covers["excluded"]]) == 1
+
+    def mix(self, name: str) -> pd.DataFrame:
+        """The rows of `mixes`, also for units that each hold one value."""
+        if name in self.mixes:
+            return self.mixes[name]
+        values = self.table[COVER] if name == COVER else self.masks[name].dropna()
+        return pd.DataFrame({"value": values, "part": 1.0})
+
+    def part_of(self, name: str, values: Iterable[object]) -> pd.Series:
+        """The part of each unit in which the cover, or a mask, has one of these values."""
+        mix = self.mix(name)
+        rows = mix[mix["value"].isin(values)]
+        part = np.bincount(rows.index, rows["part"], len(self.table) + 1)[1:]
+        return pd.Series(np.where(part > 1 - _ROUNDING, 1.0, part), self.table.index)
+
+    def cover_hectares(self) -> pd.Series:
+        mix = self.mix(COVER)
+        hectares = mix["part"] * self.table["area_ha"].loc[mix.index].to_numpy()
+        return hectares.groupby(mix["value"].to_numpy()).sum().rename_axis(COVER)
 
     def fractions_in(self, zones: gpd.GeoSeries) -> sparse.csr_array:
         """The fraction of each unit (columns) that lies in each zone (rows)."""
@@ -100,7 +135,7 @@ class Units:
 
     def covered(self, zones: gpd.GeoSeries) -> np.ndarray:
         """The part of each zone that the regions cover."""
-        return self._about(zones, partial(ground.covered_fraction, regions=self.regions))
+        return self._about(zones, partial(covered, self.footprints, self.regions))
 
     def _about(self, zones: gpd.GeoSeries, overlay: "partial[Found]") -> Found:
         """Every year of a series asks about the same zones, so the last answers are kept."""
@@ -141,9 +176,8 @@ def overlay_site(
     ids = pd.RangeIndex(1, len(keys) + 1)
     key_columns, sum_columns = iter(keys.T), iter(sums.T)
     region, cover, area = next(key_columns), next(key_columns), next(sum_columns)
-    _report_gap(
-        site.cover.source.name, area * (cover == MISSING), area, "form units of their own", notes
-    )
+    rule = "Those cells form units of their own"
+    report_gap(site.cover.source.name, area * (cover == MISSING), area, rule, notes)
     table = pd.DataFrame(
         {
             "region": site.regions.index[region],
@@ -232,7 +266,7 @@ def _merge(pieces: list[Pieces]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     runs = np.concatenate([piece.runs for piece in pieces])
     offsets = np.cumsum([0] + [len(piece.keys) for piece in pieces[:-1]], dtype=np.int32)
     runs[:, 3] = unit_ids[runs[:, 3] + np.repeat(offsets, [len(piece.runs) for piece in pieces])]
-    runs = runs[np.argsort((runs[:, 0].astype(np.int64) << 32) | runs[:, 1], kind="stable")]
+    runs = in_order(runs)
     return keys[order[is_first]], np.add.reduceat(sums, np.flatnonzero(is_first)), runs
 
 
@@ -243,7 +277,7 @@ def _layers(
     sum_columns: Iterator[np.ndarray],
     notes: Notes,
 ) -> pd.DataFrame:
-    area, centroids = table["area_ha"].to_numpy(), table[["x", "y"]].to_numpy()
+    area = table["area_ha"].to_numpy()
     layers = {}
     for name, layer in site.layers.items():
         settings = site.layer_settings[name]
@@ -255,23 +289,29 @@ def _layers(
                 next(key_columns)
             known_area = next(sum_columns)
             values = next(sum_columns) / np.where(known_area > 0, known_area, 1)
-        rule = "take their unit's value, or else the nearest unit's"
-        _report_gap(layer.name, area - known_area, area, rule, notes)
-        known = known_area > 0
-        if not known.all():
-            values = values.copy()
-            tree = KDTree(centroids[known], balanced_tree=False, compact_nodes=False)
-            values[~known] = values[known][tree.query(centroids[~known])[1]]
-        layers[name] = values if layer.texts is None else layer.texts[values]
+        rule = "Those cells take their unit's value, or else the nearest unit's"
+        report_gap(layer.name, area - known_area, area, rule, notes)
+        layers[name] = filled(layer, values, known_area > 0, table)
     return pd.DataFrame(layers, index=table.index)
 
 
-def _report_gap(name: str, gap: np.ndarray, area: np.ndarray, rule: str, notes: Notes) -> None:
+def filled(
+    layer: NamedMap, values: np.ndarray, known: np.ndarray, table: pd.DataFrame
+) -> np.ndarray:
+    """A layer's column, in which a unit without a value takes the nearest unit's."""
+    if not known.all():
+        values, centroids = values.copy(), table[["x", "y"]].to_numpy()
+        tree = KDTree(centroids[known], balanced_tree=False, compact_nodes=False)
+        values[~known] = values[known][tree.query(centroids[~known])[1]]
+    return values if layer.texts is None else layer.texts[values]
+
+
+def report_gap(name: str, gap: np.ndarray, area: np.ndarray, rule: str, notes: Notes) -> None:
     share = gap.sum() / area.sum()
     if share > 1 - 1e-9:
         raise InputError(f"{name} has no data inside the regions. Check its CRS and its `nodata`.")
     if share > 1e-12:
-        text = f"{name} has no data on {gap.sum():,.0f} ha ({share:.2%}). Those cells {rule}."
+        text = f"{name} has no data on {gap.sum():,.0f} ha ({share:.2%}). {rule}."
         (notes.warn if share > _WARN_ABOVE else notes.info)("units", text[0].upper() + text[1:])
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Self
 
+import geopandas as gpd
 import numpy as np
 import pandas as pd
 from pydantic import Field, model_validator
@@ -160,6 +161,12 @@ class CoverMap:
         if absent:
             notes.info("units", f"Excluded covers that are not on the map: {listing(absent)}.")
         return {str(code) for item in exclude or [] for code in names.get(str(item), [])}
+
+
+def uniform_cover(land: gpd.GeoSeries) -> CoverMap:
+    """For a study without a cover map: one cover on all of the land."""
+    source = NamedMap("the polygons", PolygonMap(land, np.zeros(len(land))))
+    return CoverMap(source, None, {"0": "All land"}, None)
 
 
 def open_cover(settings: Cover) -> CoverMap:

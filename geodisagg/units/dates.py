@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from geodisagg.errors import InputError
-from geodisagg.units.build import Units
+from geodisagg.units.build import COVER, Units
 from geodisagg.units.cover import CoverMap, open_cover
+from geodisagg.units.maps import MISSING
 from geodisagg.units.settings import Cover
 from geodisagg.units.site import Site
 
@@ -42,9 +43,17 @@ def nearest_date(dated: dict[int, pd.Series], year: int | None) -> int | None:
     return None if year is None else min(dated, key=lambda date: abs(date - year), default=None)
 
 
-def as_in(units: Units, dated: dict[int, pd.Series], date: int | None) -> Units:
+def as_in(
+    units: Units, dated: dict[int, pd.Series], maps: dict[int, CoverMap], date: int | None
+) -> Units:
     """The units with the covers of that date."""
-    return units if date is None else replace(units, table=units.table.assign(cover=dated[date]))
+    if date is None:
+        return units
+    mixes = dict(units.mixes)
+    if (mix := mixes.get(_name(date))) is not None:
+        keys, own = mix["value"].to_numpy(), units.table[COVER].loc[mix.index]
+        mixes[COVER] = mix.assign(value=np.where(keys == MISSING, own, maps[date].decode(keys)))
+    return replace(units, table=units.table.assign(cover=dated[date]), mixes=mixes)
 
 
 def _name(year: int) -> str:

@@ -3,11 +3,13 @@
 from bisect import bisect_left
 from dataclasses import dataclass
 
+import geopandas as gpd
 import numpy as np
 from numba import njit
 from rasterio.windows import Window
 
 from geodisagg.units.grid import Grid, cell_index
+from geodisagg.units.outlines import polygon_at
 
 NO_UNIT = 0
 
@@ -19,10 +21,15 @@ class Footprints:
     ``runs`` is an int32 array with the columns row, first column, column after the last, and
     ``unit_id``, sorted by row and first column. Runs overlap in one case only: a region that is
     too small to hold a cell's centre shares the cell that it lies in.
+
+    ``shapes`` are the user's own polygons if those are the units: valid, in the grid's CRS, in the
+    order of the unit ids, and indexed by their own ids as text. The runs are then only a picture
+    of them, in which any polygon without a cell shares one.
     """
 
     grid: Grid
     runs: np.ndarray
+    shapes: gpd.GeoSeries | None = None
 
     def paint(self, window: Window) -> np.ndarray:
         """The unit id of each cell of a window, `NO_UNIT` where there is none."""
@@ -34,6 +41,8 @@ class Footprints:
 
     def unit_at(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """The unit id at each position in the grid's CRS, `NO_UNIT` where there is none."""
+        if self.shapes is not None:
+            return polygon_at(self.shapes, self.grid.own_x(x), y) + 1
         column, row = map(cell_index, self.grid.place(self.grid.own_x(x), y))
         row_starts = self.runs[:, 0].astype(np.int64) * self.grid.columns
         cell = row * self.grid.columns + column
@@ -51,6 +60,11 @@ def _paint(runs: np.ndarray, top: int, left: int, ids: np.ndarray) -> None:
         if 0 <= row < len(ids):
             for column in range(max(start, 0), min(stop, ids.shape[1])):
                 ids[row, column] = runs[index, 3]
+
+
+def in_order(runs: np.ndarray) -> np.ndarray:
+    """Runs sorted as `Footprints` holds them."""
+    return runs[np.argsort((runs[:, 0].astype(np.int64) << 32) | runs[:, 1], kind="stable")]
 
 
 def find_runs(labels: np.ndarray) -> np.ndarray:

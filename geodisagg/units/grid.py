@@ -119,11 +119,8 @@ class Grid:
         return spline(np.arange(self.rows) + 0.5, np.arange(self.columns) + 0.5)
 
     def _measured_hectares(self, column: np.ndarray, row: np.ndarray) -> np.ndarray:
-        def span(columns: float, rows: float) -> np.ndarray:
-            start = ground.in_space(self.crs, *self.position(column - columns, row - rows))
-            return ground.in_space(self.crs, *self.position(column + columns, row + rows)) - start
-
-        area = np.linalg.norm(np.cross(span(0.5, 0), span(0, 0.5)), axis=-1)
+        x, y = self.position(column, row)
+        area = ground.square_metres(self.crs, x, y, self.cell_width, self.cell_height)
         return area / ground.SQUARE_METRES_PER_HECTARE
 
 

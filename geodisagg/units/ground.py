@@ -43,6 +43,16 @@ def measured_scale(crs: str, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, 
     )
 
 
+def square_metres(
+    crs: str, x: np.ndarray, y: np.ndarray, width: ArrayLike, height: ArrayLike
+) -> np.ndarray:
+    """The true area of a small rectangle around each position."""
+    across, up = np.divide(width, 2), np.divide(height, 2)
+    along_x = in_space(crs, x + across, y) - in_space(crs, x - across, y)
+    along_y = in_space(crs, x, y + up) - in_space(crs, x, y - up)
+    return np.linalg.norm(np.cross(along_x, along_y), axis=-1)
+
+
 def nominal_scale(crs: str, x: ArrayLike, y: ArrayLike) -> float | None:
     """The CRS's own unit in metres, or None if it is not true to scale at all these positions."""
     parsed = CRS(crs)
@@ -117,11 +127,3 @@ def whereabouts(crs: str, bounds: tuple[float, float, float, float]) -> str:
     if not (np.isfinite([west, east]).all() and max(abs(south), abs(north)) <= 90):
         return f"at x {bounds[0]:.6g}, y {bounds[1]:.6g}, which is nowhere on Earth in {name}"
     return f"at longitude {west:.2f} to {east:.2f}, latitude {south:.2f} to {north:.2f} ({name})"
-
-
-def covered_fraction(zones: gpd.GeoSeries, regions: gpd.GeoSeries) -> np.ndarray:
-    """How much of each zone lies inside the regions, which do not overlap each other."""
-    shapes = reproject(zones, regions.crs, regions.total_bounds).to_numpy()
-    zone, region = regions.sindex.query(shapes, predicate="intersects")
-    shared = shapely.area(shapely.intersection(shapes[zone], regions.to_numpy()[region]))
-    return np.bincount(zone, shared, minlength=len(shapes)) / shapely.area(shapes)

@@ -65,7 +65,7 @@ def overlay_window(task: OverlayTask) -> Pieces | None:
     for overlaid in others:
         values = overlaid.map.on(grid)[inside]
         if overlaid.splits:
-            keys.append(_key(overlaid, values))
+            keys.append(map_keys(overlaid, values))
         if not overlaid.categorical:
             averaged[overlaid.name] = values
     if task.tiles:
@@ -95,7 +95,7 @@ def _sum_known(piece: np.ndarray, area: np.ndarray, values: np.ndarray, count: i
     return sums
 
 
-def _key(overlaid: Overlaid, values: np.ndarray) -> np.ndarray:
+def map_keys(overlaid: Overlaid, values: np.ndarray) -> np.ndarray:
     missing = np.isnan(values)
     if overlaid.breaks:
         # Resampling can leave a value that equals a break a hair below it.

@@ -56,6 +56,11 @@ class Layer(MapSettings):
     breaks: list[Annotated[float, Field(allow_inf_nan=False)]] = Field(default_factory=list)
     categorical: bool = False
 
+    @property
+    def is_attribute(self) -> bool:
+        """Whether it is a field of the user's own polygons."""
+        return self.path is None and self.slope_of is None and self.field is not None
+
     @field_validator("breaks")
     @classmethod
     def _ascend(cls, breaks: list[float]) -> list[float]:
@@ -65,18 +70,44 @@ class Layer(MapSettings):
 
     @model_validator(mode="after")
     def _agree(self) -> Self:
-        if (self.path is None) == (self.slope_of is None):
+        if (self.path is None) == (self.slope_of is None) and not self.is_attribute:
             raise ValueError("give either `path` or `slope_of`.")
+        if self.is_attribute and (self.layer or self.where or self.encoding or self.crs):
+            raise ValueError("`layer`, `where`, `encoding` and `crs` describe a file. Give `path`.")
         if self.categorical and (self.breaks or self.slope_of):
             raise ValueError("a categorical layer takes neither `breaks` nor `slope_of`.")
         return self
 
 
 class Layout(Settings):
-    """``[units]``: the units' grid, the tiles that cut them, and whether they get polygons."""
+    """``[units]``: the units' grid, the tiles that cut them, and whether they get polygons.
 
+    With ``path``, that file's polygons are the units, and ``crs`` is the file's.
+    """
+
+    path: Source | None = None
+    id: str | None = None
+    layer: str | None = None
+    where: str | None = None
+    encoding: str | None = None
     tile: Annotated[float, Field(ge=0, allow_inf_nan=False)] | None = None
     tile_shape: TileShape | None = None
     resolution: Metres | None = None
     crs: Crs | None = None
     polygons: bool = True
+
+    @model_validator(mode="after")
+    def _agree(self) -> Self:
+        if self.path is None:
+            if self.id or self.layer or self.where or self.encoding:
+                raise ValueError(
+                    "`id`, `layer`, `where` and `encoding` describe a file. Give `path`."
+                )
+        elif self.id is None:
+            raise ValueError("`id` is missing. Name the field that tells the polygons apart.")
+        elif self.tile or self.tile_shape or not self.polygons:
+            raise ValueError(
+                "the polygons of `path` come back as they are. "
+                "Leave out `tile`, `tile_shape` and `polygons`."
+            )
+        return self

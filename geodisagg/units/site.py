@@ -7,8 +7,9 @@ import geopandas as gpd
 from geodisagg.core.notes import Notes
 from geodisagg.errors import InputError, Problems
 from geodisagg.units import ground
-from geodisagg.units.cover import CoverMap, open_cover
+from geodisagg.units.cover import CoverMap, open_cover, uniform_cover
 from geodisagg.units.grid import Grid
+from geodisagg.units.own import OwnPolygons, open_polygons
 from geodisagg.units.settings import Cover, Layer, Layout, Regions
 from geodisagg.units.sources import NamedMap, choose_grid, open_layer, open_regions
 
@@ -20,7 +21,8 @@ _RESULT_PREFIXES = ("share_", "prior_", "sd_")
 class Site:
     """``regions`` are in the grid's CRS. ``layers`` and ``layer_settings`` share their keys.
 
-    ``masks`` are maps of whole numbers that split units, but are no covariates.
+    ``masks`` are maps of whole numbers that split units, but are no covariates. ``own`` are the
+    user's polygons, if those are the units.
     """
 
     grid: Grid
@@ -30,11 +32,12 @@ class Site:
     layer_settings: dict[str, Layer]
     masks: dict[str, NamedMap] = field(default_factory=dict)
     with_polygons: bool = True
+    own: OwnPolygons | None = None
 
 
 def open_site(
     regions: Regions,
-    cover: Cover,
+    cover: Cover | None,
     layers: dict[str, Layer],
     layout: Layout,
     notes: Notes | None = None,
@@ -43,18 +46,27 @@ def open_site(
     problems = Problems()
     with problems:
         polygons = open_regions(regions, notes)
-    with problems:
-        cover_map = open_cover(cover)
-    grid = None
+    if cover:
+        with problems:
+            cover_map = open_cover(cover)
+    grid = own = None
     if not problems:
         with problems:
-            grid = choose_grid(polygons, cover_map.source, layout)
+            if layout.path is None:
+                grid = choose_grid(polygons, cover_map.source, layout)
+            else:
+                said = Notes() if notes is None else notes
+                own = open_polygons(layout, layers, regions, polygons, said)
+                grid, cover_map = own.grid, cover_map if cover else uniform_cover(own.shapes)
             cover_map = replace(cover_map, source=cover_map.source.fitted_to(grid))
     fit = not problems
-    maps = {}
+    maps: dict[str, NamedMap] = {}
     for name in layers:
         with problems:
             refuse_reserved(name)
+            if layers[name].is_attribute:
+                maps |= {name: own.attribute(name, layers[name])} if own else {}
+                continue
             maps[name] = open_layer(name, layers)
             if grid and fit:
                 maps[name] = maps[name].fitted_to(grid)
@@ -64,7 +76,7 @@ def open_site(
         for source in cover_map.source, *maps.values():
             source.note_picture(notes)
     polygons = ground.reproject(polygons, grid.crs, grid.bounds)
-    return Site(grid, polygons, cover_map, maps, layers, with_polygons=layout.polygons)
+    return Site(grid, polygons, cover_map, maps, layers, with_polygons=layout.polygons, own=own)
 
 
 def refuse_reserved(name: str) -> None:

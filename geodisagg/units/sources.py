@@ -102,12 +102,19 @@ def open_map(
         crs=settings.crs,
         encoding=settings.encoding,
     )
-    texts = as_text(features[settings.field])
+    return field_map(name, features[settings.field], features.geometry, settings, categorical)
+
+
+def field_map(
+    name: str, field: pd.Series, shapes: gpd.GeoSeries, settings: MapSettings, categorical: bool
+) -> NamedMap:
+    """Polygons with the numbers or classes in one of their fields."""
+    texts = as_text(field)
     numbers = pd.to_numeric(texts, errors="coerce").astype(float)
     words = texts[texts.notna() & numbers.isna()]
     if categorical and (len(words) or (numbers % 1 > 0).any()):
         codes, distinct = pd.factorize(texts, sort=True)
-        polygons = PolygonMap(features.geometry, np.where(codes < 0, np.nan, codes))
+        polygons = PolygonMap(shapes, np.where(codes < 0, np.nan, codes))
         return NamedMap(name, polygons, np.asarray(distinct, dtype=object))
     if len(words):
         raise InputError(
@@ -115,7 +122,7 @@ def open_map(
             "If the field holds classes, set categorical = true."
         )
     numbers = numbers.mask(numbers.isin([*SENTINELS, settings.nodata, np.inf, -np.inf]))
-    return NamedMap(name, PolygonMap(features.geometry, numbers.to_numpy()))
+    return NamedMap(name, PolygonMap(shapes, numbers.to_numpy()))
 
 
 def open_layer(name: str, layers: dict[str, Layer]) -> NamedMap:
@@ -127,7 +134,7 @@ def open_layer(name: str, layers: dict[str, Layer]) -> NamedMap:
         raise InputError(
             f"layer '{name}': slope_of names no layer '{basis}'. {suggestion(basis, layers)}"
         )
-    elevation = None if layers[basis].slope_of else open_layer(basis, layers).map
+    elevation = None if layers[basis].path is None else open_layer(basis, layers).map
     if not isinstance(elevation, RasterMap) or elevation.categorical:
         raise InputError(f"layer '{name}': slope_of needs an elevation raster, unlike '{basis}'.")
     return NamedMap(f"layer '{name}'", RasterMap(Slope(**vars(elevation.raster)), False))
@@ -137,10 +144,7 @@ def choose_grid(regions: gpd.GeoSeries, cover: NamedMap, layout: Layout) -> Grid
     """The cover's own grid unless the layout asks for another, cut or extended to the regions."""
     cover_crs, cover_bounds = cover.map.extent
     crs = CRS(layout.crs or cover_crs).to_wkt()
-    projected = ground.reproject(regions, crs)
-    if _is_torn(projected, regions):
-        crs = CRS(ground.equal_area_crs("EPSG:4326", *ground.middle(regions))).to_wkt()
-        projected = ground.reproject(regions, crs)
+    crs, projected = in_one_piece(regions, crs)
     bounds = tuple(projected.total_bounds)
     centre = np.reshape(bounds, (2, 2)).mean(axis=0)
     if not np.isfinite([*bounds, *ground.metres_per_unit(crs, *centre)]).all():
@@ -159,12 +163,21 @@ def choose_grid(regions: gpd.GeoSeries, cover: NamedMap, layout: Layout) -> Grid
     lattice = own if own and CRS(crs) == CRS(own.crs) else Grid(crs, 0, 0, 1, 1, 1, 1)
     if layout.resolution or lattice is not own:
         extent = (bounds[2] - bounds[0]) * along_x * (bounds[3] - bounds[1]) * along_y
-        side = layout.resolution or (own.cell_metres if own else _default_resolution(extent))
+        side = layout.resolution or (own.cell_metres if own else round_resolution(extent))
         lattice = replace(lattice, cell_width=side / along_x, cell_height=side / along_y)
     grid = lattice.part(lattice.window_around(bounds))
     land_cells = shapely.area(projected.to_numpy()).sum() / (grid.cell_width * grid.cell_height)
     refuse_fine_grid(grid.rows * grid.columns, land_cells, grid.cell_metres)
     return grid
+
+
+def in_one_piece(regions: gpd.GeoSeries, crs: str) -> tuple[str, gpd.GeoSeries]:
+    """This CRS, or another if it tears the regions apart, and the regions in it."""
+    projected = ground.reproject(regions, crs)
+    if _is_torn(projected, regions):
+        crs = CRS(ground.equal_area_crs("EPSG:4326", *ground.middle(regions))).to_wkt()
+        projected = ground.reproject(regions, crs)
+    return crs, projected
 
 
 def _is_torn(projected: gpd.GeoSeries, regions: gpd.GeoSeries) -> bool:
@@ -186,12 +199,16 @@ def _own_grid(cover: Map, longitude: float) -> Grid | None:
     return Grid(crs, west, north, width, height, cover.raster.columns, cover.raster.rows)
 
 
-def _default_resolution(square_metres: float) -> float:
-    """For a polygon cover: 100 m, or a round size that keeps the number of cells reasonable."""
-    coarsest, finest = (math.sqrt(square_metres / cells) for cells in _DEFAULT_CELLS)
+def round_resolution(
+    square_metres: float,
+    wanted: float = _DEFAULT_RESOLUTION,
+    cells: tuple[int, int] = _DEFAULT_CELLS,
+) -> float:
+    """The round size nearest the wanted one that keeps the number of cells between two limits."""
+    coarsest, finest = (math.sqrt(square_metres / count) for count in cells)
     sizes = [step * 10.0**power for power in range(-1, 5) for step in (1, 2, 5)]
     fitting = [size for size in sizes if finest <= size <= coarsest] or sizes
-    return min(fitting, key=lambda size: abs(math.log(size / _DEFAULT_RESOLUTION)))
+    return min(fitting, key=lambda size: abs(math.log(size / wanted)))
 
 
 def _meet(crs: str, bounds: tuple[float, float, float, float], grid: Grid) -> bool:

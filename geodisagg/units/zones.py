@@ -17,6 +17,7 @@ from geodisagg.io.cells import as_text
 from geodisagg.io.vectors import as_polygons, read_vectors
 from geodisagg.units import ground
 from geodisagg.units.namesakes import note_namesakes
+from geodisagg.units.settings import Layout, Zones
 
 SLIVER = 0.02
 """Two zones may share this fraction of the smaller one before they count as overlapping."""
@@ -46,11 +47,7 @@ def read_zones(
     features = features.assign(**{id: as_text(features[id])})
     if only is not None:
         features = _keep_ids(features, id, only, name)
-    if (missing := features[id].isna()).any():
-        raise InputError(
-            f"{name}: field '{id}' is empty in feature {listing(features.index[missing] + 1)}. "
-            "Fill it in, or leave those features out with `where`."
-        )
+    refuse_blank_ids(features[id], name)
     polygons = as_polygons(features, name)
     if landless := sorted(set(features[id]) - set(polygons[id])):
         raise InputError(
@@ -65,6 +62,21 @@ def read_zones(
     if notes is not None:
         note_namesakes(polygons, id, name, notes)
     return zones
+
+
+def refuse_blank_ids(ids: pd.Series, name: str) -> None:
+    if (blank := ids.isna()).any():
+        raise InputError(
+            f"{name}: field '{ids.name}' is empty in feature {listing(ids.index[blank] + 1)}. "
+            "Fill it in, or leave those features out with `where`."
+        )
+
+
+def same_file(one: Zones | Layout, other: Zones) -> bool:
+    """Whether two tables of a study name the same layer of polygons."""
+    if isinstance(one.path, Path) and isinstance(other.path, Path):
+        return one.path.samefile(other.path) and one.layer == other.layer
+    return one.path is other.path
 
 
 def refuse_overlaps(zones: gpd.GeoSeries, name: str) -> None:

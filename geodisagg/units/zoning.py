@@ -9,6 +9,8 @@ import numpy as np
 import shapely
 
 from geodisagg.units import ground
+from geodisagg.units.outlines import twins
+from geodisagg.units.own import OwnPolygons
 
 _SLIVER_AREA = 0.15
 _SLIVER_RADIUS = {False: 0.03, True: 0.001}
@@ -43,11 +45,32 @@ class Zoning:
 
 
 def fit_zones(
-    zones: gpd.GeoSeries, wanted: set[str], regions: gpd.GeoSeries, drawn_alike: bool
+    zones: gpd.GeoSeries,
+    wanted: set[str],
+    regions: gpd.GeoSeries,
+    drawn_alike: bool,
+    own: OwnPolygons | None = None,
 ) -> Zoning:
     """Describe the ``wanted`` zones. The others only keep their land from their neighbours."""
-    zoning, radius = Zoning(), _SLIVER_RADIUS[drawn_alike]
     zones = ground.reproject(zones, regions.crs, regions.total_bounds)
+    radius = _SLIVER_RADIUS[drawn_alike]
+    if own is None:
+        return _fit(zones, wanted, regions, radius)
+    # Zones that are the user's own polygons need no overlay, if no other zone lies among them.
+    twin = twins(own.shapes, zones)
+    found = twin >= 0
+    if not found.all() and len(np.unique(twin[found])) < len(own.shapes):
+        return _fit(zones, wanted, regions, radius)
+    zoning = _fit(zones[~found], wanted, regions, radius)
+    if (found := found & zones.index.isin(wanted)).any():
+        for code, region in zip(zones.index[found], own.region[twin[found]], strict=True):
+            zoning.whole[code], zoning.parts[code] = [], [region]
+        zoning.cuts.append(zones[found])
+    return zoning
+
+
+def _fit(zones: gpd.GeoSeries, wanted: set[str], regions: gpd.GeoSeries, radius: float) -> Zoning:
+    zoning = Zoning()
     pieces: dict[str, dict[str, shapely.Geometry]] = defaultdict(dict)
     together = cache(lambda names: shapely.union_all(regions.loc[list(names)].to_numpy()))
     shapely.prepare(regions.to_numpy())

@@ -39,6 +39,7 @@ from geodisagg.io.atomic import replacing
 from geodisagg.uncertainty.conditions import Conditions
 from geodisagg.units.footprints import Footprints
 from geodisagg.units.grid import Grid
+from geodisagg.units.own import stored_shapes
 
 # The units come first, for programs that open a file's first layer.
 FRAMES = ("units", "regions", "points", "balance", "coefficients", "validation", "classes")
@@ -140,6 +141,8 @@ def _write(contents: Contents, path: Path) -> None:
         "tables": own,
         "further_tables": further,
     }
+    if contents.footprints.shapes is not None:
+        entries["own_polygons"] = len(contents.footprints.shapes)
     if contents.years:
         entries["years"] = contents.years
     write_metadata(path, entries)
@@ -187,13 +190,16 @@ def _read(path: Path, metadata: dict[str, Any]) -> Contents:
         conditions = Conditions.from_arrays(unpack_arrays(read_frame(path, own[CONDITIONS])))
 
     grid = Grid(**{field.name: metadata["grid"][field.name] for field in fields(Grid)})
+    shapes = None
+    if "own_polygons" in metadata and "geometry" in own["units"]:
+        shapes = stored_shapes(frames["units"], metadata["own_polygons"], grid)
     notes = frames[NOTES][list(Note._fields)].itertuples(index=False)
     return Contents(
         name=metadata["name"],
         layers=metadata["layers"],
         settings=metadata["settings"],
         checksums=metadata["checksums"],
-        footprints=Footprints(grid, unpack_runs(frames[FOOTPRINTS])),
+        footprints=Footprints(grid, unpack_runs(frames[FOOTPRINTS]), shapes),
         notes=Notes(Note(*row) for row in notes),
         tables=tables,
         conditions=conditions,
