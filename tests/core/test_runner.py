@@ -121,7 +121,7 @@ def test_an_input_error_on_a_worker_reaches_the_user(client, sample_copy):
 
 def test_a_raster_that_a_worker_cannot_see_is_named(client, sample_copy):
     raster = open_raster(sample_copy / "elevation.tif")
-    raster.path.unlink()
+    (sample_copy / "elevation.tif").unlink()
     refused = pytest.raises(gd.InputError, match=r"elevation\.tif.*at the same paths")
     with refused, open_runner(1, client) as runner:
         list(runner.map(raster.read, [Window(0, 0, 1, 1)], "", 1))

@@ -52,7 +52,11 @@ class Regression:
         return scale, noise, self.design * scale / noise[:, None]
 
     def thinned(self, most: int) -> "Regression":
-        rows = np.unique(np.linspace(0, len(self.size) - 1, most).round().astype(int))
+        """At most so many rows, of all sizes. Which they are does not depend on their order."""
+        if len(self.size) <= most:
+            return self
+        order = np.lexsort([self.response, self.size])
+        rows = order[np.linspace(0, len(order) - 1, most).round().astype(int)]
         return replace(
             self, design=self.design[rows], response=self.response[rows], size=self.size[rows]
         )
