@@ -19,8 +19,9 @@ from geodisagg.quantities.reading import Figure, Published
 NO_LAND_HA = 1e-3
 _FARTHEST = 3.0  # standard deviations of a layer, beyond which its effect is not followed
 _BLOCK_VARIANCES = {"layers": 0.1, "curves": 0.02, "classes": 0.1}
-_KEPT = 0.7
-_SMALL = 0.05
+_MOST_KEPT = 0.9  # of a zone's own departure, since even a well-measured one drifts
+_USUAL_NOISE = 0.2  # a year's variance, as a part of that between zones, until repeats tell it
+_USUAL_NOISE_WEIGHT = 5  # repeats
 
 
 class Terms(NamedTuple):
@@ -129,11 +130,23 @@ class _Zones:
         self.logs, self.years = usual[finest], years[finest]
         self.hectares = (np.bincount(zone, hectares) / years)[finest]
         self.size = self.hectares / self.hectares.mean()
+        scatter = (logs - of_record[record] - usual[zone]) ** 2
+        self._scatter = scatter @ (hectares / self.hectares.mean()) ** 0.5
+        self._repeats = max(len(logs) - len(usual) - len(of_record) + 1, 0)
         self.weights = land.weights(self.units, quantity.on_land(figures[0]).classes)
         self.level = np.average(self.logs, weights=self.size)
         self.spread = max(
             np.average((self.logs - self.level) ** 2, weights=self.size**0.5) ** 0.5, 1e-6
         )
+
+    def kept(self, departures: np.ndarray) -> np.ndarray:
+        """The part of each zone's departure that lasts, by how much zones vary between years."""
+        between = np.average(departures**2, weights=self.size**0.5) + 1e-12
+        usual = _USUAL_NOISE_WEIGHT * _USUAL_NOISE * between
+        noise = (self._scatter + usual) / (self._repeats + _USUAL_NOISE_WEIGHT)
+        noise = noise / self.size**0.5 / self.years
+        lasting = max(between - np.average(noise, weights=self.size**0.5), 0.1 * between)
+        return _MOST_KEPT * lasting / (lasting + noise)
 
     def regression(self, terms: Terms) -> Regression:
         design = (self.weights @ terms.matrix).toarray()
@@ -157,7 +170,6 @@ def _patterns(classes: list[_Zones], terms: Terms) -> list[np.ndarray]:
         if len(zones.logs) >= FEWEST_ROWS:
             pattern += zones.spread * (terms.matrix @ regression.solve(variances))
         left = zones.logs - np.log(zones.weights @ np.exp(pattern))
-        kept = _KEPT * zones.size / (zones.size + _SMALL)
         members = incidence(zones.units, len(pattern)).T
-        patterns.append(pattern + members @ (kept * left) / members.sum(axis=1).clip(1))
+        patterns.append(pattern + members @ (zones.kept(left) * left) / members.sum(axis=1).clip(1))
     return patterns
