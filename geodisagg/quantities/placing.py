@@ -14,6 +14,7 @@ from geodisagg.quantities.yields import NO_LAND_HA, Yields
 
 _MET = 1e-6
 _SUSPECT = 10  # times the usual yield
+_MUCH_LAND_HA = 500  # on less, an amount may well be rounded to nothing
 
 
 class Range(NamedTuple):
@@ -181,8 +182,13 @@ class Placer:
             grown = balance[balance["land_ha"] > 0]
             per_ha = grown["allocated"] / grown["land_ha"]
             usual = per_ha.where(per_ha > 0).groupby(grown["class"]).transform("median")
-            odd = grown[per_ha > _SUSPECT * usual]
-            warn(odd, odd["allocated"], f"the yield is over {_SUSPECT} times the usual in {{}}")
+            meagre = (per_ha < usual / _SUSPECT) & (grown["land_ha"] > _MUCH_LAND_HA)
+            odd = grown[(per_ha > _SUSPECT * usual) | meagre]
+            warn(
+                odd,
+                odd["allocated"],
+                f"the yield is {_SUSPECT} times above or below the usual for {{}}",
+            )
 
 
 def _within_range(

@@ -18,10 +18,13 @@ from geodisagg.quantities.reading import Figure, Published
 
 NO_LAND_HA = 1e-3
 _FARTHEST = 3.0  # standard deviations of a layer, beyond which its effect is not followed
-_BLOCK_VARIANCES = {"layers": 0.1, "curves": 0.02, "classes": 0.1}
+# Where the variances start, as parts of that between zones: layers, their squares, categories and
+# the error. Yields differ much by how regions farm, which says little of the land within one.
+_OF_YIELDS, _OF_DENSITIES = (0.01, 0.002, 0.01, 0.5), (0.1, 0.02, 0.1, 0.5)
 _MOST_KEPT = 0.9  # of a zone's own departure, since even a well-measured one drifts
 _USUAL_NOISE = 0.2  # a year's variance, as a part of that between zones, until repeats tell it
 _USUAL_NOISE_WEIGHT = 5  # repeats
+_SMALL = 0.05  # a zone with this part of the usual land is twice as noisy
 
 
 class Terms(NamedTuple):
@@ -63,8 +66,8 @@ class Yields:
     highest
         By class, the highest yield of any zone.
     observed
-        A row for each figure that lay on land: ``figure``, ``record``, ``year``, ``binding``,
-        ``land_ha`` and ``per_ha``.
+        A row for each figure that lay on land: among its columns ``figure``, ``year``, ``binding``
+        and ``per_ha``.
     """
 
     expected: np.ndarray
@@ -78,7 +81,8 @@ def learn_yields(quantity: Published, land: Land, evidence: Evidence) -> Yields:
     zones = {name: _Zones(rows, quantity, land) for name, rows in positive.groupby("name")}
     every_class = sorted({name for own in quantity.lands.values() for name in own})
     terms = Terms.of(evidence, land.usual[every_class].to_numpy().sum(axis=1))
-    patterns = dict(zip(zones, _patterns(list(zones.values()), terms), strict=True))
+    start = np.log(_OF_DENSITIES if quantity.settings.over else _OF_YIELDS)
+    patterns = dict(zip(zones, _patterns(list(zones.values()), terms, start), strict=True))
 
     # A class without figures of its own follows the smallest group that has some.
     expected = np.ones((len(land.usual), len(quantity.lands)), order="F")
@@ -131,7 +135,7 @@ class _Zones:
         self.hectares = (np.bincount(zone, hectares) / years)[finest]
         self.size = self.hectares / self.hectares.mean()
         scatter = (logs - of_record[record] - usual[zone]) ** 2
-        self._scatter = scatter @ (hectares / self.hectares.mean()) ** 0.5
+        self._scatter = len(logs) * np.average(scatter, weights=hectares)
         self._repeats = max(len(logs) - len(usual) - len(of_record) + 1, 0)
         self.weights = land.weights(self.units, quantity.on_land(figures[0]).classes)
         self.level = np.average(self.logs, weights=self.size)
@@ -144,7 +148,7 @@ class _Zones:
         between = np.average(departures**2, weights=self.size**0.5) + 1e-12
         usual = _USUAL_NOISE_WEIGHT * _USUAL_NOISE * between
         noise = (self._scatter + usual) / (self._repeats + _USUAL_NOISE_WEIGHT)
-        noise = noise / self.size**0.5 / self.years
+        noise = noise * (1 + _SMALL / self.size) / self.years
         lasting = max(between - np.average(noise, weights=self.size**0.5), 0.1 * between)
         return _MOST_KEPT * lasting / (lasting + noise)
 
@@ -157,12 +161,11 @@ def _means(values: np.ndarray, group: np.ndarray, weights: np.ndarray) -> np.nda
     return np.bincount(group, values * weights) / np.bincount(group, weights)
 
 
-def _patterns(classes: list[_Zones], terms: Terms) -> list[np.ndarray]:
+def _patterns(classes: list[_Zones], terms: Terms, start: np.ndarray) -> list[np.ndarray]:
     """For each class, the log of every unit's yield."""
     if not classes:
         return []
     regressions = [zones.regression(terms) for zones in classes]
-    start = np.log([*_BLOCK_VARIANCES.values(), 0.5])
     chosen = choose_variances(regressions, start, np.tile(start, (len(classes), 1)))
     patterns = []
     for zones, regression, variances in zip(classes, regressions, np.exp(chosen), strict=True):

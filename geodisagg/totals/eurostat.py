@@ -10,7 +10,7 @@ import pandas as pd
 from pydantic import Field, field_validator
 
 from geodisagg.core.notes import Notes
-from geodisagg.core.settings import OTHER
+from geodisagg.core.settings import OTHER, describe
 from geodisagg.errors import InputError, listing
 from geodisagg.io.presets import read_preset
 from geodisagg.io.tables import Table
@@ -39,6 +39,8 @@ class EurostatPreset(Crosswalk):
 
     unit: str = "1000 ha"
     measures: list[str] = Field(min_length=1)
+    production_measures: list[str] = Field(default_factory=list)
+    production_units: dict[str, float] = Field(default_factory=dict)
     aggregates: re.Pattern[str] = re.compile("")
     countries: list[list[str]] = Field(
         default_factory=lambda: list(map(list, nuts.COUNTRIES.items()))
@@ -76,15 +78,16 @@ def read_eurostat(
     download = open_download(settings)
     download.file.report(notes, _STAGE)
     source = download.file.name
-    if hectares_in(settings.unit) not in (1, hectares_in(preset.unit)):
-        raise InputError(f"{source} is in {preset.unit}, not {settings.unit}. Remove `unit`.")
+    size, what = size_of_figures(settings, preset), "area" if settings.holds_areas else "harvest"
+    if not settings.holds_areas:
+        preset = preset.model_copy(update={"measures": preset.production_measures})
     lines = download.cells.index
     if settings.filter:
         lines = filtered_lines(Table(source, download.cells.astype(object)), settings.filter)
     if not (years := download.years(lines)):
         raise InputError(f"{source} holds no figures. Download it again.")
     year = choose_year(years, settings.year, source)
-    scope = _scope(download, lines, preset, regions, zones, notes)
+    scope = _scope(download, lines, preset, regions, zones, what, notes)
     rows, table = _rows(download.of_year(year, scope.lines), scope, settings, source)
 
     recode = {code.upper(): class_ for code, class_ in settings.recode.items()}
@@ -95,9 +98,9 @@ def read_eurostat(
 
     def areas_of(rows: pd.DataFrame, notes: Notes) -> Translated:
         chosen = one_measure(rows[rows["class"].isin(crops)], preset.measures, preset)
-        _report_flags(chosen, source, notes)
+        _report_flags(chosen, source, what, notes)
         published = chosen.pivot(index="zone", columns="class", values="value")
-        published = published.reindex(columns=crops) * hectares_in(preset.unit)
+        published = published.reindex(columns=crops) * size
         return _by_class(published, preset, recode, scope.mapped, source, notes)
 
     sound = _without_faults(rows, table, lambda rows: _concerning(areas_of(rows, Notes()), scope))
@@ -107,7 +110,7 @@ def read_eurostat(
             countries = listing(sorted({zone[:2] for zone in scope.spelling.values()}))
             raise InputError(f"{source} has no figure for {countries} in {year}. Try another year.")
         raise InputError(
-            f"{source} gives no area for any class in {year}. Its crop codes with a figure are "
+            f"{source} gives no {what} for any class in {year}. Its crop codes with a figure are "
             f"{listing(sorted(set(sound.dropna(subset='value')['class'])))}. "
             "Give them classes in `recode`, or download others."
         )
@@ -116,6 +119,21 @@ def read_eurostat(
     long = long.assign(sd_ha=0.0, stand_in=stand_ins.to_numpy().ravel(order="F"))
     long = long[long["area_ha"].notna() | ~long["class"].isin(list(groups))]
     return long.sort_values(["zone", "class"], ignore_index=True), groups
+
+
+def size_of_figures(settings: Statistics, preset: EurostatPreset) -> float:
+    """What a published one is: in hectares, or for production in the table's `unit`."""
+    source, unit = describe(settings.path), settings.unit
+    if settings.holds_areas:
+        if hectares_in(unit) not in (1, hectares_in(preset.unit)):
+            raise InputError(f"{source} is in {preset.unit}, not {unit}. Remove `unit`.")
+        return hectares_in(preset.unit) or 1.0
+    if unit not in preset.production_units:
+        known = listing(preset.production_units, 20) or "the preset's `production_units`"
+        raise InputError(
+            f"{source}: production cannot be given in '{unit}'. Set `unit` to one of: {known}."
+        )
+    return preset.production_units[unit]
 
 
 def eurostat_years(settings: Statistics) -> list[str]:
@@ -163,6 +181,7 @@ def _scope(
     preset: EurostatPreset,
     regions: Collection[str],
     zones: Collection[str],
+    what: str,
     notes: Notes,
 ) -> _Scope:
     source, cells = download.file.name, download.cells.loc[lines, list(DIMENSIONS)]
@@ -188,7 +207,7 @@ def _scope(
     if areas.empty:
         _check_codes(cells, ["strucpro"], source)
         raise InputError(
-            f"{source} holds no areas, only {listing(cells['strucpro'].unique())}. "
+            f"{source} holds no {what}s, only {listing(cells['strucpro'].unique())}. "
             f"Download it with one of: {listing(preset.measures)}."
         )
     places = {zone: own for zone, own in spelling.items() if not preset.aggregates.fullmatch(zone)}
@@ -330,7 +349,7 @@ def _false_zeros(figures: pd.DataFrame) -> np.ndarray:
     return false & (values == 0)
 
 
-def _report_flags(rows: pd.DataFrame, source: str, notes: Notes) -> None:
+def _report_flags(rows: pd.DataFrame, source: str, what: str, notes: Notes) -> None:
     told = []
     if missing := rows["value"].isna().sum():
         told.append(f"{missing} are missing or suppressed. They count as unknown, not as zero.")
@@ -342,4 +361,4 @@ def _report_flags(rows: pd.DataFrame, source: str, notes: Notes) -> None:
     if counts:
         told.append(f"Eurostat flags {listing(counts)}.")
     if told:
-        notes.info(_STAGE, f"{source}: of {len(rows)} areas, {' '.join(told)}")
+        notes.info(_STAGE, f"{source}: of {len(rows)} {what}s, {' '.join(told)}")

@@ -16,8 +16,7 @@ from geodisagg.io.rows import key
 from geodisagg.io.vectors import read_vectors
 from geodisagg.survey.classes import respellings
 from geodisagg.totals import nuts
-from geodisagg.totals.area_units import hectares_in
-from geodisagg.totals.eurostat import EurostatPreset, eurostat_years, read_eurostat
+from geodisagg.totals.eurostat import EurostatPreset, eurostat_years, read_eurostat, size_of_figures
 from geodisagg.totals.recoding import groups_among
 from geodisagg.totals.statistics import Statistics, read_statistics, statistics_years
 from geodisagg.units.settings import Zones
@@ -123,7 +122,7 @@ def _read(
     if settings.preset:
         preset = read_preset(settings.preset, EurostatPreset)
         table, parents = read_eurostat(settings, preset, notes, regions, zones)
-        unit = hectares_in(preset.unit)
+        unit = size_of_figures(settings, preset)
     else:
         table, parents = read_statistics(settings, notes), {}
         unit = table.attrs.pop("unit_ha")

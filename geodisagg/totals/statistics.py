@@ -337,7 +337,7 @@ def check_figures(figures: pd.DataFrame, table: Table) -> None:
     if len(negative := figures[figures["value"] < 0]):
         zone, class_, value = negative.iloc[0][["zone", "class", "value"]]
         raise InputError(
-            f"{name}, {lines_of(negative)}: an area cannot be negative ({value:g} for {class_} in "
+            f"{name}, {lines_of(negative)}: a figure cannot be negative ({value:g} for {class_} in "
             f"{zone}). Leave the cell blank if the figure is unknown."
         )
     if len(repeated := figures[figures.duplicated(["zone", "class"])]):
@@ -345,7 +345,7 @@ def check_figures(figures: pd.DataFrame, table: Table) -> None:
         same = figures[(figures["zone"] == zone) & (figures["class"] == class_)]
         raise InputError(
             f"{name}, {lines_of(same)}: {class_} in {zone} is given more than once. "
-            f"Keep one row of areas for each zone and class{_telling_filter(table, same.index)}."
+            f"Keep one row for each zone and class{_telling_filter(table, same.index)}."
         )
 
 

@@ -72,7 +72,7 @@ def test_a_year_that_cannot_be_checked_is_a_warning(read):
         (YEARS, LONG, "several years. Set `year` to one of: 2010, 2020"),
         (YEARS, LONG | {"year": 2015}, "nothing for 2015"),
         (YEARS + "B,oats,,3\n", LONG | {"year": 2010}, "line 4: no year"),
-        (HEADER + "A,oats,1\nA,rye,-9999\n", LONG, "line 3: an area cannot be negative"),
+        (HEADER + "A,oats,1\nA,rye,-9999\n", LONG, "line 3: a figure cannot be negative"),
         (HEADER + "A,oats,1\nA,rye,2\nA,oats,1\n", LONG, "lines 2, 4: oats in A"),
         (HEADER + "A,oats,1\n,rye,2\n", LONG, "line 3: the zone is blank"),
         (HEADER + "A,oats,1\nA,,2\n", LONG, "line 3: the class is blank"),
