@@ -129,10 +129,13 @@ def hectares_by_id(contents: Contents) -> pd.DataFrame:
 
 
 def amounts_by_id(contents: Contents, quantity: str) -> pd.DataFrame:
-    """Units x the quantity's classes in the year of `units`, as `by_id` lays them out."""
+    """Units x the quantity's classes in the year of `units`, as `by_id` lays them out.
+
+    A unit without land has zero, and an unknown amount is NaN.
+    """
     assert contents.year_amounts is not None
     rows = contents.year_amounts[contents.year_amounts["quantity"] == quantity]
-    table = rows.pivot(index="unit_id", columns="class", values="amount").fillna(0)
+    table = rows.set_index(["unit_id", "class"])["amount"].unstack(fill_value=0)
     table.columns = table.columns.astype(str)
     return by_id(contents, table[table.index.isin(contents.units.index)])
 

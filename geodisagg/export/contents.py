@@ -164,7 +164,8 @@ class Contents:
         pandas.DataFrame
             ``unit_id``, ``year`` (missing without ``years``), ``quantity``, ``class``, ``amount``
             and ``per_ha``, the amount on a hectare of the land that it lies on. A unit without such
-            land has no row. ``tables["quantities"]`` gives each quantity's ``unit``.
+            land has no row, and an unknown amount is NaN.
+            ``tables["quantities"]`` gives each quantity's ``unit``.
 
         Examples
         --------

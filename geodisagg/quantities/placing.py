@@ -1,20 +1,23 @@
 """Place one year's amounts on that year's map."""
 
 from collections.abc import Mapping
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from geodisagg.core.notes import Notes
-from geodisagg.errors import counted, listing
+from geodisagg.quantities.balance import (
+    OTHER_YEARS,
+    OTHER_ZONES,
+    PUBLISHED,
+    WIDER_FIGURE,
+    report_balance,
+)
 from geodisagg.quantities.raking import Cells, rake, remainders, rows_of
-from geodisagg.quantities.reading import STAGE, Figure, Published
+from geodisagg.quantities.reading import Figure, Published
 from geodisagg.quantities.yields import NO_LAND_HA, Yields
-
-_MET = 1e-6
-_SUSPECT = 10  # times the usual yield
-_MUCH_LAND_HA = 500  # on less, an amount may well be rounded to nothing
 
 
 class Range(NamedTuple):
@@ -62,55 +65,55 @@ class Placer:
 
     def place(self, year: int | None, hectares: pd.DataFrame, notes: Notes) -> Placement:
         """`hectares` is the year's map, units x the study's classes."""
-        quantity, cells, expected = self.quantity, self.cells, self.yields.expected
+        quantity, cells, yields = self.quantity, self.cells, self.yields
         land = np.array(
-            [sum(hectares[n].to_numpy() for n in own) for own in quantity.lands.values()]
+            [hectares[list(own)].to_numpy().sum(axis=1) for own in quantity.lands.values()]
         ).T
-        cell_land = cells.summed(land)
-        land *= (cell_land > NO_LAND_HA)[cells.atom]
-        cell_land, start = cells.summed(land).ravel(), cells.summed(land * expected).ravel()
+        land *= (cells.summed(land) > NO_LAND_HA)[cells.atom]
+        cell_land, start = cells.summed(land).ravel(), cells.summed(land * yields.expected).ravel()
         mapped = self._grounds.summed(hectares.to_numpy()).ravel()
 
+        # Fill the gaps from other years, and then meet what is published.
         figures = quantity.of(year)
         matrix = cells.matrix(figures)
         sums = remainders(matrix, np.array([figure.amount for figure in figures]))
-        settled = sums.innermost @ matrix > 0
-        borrowed, amounts, lent = self._borrow(year, start, mapped, settled)
+        open_ = (sums.innermost @ matrix == 0) & (cell_land > 0)
+        borrowed, amounts, left = self._borrow(year, start, mapped, open_)
         amounts = rake(amounts, sums)
+        unbound = left & (matrix.sum(axis=0) == 0)
+        amounts[unbound & np.tile(np.isinf(yields.highest), cells.shape[0])] = np.nan
 
-        unknown = (matrix.sum(axis=0) == 0) & ~lent & (cell_land > 0)
-        guessed = [
-            figure
-            for figure, lacking in zip(
-                self._regions, cells.matrix(self._regions) @ unknown, strict=True
-            )
-            if lacking
-        ]
-        balance = self._balance(figures, [*borrowed, *guessed], amounts, mapped)
-        parts = matrix @ (sums.matrix.T @ (1 / np.diff(sums.matrix.indptr).clip(1)))
-        self._report(balance, len(borrowed), parts, notes)
+        published = {(figure.zone, figure.name) for figure in figures}
+        regions = [one for one in self._regions if (one.zone, one.name) not in published]
+        in_regions = cells.matrix(regions)
+        guessed, rest = in_regions @ unbound > 0, in_regions @ left > 0
+        by_basis = {
+            PUBLISHED: figures,
+            OTHER_YEARS: borrowed,
+            OTHER_ZONES: list(compress(regions, guessed)),
+            WIDER_FIGURE: list(compress(regions, rest & ~guessed)),
+        }
+        balance = self._balance(by_basis, amounts, mapped)
+        report_balance(quantity, year, balance, sums.parts_of(matrix), notes)
 
+        # Share each atom's amount among its units.
         means = np.divide(amounts, cell_land, out=np.zeros_like(amounts), where=cell_land > 0)
         limit = DENSITY_RANGE if quantity.settings.over else YIELD_RANGE
-        per_ha = [
-            _within_range(expected[:, k], land[:, k], cells.atom, mean, highest, limit)
-            for k, (mean, highest) in enumerate(
-                zip(means.reshape(cells.shape).T, self.yields.highest, strict=True)
-            )
-        ]
+        columns = yields.expected.T, land.T, means.reshape(cells.shape).T, yields.highest
+        per_ha = [_within_range(cells.atom, limit, *one) for one in zip(*columns, strict=True)]
         return Placement(land, np.array(per_ha).T, balance)
 
     def _borrow(
-        self, year: int | None, start: np.ndarray, mapped: np.ndarray, settled: np.ndarray
+        self, year: int | None, start: np.ndarray, mapped: np.ndarray, open_: np.ndarray
     ) -> tuple[list[Figure], np.ndarray, np.ndarray]:
-        """The year's gaps, the amounts with their yields from other years, and the cells changed.
+        """The year's gaps, the amounts with their yields from other years, and the cells left.
 
-        The nearest year goes first, and then the finest zone.
+        Only cells that are `open_` change. The nearest year goes first, and then the finest zone.
         """
-        amounts, free = start.copy(), ~settled & (start > 0)
+        amounts, free = start.copy(), open_.copy()
         borrowed: list[Figure] = []
         if year is None:
-            return borrowed, amounts, np.zeros_like(free)
+            return borrowed, amounts, free
         gaps = sorted(
             (series for series in self._series.values() if year not in series[1]),
             key=lambda series: (
@@ -127,7 +130,7 @@ class Placer:
                 amounts[own[free[own]]] *= per_ha * hectares / start[own].sum()
                 free[own] = False
                 borrowed.append(figure)
-        return borrowed, amounts, ~free & ~settled
+        return borrowed, amounts, free
 
     def _under(self, figures: list[Figure], mapped: np.ndarray) -> np.ndarray:
         """Each figure's land, from the hectares by atom and class of land."""
@@ -135,69 +138,31 @@ class Placer:
         return matrix @ np.where(mapped > NO_LAND_HA, mapped, 0)
 
     def _balance(
-        self,
-        figures: list[Figure],
-        estimated: list[Figure],
-        amounts: np.ndarray,
-        mapped: np.ndarray,
+        self, by_basis: dict[str, list[Figure]], amounts: np.ndarray, mapped: np.ndarray
     ) -> pd.DataFrame:
-        rows = [*figures, *estimated]
+        rows = [figure for figures in by_basis.values() for figure in figures]
+        basis = np.repeat(list(by_basis), [len(figures) for figures in by_basis.values()])
         return pd.DataFrame(
             {
                 "quantity": self.quantity.name,
                 "zone": [figure.zone for figure in rows],
                 "class": [figure.name for figure in rows],
-                "target": [figure.amount for figure in figures] + [np.nan] * len(estimated),
+                "target": np.where(basis == PUBLISHED, [figure.amount for figure in rows], np.nan),
                 "allocated": self.cells.matrix(rows) @ amounts,
                 "land_ha": self._under(rows, mapped),
-                "estimated": np.arange(len(rows)) >= len(figures),
+                "estimated": basis != PUBLISHED,
+                "basis": basis,
             }
         )
 
-    def _report(
-        self, balance: pd.DataFrame, borrowed: int, parts: np.ndarray, notes: Notes
-    ) -> None:
-        """`parts` is the number of rounded figures that each published one is made of."""
-        quantity, published = self.quantity, balance[~balance["estimated"]]
-
-        def warn(rows: pd.DataFrame, amounts: pd.Series, text: str) -> None:
-            if len(rows):
-                names = listing(rows["class"] + " in " + rows["zone"], most=4)
-                size = f"{counted(len(rows), 'figure')}, of {quantity.worded(amounts.sum())}"
-                notes.warn(STAGE, f"{quantity.name}: {text.format(size)}: {names}.")
-
-        landless = published[(published["land_ha"] == 0) & (published["target"] > 0)]
-        warn(landless, landless["target"], "only `quantity_balance` holds {}, for want of land")
-        off = (published["allocated"] - published["target"]).abs()
-        missed = off > _MET * published["target"] + quantity.step * (parts + 1) / 2 * (parts > 1.5)
-        missed &= published["land_ha"] > 0
-        warn(published[missed], off[missed], "finer figures, or their lack of land, contradict {}")
-        estimated = balance[balance["estimated"]]
-        for rows, source in (
-            (estimated[:borrowed], "the nearest years"),
-            (estimated[borrowed:], "other zones"),
-        ):
-            warn(rows, rows["allocated"], f"the yields of {source} stand in for {{}}")
-        if not quantity.settings.over:
-            grown = balance[balance["land_ha"] > 0]
-            per_ha = grown["allocated"] / grown["land_ha"]
-            usual = per_ha.where(per_ha > 0).groupby(grown["class"]).transform("median")
-            meagre = (per_ha < usual / _SUSPECT) & (grown["land_ha"] > _MUCH_LAND_HA)
-            odd = grown[(per_ha > _SUSPECT * usual) | meagre]
-            warn(
-                odd,
-                odd["allocated"],
-                f"the yield is {_SUSPECT} times above or below the usual for {{}}",
-            )
-
 
 def _within_range(
+    atom: np.ndarray,
+    limit: Range,
     expected: np.ndarray,
     land: np.ndarray,
-    atom: np.ndarray,
     means: np.ndarray,
     highest: float,
-    limit: Range,
 ) -> np.ndarray:
     """Yields in proportion to `expected` as far as the range allows, with each atom's mean."""
     total = np.bincount(atom, land, len(means))
@@ -209,7 +174,7 @@ def _within_range(
     ceiling = np.divide(highest, means, out=np.full(len(means), np.inf), where=means > 0)
     most = (limit.of_highest * np.maximum(ceiling, 1)).clip(max=limit.of_zone)
     relative = expected / mean_of(expected)[atom]
-    # Pull what was cut back toward the mean, which keeps it within the range.
+    # Cutting unbalances the two sides of the mean, so the heavier is drawn in to match.
     above, below = (
         (np.minimum(relative, most[atom]) - 1).clip(0),
         1 - relative.clip(1 / limit.of_zone, 1),

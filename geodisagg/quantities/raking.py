@@ -69,6 +69,10 @@ class Remainders(NamedTuple):
     targets: np.ndarray
     innermost: np.ndarray
 
+    def parts_of(self, whole: sparse.csr_array) -> np.ndarray:
+        """How many remainders each of the original sums consists of."""
+        return (whole @ (self.matrix.T @ (1 / np.diff(self.matrix.indptr).clip(1)))).round()
+
 
 def remainders(matrix: sparse.csr_array, targets: np.ndarray) -> Remainders:
     """Nested sums then share no cell, and where they disagree the finer one holds."""

@@ -123,8 +123,8 @@ class AmountMapper:
             table = observed[["zone", "class"]].assign(observed=observed["area_ha"])
             table.insert(0, "quantity", quantity.name)
             for name, values in estimates.items():
-                table[name] = ((fractions @ values.to_numpy())[rows] * counts).sum(axis=1)
-            compared.append(table)
+                table[name] = (fractions @ values.to_numpy())[rows].sum(axis=1, where=counts)
+            compared.append(table.dropna())
         return compared
 
 

@@ -21,7 +21,7 @@ _FARTHEST = 3.0  # standard deviations of a layer, beyond which its effect is no
 # Where the variances start, as parts of that between zones: layers, their squares, categories and
 # the error. Yields differ much by how regions farm, which says little of the land within one.
 _OF_YIELDS, _OF_DENSITIES = (0.01, 0.002, 0.01, 0.5), (0.1, 0.02, 0.1, 0.5)
-_MOST_KEPT = 0.9  # of a zone's own departure, since even a well-measured one drifts
+_MOST_KEPT = 0.95  # of a zone's own departure, since even a well-measured one drifts
 _USUAL_NOISE = 0.2  # a year's variance, as a part of that between zones, until repeats tell it
 _USUAL_NOISE_WEIGHT = 5  # repeats
 _SMALL = 0.05  # a zone with this part of the usual land is twice as noisy
@@ -64,7 +64,7 @@ class Yields:
     expected
         Units x the quantity's classes.
     highest
-        By class, the highest yield of any zone.
+        By class, the highest yield of any zone. It is infinite if no figure tells a yield.
     observed
         A row for each figure that lay on land: among its columns ``figure``, ``year``, ``binding``
         and ``per_ha``.

@@ -81,7 +81,7 @@ def test_amounts_meet_their_totals_on_their_own_land(series):
 def test_a_gap_borrows_the_yield_of_its_neighbours_and_equal_figures_give_equal_maps(series):
     wheat = AREAS.set_index(["region", "crop"]).loc[("SYN1", "SWHE"), "area_ha"]
     assert by_region(series[2011], "production")["SYN1", "SWHE"] == pytest.approx(5 * wheat)
-    assert "2011: production: the yields of the nearest years" in warnings(series)
+    assert "2011: production: the yields of other years" in warnings(series)
     estimated = series.tables["quantity_balance"].query("estimated")
     assert estimated[["year", "zone", "class"]].to_numpy().tolist() == [[2011, "SYN1", "SWHE"]]
     assert series[2010].amounts["amount"].equals(series[2013].amounts["amount"])
@@ -128,8 +128,10 @@ def test_nested_zones_groups_gaps_and_amounts_without_land(tmp_path):
     districts = result.aggregate(DISTRICTS["path"], "id", quantity="p").set_index(["id", "class"])
     assert districts.loc[("SYN1A", "SWHE"), "amount"] == pytest.approx(2000, rel=0.03)
     assert found["SYN2", "SWHE"] > 0 and found["SYN3", "SWHE"] == 0
-    assert ("SYN2", "OLIV") not in found and "77 t, for want of land: OLIV in SYN2" in said
-    assert "contradict 1 figure, of 700 t: grain in SYN4" in said and "cherries" in said
+    assert ("SYN2", "OLIV") not in found
+    assert "77 t have no land, and stand only in `quantity_balance`: OLIV in SYN2" in said
+    assert np.isnan(districts.loc[("SYN1A", "OLIV"), "amount"]) and "missing for 4 figures" in said
+    assert "1 figure off by 700 t: grain in SYN4" in said and "cherries" in said
     balance = result.tables["quantity_balance"].set_index(["zone", "class"])
     assert list(balance.loc[("SYN2", "OLIV"), ["target", "allocated"]]) == [77, 0]
     assert balance.loc[("SYN1A", "SWHE"), "allocated"] == pytest.approx(2000)
