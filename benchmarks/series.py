@@ -28,7 +28,10 @@ def simple_rule(year):
     then, now = table.loc[EARLIER, "area_ha"], table.loc[year]
     then = then.reindex(now.index, fill_value=0) + 1e-9  # a new crop is shared equally
     region = [now.index.get_level_values("region").str[:4], now.index.get_level_values("crop")]
-    part, totals = then / then.groupby(region).transform("sum"), now.groupby(region).transform("sum")
+    part, totals = (
+        then / then.groupby(region).transform("sum"),
+        now.groupby(region).transform("sum"),
+    )
     return [misplaced(part * totals[name], now[name]) for name in ("area_ha", "production_t")]
 
 
@@ -51,14 +54,19 @@ def main():
         tonnes = tables["validation"] | {"value": "production_t"}
         tables["quantities"]["production"]["validation"] = tonnes
         result, seconds = timed_run(tables)
-        print("| year | hectares | simple rule | tonnes | with one yield in each region | simple rule |")
+        print(
+            "| year | hectares | simple rule | tonnes | with one yield in each region | simple rule |"
+        )
         print("|---" * 6 + "|")
         for year in result.years:
             rows, simple = result[year].tables["quantity_validation"], simple_rule(year)
             scores = [gd.Validation(result[year].validation).misplaced, simple[0]]
             scores += [misplaced(rows[name], rows["observed"]) for name in ("allocated", "by_land")]
             print(f"| {year} | " + " | ".join(f"{one:.4f}" for one in [*scores, simple[1]]) + " |")
-        print(f"\n{len(result.years)} years on {len(result.units):,} units: {seconds:.0f} s", flush=True)
+        print(
+            f"\n{len(result.years)} years on {len(result.units):,} units: {seconds:.0f} s",
+            flush=True,
+        )
         if options.time:
             print(f"one year: {timed_run(tables | {'years': result.years[-1:]})[1]:.0f} s")
 
