@@ -54,9 +54,7 @@ def main():
         tonnes = tables["validation"] | {"value": "production_t"}
         tables["quantities"]["production"]["validation"] = tonnes
         result, seconds = timed_run(tables)
-        print(
-            "| year | hectares | simple rule | tonnes | with one yield in each region | simple rule |"
-        )
+        print("| year | hectares | simple rule | tonnes | one yield a region | simple rule |")
         print("|---" * 6 + "|")
         for year in result.years:
             rows, simple = result[year].tables["quantity_validation"], simple_rule(year)
