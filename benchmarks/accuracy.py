@@ -19,7 +19,9 @@ from benchmarks.accuracy_studies import STUDIES
 
 
 def ours(study):
-    return gd.Validation(gd.run(study, workers=1, cache=False).validation).misplaced
+    """A series is scored on its last year, as it is for the rivals."""
+    result = gd.run(study, workers=1, cache=False)
+    return gd.Validation((result[study.years[-1]] if study.years else result).validation).misplaced
 
 
 def given(table):

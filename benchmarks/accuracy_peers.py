@@ -56,7 +56,7 @@ def cover_frequencies(study):
 
 def cropland_weights(study):
     """Spread every total in proportion to area times the cover's weight."""
-    if study.cover.path.name not in CROPLAND:
+    if not study.cover or study.cover.path.name not in CROPLAND:
         return None
     inputs, evidence = read(study)
     weight = evidence.units["cover"].map(cropland(study, evidence))
@@ -121,6 +121,8 @@ def tobler_masked(study):
 
     A survey tells those shares, or else the cropland weights do.
     """
+    if not study.cover:
+        return None
     inputs, evidence = read(study)
     if study.points:
         is_crop = evidence.points["class"] != OTHER
@@ -191,10 +193,11 @@ def read(study):
 
 def scale(inputs, prior):
     """Iterative proportional fitting, whose limit is the solution of the entropy method."""
-    constraints = inputs.constraints
-    prior = prior.div(prior.sum(axis="columns"), axis="index")
-    prior = prior.reindex(index=constraints.area.index, columns=constraints.classes, fill_value=0)
-    return solve(prior + FLOOR, constraints, variance=None, method="entropy").shares
+    prior, each = prior.div(prior.sum(axis="columns"), axis="index"), []
+    for season in inputs.years[-1].by_season:
+        own = prior.reindex(index=season.area.index, columns=season.classes, fill_value=0)
+        each.append(solve(own + FLOOR, season, variance=None, method="entropy").shares)
+    return inputs.evidence.seasons.join(each)
 
 
 def scaled_to_totals(study, predict):
@@ -216,4 +219,6 @@ def hectares_by_region(units, shares):
 
 
 def compared(inputs, shares):
-    return compare_all(inputs.units, shares, inputs.validation, Notes())[0]
+    return compare_all(
+        inputs.units, inputs.evidence.seasons.harvested(shares), inputs.validation, Notes()
+    )[0]

@@ -100,4 +100,5 @@ STUDIES = {
     "nusa_tenggara-fourfold": Case(NUSA_TENGGARA, partial(resurveyed, 2000, [(0, 0)])),
     "synthetic": Case(SAMPLE),
     "italy-update": Case("italy/update.toml"),
+    "brazil": Case("brazil/study.toml"),
 }
