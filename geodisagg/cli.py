@@ -114,6 +114,7 @@ def sample(
         make_folder(folder)
         study = write_sample(folder)
     typer.echo(f"Wrote a synthetic study. Next: geodisagg run {study} -o out")
+    typer.echo(f"{study.with_name('series.toml')} adds years, production and livestock.")
 
 
 @app.command()
@@ -176,21 +177,24 @@ def aggregate(
 @app.command()
 def rasterize(
     result: ResultFile,
-    output: Annotated[Path, typer.Option("--output", "-o", metavar="TIFF", help="A .tif file.")],
+    output: Annotated[
+        Path, typer.Option("--output", "-o", metavar="FILE", help="A .tif or .nc file.")
+    ],
     resolution: Annotated[
         float | None, typer.Option(metavar="METRES", help="A cell's side. By default, the units'.")
     ] = None,
     shares: Annotated[bool, typer.Option("--shares", help="Shares, not hectares.")] = False,
     year: Year = None,
 ) -> None:
-    """Write a cloud-optimised GeoTIFF of hectares per cell, with a band for each class."""
+    """Write hectares per cell and class: a GeoTIFF, or NetCDF with all years and quantities."""
     from geodisagg.export.tables import checked_suffix
 
     with _plain_errors():
         loaded = _load_for(output, result, year=year)
-        checked_suffix(output, (".tif", ".tiff"))
+        is_netcdf = checked_suffix(output, (".tif", ".tiff", ".nc")) == ".nc"
         loaded.rasterize(output, resolution=resolution, shares=shares)
-    typer.echo(f"Wrote {output}: {len(loaded.classes)} bands{_of_last_year(loaded)}.")
+    held = f"classes{loaded._span}" if is_netcdf else f"bands{_of_last_year(loaded)}"
+    typer.echo(f"Wrote {output}: {len(loaded.classes)} {held}.")
 
 
 @app.command()

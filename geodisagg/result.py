@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from folium import Map
     from geopandas import GeoDataFrame
     from matplotlib.axes import Axes
+    from xarray import Dataset
 
 
 class Result(Contents):
@@ -378,9 +379,10 @@ class Result(Contents):
     def rasterize(
         self, path: str | PathLike[str], *, resolution: float | None = None, shares: bool = False
     ) -> None:
-        """Write a cloud-optimised GeoTIFF with a named band for each class.
+        """Write a cloud-optimised GeoTIFF with a named band for each class, or a NetCDF file.
 
-        A cell holds the class's hectares, or NaN where the result has no land.
+        A cell holds the class's hectares, or NaN where the result has no land. A name that ends in
+        ``.nc`` gives the dataset of `to_xarray`, with all years and quantities.
 
         Parameters
         ----------
@@ -408,9 +410,51 @@ class Result(Contents):
         ...     print(raster.res, raster.descriptions[-1])
         (1000.0, 1000.0) OTHER
         """
-        from geodisagg.export.rasters import write_geotiff
+        if Path(path).suffix.lower() == ".nc":
+            from geodisagg.export.netcdf import write_netcdf
 
-        write_geotiff(self, Path(path), resolution, shares)
+            write_netcdf(self, Path(path), resolution, shares)
+        else:
+            from geodisagg.export.rasters import write_geotiff
+
+            write_geotiff(self, Path(path), resolution, shares)
+
+    def to_xarray(self, resolution: float | None = None, *, shares: bool = False) -> "Dataset":
+        """The hectares and amounts of all years on a grid, following the CF conventions.
+
+        Parameters
+        ----------
+        resolution : float, optional
+            The side of a cell in metres. By default, that of the units' grid.
+        shares : bool, default False
+            Give ``share``, each class's fraction of a cell's land, instead of ``area``.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``area`` in hectares by ``time``, ``class``, ``y`` and ``x``, and a variable for each
+            quantity. A cell without land is NaN. A result without years has no ``time``.
+
+        Raises
+        ------
+        GeodisaggError
+            If xarray or netCDF4 is not installed. They come with the extra ``netcdf``.
+        InputError
+            If the resolution is not positive, or so fine that the dataset would exceed 4 GB.
+
+        Examples
+        --------
+        >>> import geodisagg as gd
+        >>> result = gd.run("sample_data/study.toml")
+        >>> area = result.to_xarray(resolution=1000)["area"]
+        >>> area.dims
+        ('class', 'y', 'x')
+        >>> round(area.loc["OLIV"].sum().item())  # as in region_totals.csv
+        31740
+        """
+        from geodisagg.export.netcdf import to_dataset
+
+        return to_dataset(self, resolution, shares)
 
     def to_parquet(self, path: str | PathLike[str]) -> None:
         """Write `units` as GeoParquet, or as plain Parquet if they have no polygons.
@@ -487,7 +531,7 @@ class Result(Contents):
         """
         from geodisagg.export.report import write_report
 
-        write_report(self._last, self.summary(), Path(path))
+        write_report(self, self.summary(), Path(path))
 
     def save(self, folder: str | PathLike[str]) -> None:
         """Write the GeoPackage, its QGIS project and the report, as ``geodisagg run`` does.
@@ -515,7 +559,7 @@ class Result(Contents):
 
         folder = make_folder(Path(folder))
         self.to_geopackage(folder / "result.gpkg")
-        write_project(self._last, folder / "result.gpkg")
+        write_project(self, folder / "result.gpkg")
         self.to_report(folder / "report.html")
 
     def to_geopackage(self, path: str | PathLike[str]) -> None:

@@ -3,6 +3,7 @@
 Run with the Python that has QGIS:  python3 qgis_project.py PROJECT.qgz FOLDER WIDTH [LAYER ...]
 
 FOLDER/0.png is the project as it opens, and 1.png onwards each has one more LAYER ticked.
+"LAYER@2" draws it in the temporal controller's frame 2, counted from 0.
 """
 
 import json
@@ -10,14 +11,14 @@ import os
 import sys
 
 from qgis import core
-from qgis.gui import QgsMapCanvas
+from qgis.gui import QgsMapCanvas, QgsTemporalControllerWidget
 from qgis.PyQt.QtCore import QSize
 from qgis.PyQt.QtGui import QColor, QImage, QPainter
 
 LEGEND_PIXELS, DPI = 300, 96
 
 
-def draw(project, extent, picture, width):
+def draw(project, extent, picture, width, period):
     """The visible layers, with their legend to the right."""
     layers = [layer for layer in project.layerTreeRoot().checkedLayers() if layer.isSpatial()]
     settings = core.QgsMapSettings()
@@ -26,6 +27,9 @@ def draw(project, extent, picture, width):
     settings.setOutputDpi(DPI)
     settings.setOutputSize(QSize(width, round(width * extent.height() / extent.width())))
     settings.setExtent(extent)
+    settings.setIsTemporal(period is not None)
+    if period is not None:
+        settings.setTemporalRange(period)
     job = core.QgsMapRendererSequentialJob(settings)
     job.start()
     job.waitForFinished()
@@ -75,17 +79,33 @@ def describe(node):
 def report(path, folder, width, *ticked):
     project, canvas = core.QgsProject.instance(), QgsMapCanvas()
     canvas.setObjectName("theMapCanvas")
+    widget = QgsTemporalControllerWidget()
+    controller = widget.temporalController()
     if not project.read(path):
         sys.exit(f"QGIS cannot read {path}: {project.error()}")
     nodes = {node.name(): node for node in project.layerTreeRoot().findLayers()}
     layers = {name: describe(node) for name, node in nodes.items()}
     extent = project.viewSettings().defaultViewExtent()
-    draw(project, extent, f"{folder}/0", int(width))
-    for number, name in enumerate(ticked, start=1):
+    frames = []
+    if controller.navigationMode() == controller.Animated:
+        frames = list(
+            map(controller.dateTimeRangeForFrameNumber, range(controller.totalFrameCount()))
+        )
+    draw(project, extent, f"{folder}/0", int(width), frames[0] if frames else None)
+    for number, asked in enumerate(ticked, start=1):
+        name, _, frame = asked.rpartition("@") if frames else (asked, "", "")
+        was_ticked = nodes[name].itemVisibilityChecked()
         nodes[name].setItemVisibilityChecked(True)
-        draw(project, extent, f"{folder}/{number}", int(width))
-        nodes[name].setItemVisibilityChecked(False)
+        draw(
+            project,
+            extent,
+            f"{folder}/{number}",
+            int(width),
+            frames[int(frame)] if frames else None,
+        )
+        nodes[name].setItemVisibilityChecked(was_ticked)
     return {
+        "years": [frame.begin().date().year() for frame in frames],
         "title": project.title(),
         "crs": project.crs().authid(),
         "bounds": [extent.xMinimum(), extent.yMinimum(), extent.xMaximum(), extent.yMaximum()],

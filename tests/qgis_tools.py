@@ -41,6 +41,7 @@ class Project:
     """A project as QGIS opened it. ``maps`` are by ticked layer, and None is the first view."""
 
     maps: dict[str | None, Picture]
+    years: list[int]
     title: str
     crs: str
     bounds: list[float]

@@ -91,6 +91,10 @@ class Contents:
     def __iter__(self) -> Iterator[int]:
         return iter(self.years)
 
+    def _each_year(self) -> Iterator[Self]:
+        """One year's result at a time, or the result itself if it has no years."""
+        return map(self.__getitem__, self.years) if self.years else iter([self])
+
     @property
     def _last(self) -> Self:
         """The result of the year that `units` holds, without the other years' rows."""

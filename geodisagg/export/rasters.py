@@ -5,6 +5,7 @@ from bisect import bisect_left
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +19,7 @@ from scipy import ndimage, sparse
 
 from geodisagg.core.limits import LIMITS
 from geodisagg.errors import InputError
-from geodisagg.export.aggregate import hectares_by_id
+from geodisagg.export.aggregate import by_id, hectares_by_id
 from geodisagg.export.contents import Contents
 from geodisagg.io.atomic import replacing
 from geodisagg.units import ground
@@ -26,7 +27,7 @@ from geodisagg.units.footprints import NO_UNIT, Footprints
 from geodisagg.units.grid import Grid
 
 MOST_GIGABYTES = 100
-_BLOCK = 256
+BLOCK = 256
 _CACHE_BYTES = 256 * 2**20
 
 _ROWS_AT_ONCE = 512
@@ -38,11 +39,7 @@ def write_geotiff(
     contents: Contents, path: Path, resolution: float | None = None, shares: bool = False
 ) -> None:
     """Write each class's hectares per cell, or its share of the cell's land; NaN without land."""
-    grid = contents.footprints.grid
-    if resolution is not None and not 0 < resolution < math.inf:
-        raise InputError(f"The resolution is {resolution:g}. Give metres, more than zero.")
-    _refuse_huge(contents.footprints, len(contents.classes), resolution or grid.cell_metres)
-    target = grid if resolution is None else _target_grid(grid, resolution)
+    target = raster_grid(contents.footprints, resolution, len(contents.classes))
     with replacing(path) as draft, rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES), _as_os_errors():
         plain = draft.with_name(f"plain-{draft.name}")
         cells = _write_blocks(contents, target, shares, plain)
@@ -50,7 +47,7 @@ def write_geotiff(
             plain,
             draft,
             driver="COG",
-            blocksize=_BLOCK,
+            blocksize=BLOCK,
             compress="deflate",
             level=2,
             overview_resampling="average",
@@ -70,6 +67,15 @@ def _as_os_errors() -> Iterator[None]:
         yield
     except (RasterioError, CPLE_BaseError) as error:
         raise OSError(str(error.__cause__ or error)) from error
+
+
+def raster_grid(footprints: Footprints, resolution: float | None, bands: int) -> Grid:
+    """The grid with cells of so many metres, or else the units' own."""
+    grid = footprints.grid
+    if resolution is not None and not 0 < resolution < math.inf:
+        raise InputError(f"The resolution is {resolution:g}. Give metres, more than zero.")
+    _refuse_huge(footprints, bands, resolution or grid.cell_metres)
+    return grid if resolution is None else _target_grid(grid, resolution)
 
 
 def _refuse_huge(footprints: Footprints, bands: int, resolution: float) -> None:
@@ -99,8 +105,7 @@ def _target_grid(grid: Grid, resolution: float) -> Grid:
 def _write_blocks(contents: Contents, grid: Grid, shares: bool, path: Path) -> int:
     """Write an ordinary GeoTIFF, since a COG can only be copied. Returns the cells with land."""
     regridding, count = Regridding(contents.footprints), 0
-    hectares = np.ascontiguousarray(hectares_by_id(contents))
-    main = ~contents.classes.index.isin(contents._seasons.second)
+    area = by_id(contents, contents.units["area_ha"])
     with rasterio.open(
         path,
         "w",
@@ -108,20 +113,17 @@ def _write_blocks(contents: Contents, grid: Grid, shares: bool, path: Path) -> i
         count=len(contents.classes),
         dtype="float32",
         nodata=np.nan,
-        blockxsize=_BLOCK,
-        blockysize=_BLOCK,
+        blockxsize=BLOCK,
+        blockysize=BLOCK,
         compress="zstd",
         zstd_level=1,
         sparse_ok=True,
         bigtiff="yes",
     ) as file:
         _name_bands(file, contents.classes, "share" if shares else "ha")
-        for _, window in file.block_windows(1):
-            fractions = regridding.fractions(grid.part(window))
-            if fractions.nnz:
-                bands = _bands(fractions @ hectares, main, window, shares)
-                count += np.isfinite(bands[0]).sum()
-                file.write(bands, window=window)
+        for window, bands in regridding.blocks(grid, hectares_by_id(contents), area, shares):
+            count += np.isfinite(bands[0]).sum()
+            file.write(bands, window=window)
     return count
 
 
@@ -129,13 +131,6 @@ def _name_bands(file: rasterio.io.DatasetWriter, classes: pd.DataFrame, unit: st
     file.descriptions, file.units = list(map(str, classes.index)), [unit] * len(classes)
     for band, label in enumerate(classes["label"], 1):
         file.update_tags(band, label=label)
-
-
-def _bands(hectares: np.ndarray, main: np.ndarray, window: Window, shares: bool) -> np.ndarray:
-    """From cells x classes to classes x rows x columns. The `main` classes fill the land."""
-    land = hectares.sum(axis=1, keepdims=True, where=main)
-    hectares /= np.where(land > 0, land if shares else 1, np.nan)
-    return hectares.astype(np.float32).T.reshape(-1, window.height, window.width)
 
 
 def _cells_with_land(path: Path) -> int:
@@ -156,6 +151,24 @@ class Regridding:
         self._unit_areas = np.zeros(self._runs[:, 3].max())
         for runs in self._strips(0, self._grid.rows):
             np.add.at(self._unit_areas, runs[:, 3] - 1, self._areas(runs))
+
+    def blocks(
+        self, target: Grid, values: pd.DataFrame, area: pd.Series, per_hectare: bool = False
+    ) -> Iterator[tuple[Window, np.ndarray]]:
+        """Each block with land, and its sums with a band for each column. NaN marks no land.
+
+        ``values`` and ``area`` have a row for each unit, as `by_id` lays them out.
+        """
+        amounts, hectares = np.ascontiguousarray(values), area.to_numpy()
+        for top, left in product(range(0, target.rows, BLOCK), range(0, target.columns, BLOCK)):
+            height, width = min(BLOCK, target.rows - top), min(BLOCK, target.columns - left)
+            window = Window(left, top, width, height)
+            if (fractions := self.fractions(target.part(window))).nnz:
+                land = fractions @ hectares
+                sums = (fractions @ amounts).T / np.where(
+                    land > 0, land if per_hectare else 1, np.nan
+                )
+                yield window, sums.astype(np.float32).reshape(-1, height, width)
 
     def fractions(self, target: Grid) -> sparse.csr_array:
         """The fraction of each unit (columns, by id minus one) in each cell (rows, row by row)."""

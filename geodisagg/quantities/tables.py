@@ -128,14 +128,19 @@ class AmountMapper:
         return compared
 
 
+def as_validation(rows: pd.DataFrame) -> Validation:
+    """Rows of the table `VALIDATION`, to be scored as hectares are."""
+    names = {"observed": "observed_ha", "allocated": "allocated_ha", "by_land": "by_area_ha"}
+    return Validation(rows.rename(columns=names))
+
+
 def describe_validation(tables: Mapping[str, pd.DataFrame]) -> list[str]:
     """A line for each quantity and year that was compared with finer figures."""
     if VALIDATION not in tables:
         return []
     table, lines = tables[VALIDATION], []
     for keys, rows in table.groupby([key for key in ("quantity", "year") if key in table]):
-        names = {"observed": "observed_ha", "allocated": "allocated_ha", "by_land": "by_area_ha"}
-        if pd.notna((found := Validation(rows.rename(columns=names))).misplaced):
+        if pd.notna((found := as_validation(rows)).misplaced):
             lines.append(
                 f"Misplaced share of {' in '.join(map(str, keys))}: {found.misplaced:.3f} "
                 f"(with one yield in each region: {found.misplaced_by_area:.3f})."

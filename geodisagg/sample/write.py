@@ -1,6 +1,7 @@
 """Draw a synthetic landscape and write it out as a study, without overwriting anyone's work."""
 
 import hashlib
+import json
 import shutil
 from importlib.resources import files
 from numbers import Integral, Real
@@ -17,6 +18,7 @@ from numpy.typing import NDArray
 
 from geodisagg.core.settings import OTHER
 from geodisagg.errors import InputError, OutputError, listing
+from geodisagg.sample import series
 from geodisagg.sample.land_use import choose_crops, draw_cover, draw_fields, draw_truth
 from geodisagg.sample.landscape import CRS, Frame, Landscape, draw_landscape
 from geodisagg.sample.observations import count_hectares, draw_districts, draw_survey
@@ -41,6 +43,9 @@ def write_sample(
     regions: int = 5,
 ) -> Path:
     """Write a synthetic study, and the true map that its points and totals come from.
+
+    A second study of the same land, ``series.toml``, has five years, earlier figures, a second
+    season, production and livestock.
 
     Parameters
     ----------
@@ -103,7 +108,7 @@ def _write_study(
     folder: Path, frame: Frame, seed: int, points: int, classes: int, regions: int
 ) -> None:
     # Separate streams, so that changing one argument leaves the other parts as they were.
-    nature, borders, farming, sampling = np.random.default_rng(seed).spawn(4)
+    nature, borders, farming, sampling, years = np.random.default_rng(seed).spawn(5)
     landscape = draw_landscape(frame, nature)
     fields = draw_fields(landscape, nature)
     cover = draw_cover(landscape, fields, nature)
@@ -120,7 +125,30 @@ def _write_study(
     _write_raster(folder / "truth.tif", frame, np.where(inside, truth, NO_TRUTH), NO_TRUTH)
     legend = enumerate([OTHER, *(crop.name for crop in crops)])
     _write_table(folder / "truth_legend.csv", pd.DataFrame(legend, columns=["code", "class"]))
-    _write_text(folder / "study.toml", point_keys=LUCAS_KEYS if "LC1" in survey else PLAIN_KEYS)
+    point_keys = LUCAS_KEYS if "LC1" in survey else PLAIN_KEYS
+    _write_text(folder / "study.toml", point_keys=point_keys)
+    figures = series.draw_series(frame, fields, districts, truth, crops, years)
+    _write_series(folder, *figures, series.grazed(crops), point_keys)
+
+
+def _write_series(
+    folder: Path, crops: pd.DataFrame, cattle: pd.DataFrame, grazed: list[str], point_keys: str
+) -> None:
+    first, _, middle, _, last = series.YEARS
+    regions = series.published(crops, "region", series.YEARS)
+    regions.loc[(regions["year"] == middle).idxmax(), ["area_ha", "production_t"]] = pd.NA
+    _write_table(folder / "series_regions.csv", regions)
+    districts = series.published(crops, "district", (series.EARLIER, first, last))
+    _write_table(folder / "series_districts.csv", districts)
+    _write_table(folder / "series_cattle.csv", series.published(cattle, "region", series.YEARS))
+    _write_text(
+        folder / "series.toml",
+        point_keys=point_keys,
+        years=json.dumps(series.YEARS),
+        earlier=str(series.EARLIER),
+        catch_crop=series.CATCH_CROP,
+        grazed=json.dumps(grazed),
+    )
 
 
 def _write_layers(folder: Path, landscape: Landscape) -> None:

@@ -9,12 +9,14 @@ import shapely
 from pyproj import CRS
 
 from geodisagg.core.notes import Note, Notes
+from geodisagg.export.years import YearStore, YearTables, stacked
 from geodisagg.result import Result
 from geodisagg.units.footprints import Footprints
 from geodisagg.units.grid import Grid
 
 WEST, NORTH, CELL = 4_300_000.0, 2_400_000.0, 1000.0
 AWKWARD_CLASSES = ["blé dur", 'say "hay"', "l'orge", "Rye", "RYE", "<a>&b;--", "OTHER"]
+CATTLE = "l'élevage | <b>"
 AWKWARD_LAYERS = ["fid", "geom", "sand", "SAND", "sand_2", "Region"]
 
 
@@ -61,6 +63,50 @@ def make_result(classes=("SWHE", "OLIV", "OTHER"), layers=("slope",), side=4):
         notes=Notes([Note("warning", "points", "1 point has no position, près d'ici.")]),
         settings={"units": {"tile": 1000.0, "crs": None}, "exclude": [111, 112]},
         checksums={"cover.tif": "sha256:00ff"},
+    )
+
+
+def with_amounts(one, year=None):
+    """The first class yields 2 t/ha in the west to 5 in the east. Cattle graze the first row."""
+    units, name = one.units, one.classes.index[0]
+    per_ha, land = 2.0 + np.arange(len(units)) % 4, units["area_ha"] * one.shares[name]
+    production = {
+        "quantity": "production",
+        "class": name,
+        "amount": per_ha * land,
+        "per_ha": per_ha,
+    }
+    cattle = {"quantity": CATTLE, "class": CATTLE, "amount": 50.0, "per_ha": 0.5}
+    rows = [pd.DataFrame(production), pd.DataFrame(cattle, units.index[:4])]
+    amounts = pd.concat(rows).rename_axis("unit_id").reset_index()
+    amounts.insert(1, "year", pd.array([year] * len(amounts), "Int64"))
+    quantities = pd.DataFrame({"name": ["production", CATTLE], "unit": ["t", "head"]})
+    tables, points = one.tables | {"quantities": quantities}, one.points.assign(dropped=None)
+    return replace(one, year_amounts=amounts, tables=tables, points=points)
+
+
+def make_series(classes=("SWHE", "OLIV", "OTHER"), years=(2015, 2016, 2017)):
+    """Each year, every unit takes the shares of the one before it. Production grows by a tenth."""
+    base, store = make_result(classes), YearStore()
+    changing = base.units.filter(regex="^(dominant|share_|prior_|sd_)")
+    for step, year in enumerate(years):
+        columns = changing.iloc[np.roll(np.arange(16), step)].set_axis(changing.index)
+        units = base.units.copy()
+        units[list(columns)] = columns
+        last = with_amounts(replace(base, units=units), year)
+        last.year_amounts[["amount", "per_ha"]] *= 1 + step / 10
+        store[year] = YearTables(columns, None, last.year_amounts)
+    balance = base.balance.assign(estimated=False)
+    validation = {
+        year: base.validation.assign(allocated_ha=30.0 + 24 * step, by_area_ha=15.0)
+        for step, year in enumerate(years[:2])
+    }
+    return replace(
+        last,
+        year=year,
+        series=store,
+        balance=stacked(dict.fromkeys(years, balance)),
+        validation=stacked(validation),
     )
 
 

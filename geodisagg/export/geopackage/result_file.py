@@ -33,6 +33,7 @@ from geodisagg.export.geopackage.dataframes import (
     write_frame,
 )
 from geodisagg.export.geopackage.series import YEARLY_TABLES, read_years, write_years
+from geodisagg.export.geopackage.views import VIEW_TABLES, add_views
 from geodisagg.export.qgis.styles import add_default_style, dominant_style
 from geodisagg.export.rasters import raster_beside, write_unit_ids
 from geodisagg.io.atomic import replacing
@@ -49,6 +50,7 @@ NOTES, FOOTPRINTS, CONDITIONS = "notes", "geodisagg_footprints", "geodisagg_cond
 OWN_TABLES = (
     *FRAMES,
     *YEARLY_TABLES,
+    *VIEW_TABLES,
     NOTES,
     FOOTPRINTS,
     CONDITIONS,
@@ -150,6 +152,7 @@ def _write(contents: Contents, path: Path) -> None:
         if not database.execute(f"SELECT count(*) FROM {METADATA}").fetchone()[0]:
             raise OSError("the metadata is incomplete")
         check_row_counts(database, [*own.values(), *further.values()])
+        add_views(database, own, contents.years)
         if "geometry" in own["units"]:
             style = dominant_style(contents.classes, own["units"])
             add_default_style(database, "units", "Dominant class", style)
@@ -203,9 +206,7 @@ def _read(path: Path, metadata: dict[str, Any]) -> Contents:
         notes=Notes(Note(*row) for row in notes),
         tables=tables,
         conditions=conditions,
-        **read_years(
-            path, own, metadata.get("years", []), frames["units"], frames["classes"].index
-        ),
+        **read_years(path, own, metadata.get("years", []), frames["classes"].index),
         **{name: frames[name] for name in FRAMES},
     )
 

@@ -30,13 +30,12 @@ def write_years(contents: Contents, path: Path) -> dict[str, Description]:
     shares, packed = _columns(contents.classes.index)
     for year in contents.years:
         one = contents[year]
-        rows = pd.DataFrame(one.units[["unit_id", *shares]])
+        rows = pd.DataFrame(one.units[["unit_id", *shares, "dominant"]])
         rows.insert(1, YEAR, year)
         add(SHARES, rows)
         if one.year_amounts is not None:
             add(AMOUNTS, one.year_amounts)
         arrays = {name: one.units[name].to_numpy() for name in ["unit_id", *packed]}
-        arrays["dominant"] = contents.classes.index.get_indexer(one.units["dominant"])
         arrays |= vars(one.conditions) if one.conditions else {}
         add(ARRAYS, pack_arrays(arrays).assign(**{YEAR: year}))
     return written
@@ -46,7 +45,6 @@ def read_years(
     path: Path,
     own: dict[str, Description],
     years: list[int],
-    units: pd.DataFrame,
     classes: pd.Index,
 ) -> dict[str, Any]:
     """The arguments of `Contents` that `write_years` stored."""
@@ -62,8 +60,8 @@ def read_years(
     for year in years:
         arrays = unpack_arrays(rows(ARRAYS, year))
         columns = pd.DataFrame({name: arrays[name] for name in packed}, arrays["unit_id"])
-        columns["dominant"] = classes[arrays["dominant"]].astype(units["dominant"].dtype)
-        columns[shares] = rows(SHARES, year).set_index("unit_id").loc[columns.index, shares]
+        stored = rows(SHARES, year).set_index("unit_id")[["dominant", *shares]]
+        columns = columns.join(stored)
         conditions = Conditions.from_arrays(arrays) if "unit_ids" in arrays else None
         amounts = rows(AMOUNTS, year) if AMOUNTS in own else None
         store[year] = YearTables(columns, conditions, amounts)

@@ -15,6 +15,7 @@ from geodisagg.export.contents import Contents
 NO_VALUE = "#b8b8b8"
 AMOUNT = ("#f4f1e4", "#cfe0a0", "#6dba8c", "#268a8d", "#23537f", "#221d4b")
 UNCERTAINTY = ("#f4f1e4", "#f3d3a8", "#e89c7f", "#c4607a", "#863a78", "#3c1f52")
+CHANGE = ("#8c4a12", "#d9a860", "#f4f1e4", "#62b0a8", "#0d5560")
 
 _MOST_NAMED = 20
 _LAND_WITHIN_SCALE = 0.995
@@ -59,10 +60,10 @@ class Theme:
         return np.round(255 * palette).astype(np.uint8)[codes]
 
     def stops(self) -> list[tuple[str, str]]:
-        """The legend, or six even steps along the scale with their colours."""
+        """The legend, or even steps along the scale, one for each colour of the gradient."""
         if self.scale is None:
             return self.legend
-        steps = np.linspace(0, 1, 6)
+        steps = np.linspace(0, 1, len(self.gradient))
         labels = [self.describe(float(value)) for value in self.scale.inverse(steps)]
         labels[-1] += "+" if self.capped else ""
         return list(zip(labels, map(to_hex, self.ramp(steps)), strict=True))
@@ -112,6 +113,25 @@ def column_theme(contents: Contents, column: str) -> Theme:
     finite = values[np.isfinite(values)]
     low, high = (finite.min(), finite.max()) if len(finite) else (0, 1)
     return Theme(str(column), values, Normalize(low, high if high > low else low + 1))
+
+
+def change_theme(contents: Contents, earlier: Contents, name: str) -> Theme:
+    """A class's share minus its share in an earlier year, on a scale centred on no change."""
+    change = contents.units[f"share_{name}"] - earlier.units[f"share_{name}"]
+    top = _from_zero(change.abs(), contents.units["area_ha"]).vmax or 1
+    title = class_labels(contents.classes)[name]
+    return Theme(title, change.clip(-top, top), Normalize(-top, top), True, CHANGE)
+
+
+def yield_theme(contents: Contents, title: str, rows: pd.DataFrame) -> Theme:
+    """The ``per_ha`` of one quantity and class, on a scale that spans nearly all of its land."""
+    ends = [1 - _LAND_WITHIN_SCALE, _LAND_WITHIN_SCALE]
+    low, high = np.quantile(rows["per_ha"], ends, weights=rows["land_ha"], method="inverted_cdf")
+    values = rows.set_index("unit_id")["per_ha"].reindex(contents.units.index)
+    low = low if high > 1.01 * low else 0
+    step = 10 ** np.floor(np.log10((high - low) / 5))
+    low = step * np.floor(low / step)
+    return Theme(title, values, Normalize(low, low + 5 * step * np.ceil((high - low) / 5 / step)))
 
 
 def _from_zero(values: pd.Series, area: pd.Series) -> Normalize:

@@ -2,7 +2,7 @@
 
 import html
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 from itertools import count
 from typing import Any
@@ -11,6 +11,7 @@ from xml.etree.ElementTree import Element, SubElement
 from pyproj import CRS
 
 from geodisagg.export.geopackage.dataframes import Description
+from geodisagg.export.geopackage.views import BEGINS, ENDS
 from geodisagg.export.qgis.styles import (
     NOT_IN_XML,
     QGIS_VERSION,
@@ -25,7 +26,10 @@ CHECKED = {True: "Qt::Checked", False: "Qt::Unchecked"}
 
 @dataclass
 class Layer:
-    """``geometry`` is Polygon, Point, Raster or, for a plain table, None."""
+    """``geometry`` is Polygon, Point, Raster or, for a plain table, None.
+
+    A ``dated`` layer shows only the rows of the temporal controller's year.
+    """
 
     name: str
     source: str
@@ -37,6 +41,7 @@ class Layer:
     title_field: str = ""
     shown: bool = False
     expanded: bool = True
+    dated: bool = False
 
 
 @dataclass
@@ -54,6 +59,7 @@ class StoredTable:
 
     file: str
     description: Description
+    dated: bool = False
 
     @cached_property
     def fields(self) -> dict[str, str]:
@@ -63,11 +69,16 @@ class StoredTable:
         """A layer of the rows that ``subset``, a condition or a whole query, selects."""
         source = f"./{self.file}|layername={self.description['table']}"
         crs = self.description.get("geometry", {}).get("crs")
-        return Layer(name, source + (subset and f"|subset={subset}"), geometry, crs, **options)
+        source += subset and f"|subset={subset}"
+        return Layer(name, source, geometry, crs, dated=self.dated, **options)
+
+    def view(self, name: str, dated: bool) -> "StoredTable":
+        """A view with this table's geometry and names of fields."""
+        return replace(self, description=self.description | {"table": name}, dated=dated)
 
 
 def project_xml(
-    title: str, crs: str, bounds: Sequence[float], tree: Sequence[Layer | Group]
+    title: str, crs: str, bounds: Sequence[float], tree: Sequence[Layer | Group], years: list[int]
 ) -> str:
     """The project, with the first layer drawn on top. Empty groups are left out."""
     root = Element("qgis", version=QGIS_VERSION, projectname=title)
@@ -85,7 +96,9 @@ def project_xml(
                 group.attrib |= {"mutually-exclusive": "1", "mutually-exclusive-child": "-1"}
             for layer in node.layers:
                 _add(layer, group, layers, numbers)
-    root.extend([*_view(crs, bounds), _properties()])
+    root.extend([*_view(crs, bounds), _properties(animated=len(years) > 1)])
+    if len(years) > 1:
+        root.append(_time_settings(years))
     return to_xml(root)
 
 
@@ -105,6 +118,10 @@ def _add(layer: Layer, legend: Element, layers: Element, numbers: Iterator[int])
         # Neighbours that are simplified one by one no longer meet.
         element.set("simplifyDrawingHints", "0")
         element.append(field_aliases(layer.aliases))
+    if layer.dated:
+        from_two_fields = "2"
+        period = {"mode": from_two_fields, "startField": BEGINS, "endField": ENDS}
+        SubElement(element, "temporal", period, enabled="1")
     texts = {"id": key, "datasource": layer.source, "layername": layer.name, "provider": provider}
     texts |= {"mapTip": layer.tip, "previewExpression": layer.title_field}
     for tag, text in texts.items():
@@ -148,13 +165,24 @@ def _view(crs: str, bounds: Sequence[float]) -> list[Element]:
     return [canvas, settings]
 
 
-def _properties() -> Element:
+def _time_settings(years: list[int]) -> Element:
+    """One frame of the temporal controller for each calendar year."""
+    settings = Element("ProjectTimeSettings", timeStep="1", timeStepUnit="y", frameRate="1")
+    span = SubElement(settings, "TemporalRange")
+    SubElement(span, "start").text = f"{years[0]:04}-01-01T00:00:00Z"
+    # QGIS counts frames of 365.25 days, so with the last day a leap year would add one.
+    SubElement(span, "end").text = f"{years[-1]:04}-12-31T00:00:00Z"
+    return settings
+
+
+def _properties(animated: bool) -> Element:
     properties = Element("properties")
     for scope, key, kind, value in [
         ("Paths", "Absolute", "bool", "false"),
         ("SpatialRefSys", "ProjectionsEnabled", "int", "1"),
         ("Measure", "Ellipsoid", "QString", "EPSG:7030"),
         ("Measurement", "AreaUnits", "QString", "ha"),
+        ("TemporalControllerWidget", "NavigationMode", "int", str(int(animated))),
     ]:
         SubElement(SubElement(properties, scope), key, type=kind).text = value
     return properties

@@ -1,5 +1,7 @@
 """The QGIS project of a result: which layers it holds, and how each is drawn."""
 
+from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 from xml.etree.ElementTree import Element, SubElement
 from zipfile import ZIP_DEFLATED, ZipFile
@@ -12,6 +14,8 @@ from geodisagg.export.colours import class_labels, complete_colours
 from geodisagg.export.contents import Contents
 from geodisagg.export.geopackage.dataframes import FID, GEOMETRY
 from geodisagg.export.geopackage.result_file import read_metadata
+from geodisagg.export.geopackage.series import SHARES
+from geodisagg.export.geopackage.views import PERIOD, PERIODS, VIEWS
 from geodisagg.export.qgis.document import (
     Group,
     Layer,
@@ -34,6 +38,7 @@ from geodisagg.export.qgis.styles import (
     class_aliases,
     error_ranges,
     fill,
+    filled,
     fraction_ranges,
     graduated,
     in_order,
@@ -43,6 +48,7 @@ from geodisagg.export.qgis.styles import (
     single,
     to_xml,
 )
+from geodisagg.export.qgis.years import gather, yield_maps
 from geodisagg.export.rasters import raster_beside
 from geodisagg.io.atomic import replacing
 from geodisagg.units.footprints import NO_UNIT
@@ -50,7 +56,7 @@ from geodisagg.units.footprints import NO_UNIT
 PLAIN_TABLES = ("notes", "balance", "validation", "coefficients", "classes")
 ZONES = "validation_zones"
 
-DOMINANT = "Dominant class"
+DOMINANT, SD, PRIOR = "Dominant class", "Standard deviation", "Prior"
 SHARE_RAMP, SD_RAMP = "YlGnBu", "RdPu"
 MOST_CLASSES_ALIASED = 50
 """With more, a class's layer names only its own fields, as all would grow with the square."""
@@ -68,6 +74,10 @@ HECTARES = {
 FRACTIONS = {"misplaced": "Misplaced", "misplaced_by_area": "Misplaced by area alone"}
 JOIN = """SELECT z.{fid} AS {fid}, z.{geometry} AS {geometry}, z.zone AS zone, {values} \
 FROM {zones} AS z LEFT JOIN validation AS v ON v.zone = z.zone AND {rows} GROUP BY z.{fid}"""
+JOIN_BY_YEAR = """SELECT z.{fid} * 10000 + p.year AS {fid}, z.{geometry} AS {geometry}, \
+z.zone AS zone, p.year AS year, {period}, {values} FROM {zones} AS z CROSS JOIN {periods} AS p \
+LEFT JOIN validation AS v ON v.zone = z.zone AND v.year = p.year AND {rows} \
+GROUP BY z.{fid}, p.year"""
 OF_A_CLASS = """avg(observed_ha) AS observed_ha, avg(allocated_ha) AS allocated_ha, \
 avg(by_area_ha) AS by_area_ha, avg(allocated_ha - observed_ha) AS error_ha"""
 OF_ALL = """sum(abs(allocated_ha - observed_ha)) / (2 * sum(observed_ha)) AS misplaced, \
@@ -107,7 +117,7 @@ def write_project(contents: Contents, geopackage: Path) -> None:
     tree.append(Group("Tables", tables))
 
     crs = contents.footprints.grid.crs
-    xml = project_xml(contents.name, crs, _bounds(contents), tree)
+    xml = project_xml(contents.name, crs, _bounds(contents), tree, contents.years)
     with (
         replacing(geopackage.with_suffix(".qgz")) as draft,
         ZipFile(draft, "w", ZIP_DEFLATED) as archive,
@@ -136,30 +146,46 @@ def _bounds(contents: Contents) -> tuple[float, float, float, float]:
 
 
 def unit_maps(contents: Contents, stored: StoredTable) -> list[Layer | Group]:
-    """The groups of standard deviations and of shares, and under them the dominant class."""
-    units, fields, labels = contents.units, stored.fields, class_labels(contents.classes)
-    every_alias = class_aliases(labels, fields)
+    """The groups of quantities, standard deviations and shares, and under them the dominant class.
 
-    def layer(name: str, renderer: Element, aliases: dict[str, str], tip: dict[str, str]) -> Layer:
-        unit = {
+    A series keeps priors and standard deviations as fields for its last year only.
+    """
+    units, fields, labels = contents.units, stored.fields, class_labels(contents.classes)
+    every_alias, years = class_aliases(labels, fields), gather(contents)
+    yearly = stored if contents.series is None else stored.view(VIEWS[SHARES], dated=True)
+
+    def about_unit(table: StoredTable) -> dict[str, str]:
+        return {
             "Unit": attribute(fields["unit_id"]),
             "Region": attribute(fields["region"]),
-            "Cover": attribute(fields["cover"]),
+            **(
+                {"Year": attribute("year")}
+                if table.dated
+                else {"Cover": attribute(fields["cover"])}
+            ),
             "Area": hectares(attribute(fields["area_ha"])),
         }
-        return stored.layer(
+
+    def layer(
+        table: StoredTable,
+        name: str,
+        renderer: Element,
+        aliases: dict[str, str],
+        tip: dict[str, str],
+    ) -> Layer:
+        if table.dated:
+            tip = {caption: tip[caption] for caption in tip if caption not in (SD, PRIOR)}
+        return table.layer(
             name,
             "Polygon",
             style=[renderer],
             aliases=aliases,
-            tip=map_tip(tip | unit),
+            tip=map_tip(tip | about_unit(table)),
             title_field=column(fields["unit_id"]),
         )
 
-    def by_fraction(expression: str, values: pd.Series, ramp: str) -> Element:
-        ranges = fraction_ranges(values, units["area_ha"], ramp)
-        entries = [(low, high, label, fill(colour)) for low, high, label, colour in ranges]
-        return graduated(expression, entries)
+    def by_fraction(table: pd.DataFrame, name: str, ramp: str) -> Element:
+        return filled(fields[name], fraction_ranges(table[name], table["area_ha"], ramp))
 
     shares, deviations = [], []
     for name in sorted(labels, key=lambda name: (name == OTHER, labels[name].casefold())):
@@ -168,36 +194,39 @@ def unit_maps(contents: Contents, stored: StoredTable) -> list[Layer | Group]:
         aliases = every_alias if few else class_aliases({name: label}, fields)
         tip = {
             label: percent(attribute(fields[f"share_{name}"])),
-            "Standard deviation": percent(attribute(fields[f"sd_{name}"])),
-            "Prior": percent(attribute(fields[f"prior_{name}"])),
+            SD: percent(attribute(fields[f"sd_{name}"])),
+            PRIOR: percent(attribute(fields[f"prior_{name}"])),
         }
-        share = by_fraction(fields[f"share_{name}"], units[f"share_{name}"], SHARE_RAMP)
-        sd = by_fraction(fields[f"sd_{name}"], units[f"sd_{name}"], SD_RAMP)
-        shares.append(layer(label, share, aliases, tip))
-        deviations.append(layer(f"{label}: standard deviation", sd, aliases, tip))
+        share = by_fraction(years.units, f"share_{name}", SHARE_RAMP)
+        sd = by_fraction(units, f"sd_{name}", SD_RAMP)
+        shares.append(layer(yearly, label, share, aliases, tip))
+        deviations.append(layer(stored, f"{label}: standard deviation", sd, aliases, tip))
 
     key = column(fields["dominant"])
     tip = {DOMINANT: lookup(key, {name: literal(label) for name, label in labels.items()})}
-    own_share, own_sd = (
-        lookup(key, {name: literal(fields[f"{prefix}_{name}"]) for name in labels})
-        for prefix in ("share", "sd")
-    )
-    tip["Its share"] = percent(f"attribute({own_share})")
-    tip["Standard deviation"] = percent(f"attribute({own_sd})")
-    renderer = by_class(fields["dominant"], dominant_classes(contents), fill)
-    dominant = layer(DOMINANT, renderer, every_alias, tip)
+    for caption, prefix in ("Its share", "share"), (SD, "sd"):
+        own = lookup(key, {name: literal(fields[f"{prefix}_{name}"]) for name in labels})
+        tip[caption] = percent(f"attribute({own})")
+    renderer = by_class(fields["dominant"], dominant_classes(contents, years.dominant), fill)
+    dominant = layer(yearly, DOMINANT, renderer, every_alias, tip)
     dominant.shown = True
+    unit = {caption: text for caption, text in about_unit(yearly).items() if caption != "Cover"}
     return [
-        Group("Uncertainty", deviations, exclusive=True),
+        *yield_maps(contents, years, stored, unit),
+        Group(f"Uncertainty{_in_last_year(contents)}", deviations, exclusive=True),
         Group("Share of the land", shares, exclusive=True),
         dominant,
     ]
 
 
-def dominant_classes(contents: Contents) -> pd.DataFrame:
+def _in_last_year(contents: Contents) -> str:
+    return "" if contents.series is None else f" in {contents.year}"
+
+
+def dominant_classes(contents: Contents, found: Iterable[object] = ()) -> pd.DataFrame:
     """The classes that dominate somewhere, so that the legend holds only what the map does."""
     classes = complete_colours(contents.classes)
-    return classes[classes.index.isin(contents.units["dominant"])]
+    return classes[classes.index.isin([*contents.units["dominant"].unique(), *found])]
 
 
 # Units without polygons, drawn from the raster of their ids
@@ -241,7 +270,9 @@ def raster_maps(contents: Contents, vrt: Path, raster: Path) -> list[Layer]:
         entry = {"value": str(number), "color": colour, "label": labels[name], "alpha": "255"}
         SubElement(palette, "paletteEntry", entry)
     return [
-        Layer(DOMINANT, f"./{vrt.name}", "Raster", crs, [pipe], shown=True),
+        Layer(
+            DOMINANT + _in_last_year(contents), f"./{vrt.name}", "Raster", crs, [pipe], shown=True
+        ),
         Layer("Unit ids", f"./{raster.name}", "Raster", crs, expanded=False),
     ]
 
@@ -316,10 +347,12 @@ def _labels(field: str) -> Element:
 def validation_maps(contents: Contents, zones: StoredTable) -> Group:
     """The misplaced share of each zone, then each class's error in hectares."""
     table, labels = contents.validation, class_labels(contents.classes)
+    zones = replace(zones, dated=contents.series is not None)
 
     def layer(name: str, values: str, rows: str, field: str, ranges: list[Range]) -> Layer:
         names = {"fid": FID, "geometry": GEOMETRY, "zones": column(zones.description["table"])}
-        query = JOIN.format(values=values, rows=rows, **names)
+        join = JOIN_BY_YEAR if zones.dated else JOIN
+        query = join.format(values=values, rows=rows, period=PERIOD, periods=PERIODS, **names)
         captions, shown = (FRACTIONS, percent) if field in FRACTIONS else (HECTARES, hectares)
         tip = {caption: shown(attribute(name)) for name, caption in captions.items()}
         return zones.layer(

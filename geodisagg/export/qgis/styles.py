@@ -43,6 +43,7 @@ Range = tuple[float, float, str, str]
 
 NEXT_TO_NOTHING = "#f0f0f0"
 MASS_QUANTILES = (0.02, 0.1, 0.25, 0.45, 0.65, 0.82, 0.95)
+AMOUNT_QUANTILES = (0.05, 0.2, 0.4, 0.6, 0.8, 0.95)
 ROUND_NUMBERS = np.outer(10.0 ** np.arange(-6, 10), [1, 1.5, 2, 3, 4, 5, 6, 7, 8, 9]).ravel()
 ERROR_STEPS = (0.2, 0.5, 1.0)
 MISPLACED_BREAKS = [0.05, 0.1, 0.15, 0.2, 0.3, 0.5]
@@ -100,6 +101,13 @@ def graduated(expression: str, entries: Iterable[tuple[float, float, str, Elemen
         for lower, upper, label, symbol in entries
     ]
     return _classified("graduatedSymbol", expression, "ranges", "range", rows)
+
+
+def filled(expression: str, ranges: Iterable[Range]) -> Element:
+    """A renderer that fills each range with its colour."""
+    return graduated(
+        expression, [(low, high, label, fill(colour)) for low, high, label, colour in ranges]
+    )
 
 
 def in_order(renderer: Element, *expressions: str) -> Element:
@@ -204,6 +212,17 @@ def fraction_ranges(values: ArrayLike, area: ArrayLike, ramp: str) -> list[Range
     return _percent_ranges(breaks, [NEXT_TO_NOTHING, *map(to_hex, shades)], 1.0 + 1e-6)
 
 
+def amount_ranges(per_ha: pd.Series, hectares: pd.Series, unit: str) -> list[Range]:
+    """Ranges of yields or densities, cut at quantiles of their land, to two digits."""
+    if not hectares.sum() > 0:
+        return [(0.0, UNBOUNDED, f"0 {unit}", NEXT_TO_NOTHING)]
+    cuts = np.quantile(per_ha, AMOUNT_QUANTILES, weights=hectares, method="inverted_cdf")
+    breaks = sorted({float(f"{cut:.2g}") for cut in cuts})
+    shades = colormaps["YlOrBr"](np.linspace(0.1, 0.95, len(breaks) + 1))
+    labels = _labels([f"{cut:,g}" for cut in breaks], f" {unit}")
+    return _ranges([0.0, *breaks, UNBOUNDED], labels, list(map(to_hex, shades)))
+
+
 def misplaced_ranges() -> list[Range]:
     """The same for every result, so that two can be compared."""
     shades = colormaps["OrRd"](np.linspace(0.05, 0.95, len(MISPLACED_BREAKS) + 1))
@@ -230,10 +249,13 @@ def _round(value: float) -> float:
 
 
 def _percent_ranges(breaks: list[float], colours: list[str], top: float) -> list[Range]:
-    texts = [f"{100 * cut:g}" for cut in breaks]
-    between = [f"{low} to {high}%" for low, high in pairwise(texts)]
-    labels = [f"up to {texts[0]}%", *between, f"over {texts[-1]}%"]
+    labels = _labels([f"{100 * cut:g}" for cut in breaks], "%")
     return _ranges([0.0, *breaks, top], labels, colours)
+
+
+def _labels(breaks: list[str], unit: str) -> list[str]:
+    between = [f"{low} to {high}{unit}" for low, high in pairwise(breaks)]
+    return [f"up to {breaks[0]}{unit}", *between, f"over {breaks[-1]}{unit}"]
 
 
 def _ranges(ends: list[float], labels: list[str], colours: list[str]) -> list[Range]:

@@ -13,7 +13,7 @@ from geodisagg import __version__
 from geodisagg.core.settings import OTHER
 from geodisagg.export.colours import class_labels, complete_colours
 from geodisagg.export.contents import Contents
-from geodisagg.export.report import pictures
+from geodisagg.export.report import pictures, series
 from geodisagg.io.atomic import replacing
 from geodisagg.uncertainty.expected import EXPECTED_ERROR, VALIDATION
 from geodisagg.validation.compare import Validation
@@ -22,10 +22,14 @@ _MET_HA = 0.5
 """A smaller gap between a total and its allocation is rounding."""
 
 
-def write_report(contents: Contents, summary: str, path: str | PathLike[str]) -> None:
+def write_report(whole: Contents, summary: str, path: str | PathLike[str]) -> None:
     """Write the report. An existing file is replaced only once the new one is complete."""
-    classes = class_areas(contents)
-    scores = validation_scores(contents)
+    contents, sums = whole._last, series.sum_years(whole)
+    classes, yields = class_areas(contents), series.yields(whole, sums)
+    # The last year that has figures to compare with need not be the last that is mapped.
+    checked = whole.validation.get("year", pd.Series()).max()
+    validated = contents if pd.isna(checked) else whole[int(checked)]
+    scores = validation_scores(validated)
     page = _render(
         "report.html",
         contents,
@@ -34,11 +38,17 @@ def write_report(contents: Contents, summary: str, path: str | PathLike[str]) ->
         headlines=headlines(contents, classes),
         classes=classes,
         seasons=contents._seasons,
-        maps=pictures.maps(contents, classes),
+        years=whole.years,
+        changes=series.changes(sums, classes),
+        yields=yields,
+        estimated=series.estimated_totals(whole),
+        validations=series.validation_by_year(whole),
+        validated_year=validated.year,
+        maps=pictures.maps(whole, classes, yields),
         totals=totals(contents),
         scores=scores,
         expected=expected_errors(contents),
-        scatters=pictures.scatters(contents.validation, scores),
+        scatters=pictures.scatters(validated.validation, scores),
         curves=pictures.curves(contents),
         bandwidths=contents.tables.get("bandwidths", pd.DataFrame()),
         effects=effects(contents),

@@ -11,11 +11,14 @@ from matplotlib.ticker import EngFormatter, MaxNLocator
 
 from geodisagg.export.contents import Contents
 from geodisagg.export.plotting.static import Canvas, curve_bands, data_url, stack_bands
-from geodisagg.export.plotting.themes import column_theme
+from geodisagg.export.plotting.themes import Theme, change_theme, column_theme, yield_theme
+from geodisagg.export.yields import Quantity, amounts_by_class
 from geodisagg.priors.curves import select_curve
 
 _MOST_MAPS = 6
 _MOST_SD_MAPS = 3
+_MOST_CHANGE_MAPS = 3
+_MOST_YIELD_MAPS = 3
 _MOST_SCATTERS = 6
 _MOST_CURVES = 12
 _INK, _ACCENT, _BASELINE = "#59636e", "#17707a", "#b0763a"
@@ -31,25 +34,41 @@ class Maps(NamedTuple):
     dominant: Picture
     classes: list[Picture]
     uncertainty: list[Picture]
+    change: list[Picture]
+    yields: dict[Quantity, list[Picture]]
 
 
-def maps(contents: Contents, classes: pd.DataFrame) -> Maps:
-    """The dominant class, and the largest crops in `classes` with their uncertainty."""
+def maps(contents: Contents, classes: pd.DataFrame, yields: dict[Quantity, pd.DataFrame]) -> Maps:
+    """The dominant class, the largest crops in `classes`, and the largest amounts in `yields`."""
     large, small = Canvas.of(contents, 1200), Canvas.of(contents, 600)
-    main = classes.loc[classes["crop"], "label"].iloc[:_MOST_MAPS]
-    shares = [(f"share_{name}", label) for name, label in main.items()]
-    sds = [(f"sd_{name}", label) for name, label in main.iloc[:_MOST_SD_MAPS].items()]
+    main = classes.loc[classes["crop"], "label"]
 
-    def picture(column: str, title: str, canvas: Canvas = small, inches: float = 3.6) -> Picture:
-        theme, proportion = column_theme(contents, column), np.clip(canvas.proportion, 0.25, 1.5)
+    def picture(theme: Theme, title: str, canvas: Canvas = small, inches: float = 3.6) -> Picture:
+        proportion = np.clip(canvas.proportion, 0.25, 1.5)
         figure = Figure(figsize=(inches / max(1, proportion), inches * min(1, proportion)))
         canvas.draw(theme, figure.add_axes((0, 0, 1, 1)))
         return Picture(title, _embed(figure), theme.stops())
 
+    def largest(prefix: str, most: int) -> list[Picture]:
+        labels = main.iloc[:most].items()
+        return [picture(column_theme(contents, f"{prefix}_{name}"), text) for name, text in labels]
+
+    change = []
+    if len(contents.years) > 1:
+        first = contents[contents.years[0]]
+        moved = contents.units["area_ha"] @ (contents.shares - first.shares)[main.index].abs()
+        for name in moved[moved >= 1].nlargest(_MOST_CHANGE_MAPS).index:
+            change.append(picture(change_theme(contents, first, name), main[name]))
+
+    per_ha: dict[Quantity, list[Picture]] = {quantity: [] for quantity in yields}
+    for quantity, name, rows in amounts_by_class(contents):
+        labels = yields[quantity]["label"].iloc[:_MOST_YIELD_MAPS]
+        if name in labels and rows["land_ha"].sum() > 0:
+            per_ha[quantity].append(picture(yield_theme(contents, name, rows), labels[name]))
+
+    dominant = picture(column_theme(contents, "dominant"), "Dominant class", large, 7.2)
     return Maps(
-        picture("dominant", "Dominant class", large, 7.2),
-        [picture(*panel) for panel in shares],
-        [picture(*panel) for panel in sds],
+        dominant, largest("share", _MOST_MAPS), largest("sd", _MOST_SD_MAPS), change, per_ha
     )
 
 

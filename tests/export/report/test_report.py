@@ -15,7 +15,7 @@ import geodisagg as gd
 from geodisagg.core.notes import Note, Notes
 from geodisagg.errors import OutputError
 from geodisagg.export.report import page as report
-from tests.export.results import make_result
+from tests.export.results import make_result, make_series, with_amounts
 from tests.needs import find_chromium, require
 
 MARKUP = "<blink a='1'>\"{{ 7 * 7 }}\" & $\\x$ blé 稲"
@@ -205,3 +205,23 @@ def test_each_of_several_files_stands_beside_its_checksum():
         checksums={"points.path.1": "aa", "points.path.2": "bb"},
     )
     assert [row[1:] for row in report.inputs(result)] == [("a.csv", "aa"), ("b.csv", "bb")]
+
+
+def test_a_series_shows_change_yields_and_validation_by_year(tmp_path):
+    series = make_series()
+    series.balance.loc[4, ["estimated", "allocated_ha"]] = True, 1234
+    page = report_of(series, tmp_path)
+    # Two years on, 5 units have gained 25 ha of wheat and 5 have lost as much, of 550 ha.
+    assert "Land of SWHE 550 550 550 0% 22.7%" in page.text
+    assert "Land of SWHE 3.50 3.85 4.20 2,310" in page.text
+    assert "0.5 0.55 0.6 240" in page.text and "b" in page.tags and "| <b>" in page.text
+    assert "Hectares 2015 1 0.0% 25.0% Hectares 2016 1 40.0% 25.0% Hectares in 2016" in page.text
+    assert "Year Estimate 01 Land of OLIV hectares other years 2016 1,234" in page.text
+    pictures = " ".join(page.values("alt"))
+    assert "change of Land of SWHE" in pictures and "per hectare of Land of SWHE" in pictures
+
+
+def test_one_year_shows_yields_but_no_change(tmp_path, page):
+    text = report_of(with_amounts(make_result()), tmp_path).text
+    assert "Land of SWHE 3.50 1,925" in text and "Moved" not in text
+    assert "Yields" not in page.text and "Estimated rather" not in page.text

@@ -1,0 +1,39 @@
+"""A result's quantities as maps show them: one quantity and class at a time."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import pandas as pd
+
+from geodisagg.export.contents import Contents
+from geodisagg.quantities.tables import UNITS
+
+
+class Quantity(NamedTuple):
+    name: str
+    unit: str
+
+    @property
+    def title(self) -> str:
+        return f"{self.name} ({self.unit})" if self.unit else self.name
+
+    @property
+    def per_hectare(self) -> str:
+        return f"{self.unit}/ha" if self.unit else "per ha"
+
+
+def quantities_of(contents: Contents) -> dict[str, Quantity]:
+    if contents.year_amounts is None:
+        return {}
+    table = contents.tables[UNITS].fillna({"unit": ""})
+    return {name: Quantity(name, unit) for name, unit in table[["name", "unit"]].to_numpy()}
+
+
+def amounts_by_class(one: Contents) -> Iterator[tuple[Quantity, str, pd.DataFrame]]:
+    """One year's rows of each quantity and class, with the ``land_ha`` that has any amount."""
+    if one.year_amounts is None:
+        return
+    quantities, table = quantities_of(one), one.year_amounts
+    table = table.assign(land_ha=(table["amount"] / table["per_ha"]).fillna(0))
+    for (quantity, name), rows in table.groupby(["quantity", "class"], observed=True):
+        yield quantities[quantity], name, rows
