@@ -56,14 +56,15 @@ def draw_series(
         factor = factor * np.exp(
             rng.normal(trend * (after - year), spread * np.sqrt(after - year), factor.shape)
         )
-        # The crops trade land, and take none from the rest.
-        factor *= (hectares.sum(axis=1) / (hectares * factor).sum(axis=1).clip(1e-9))[:, None]
+        # The annual crops trade land, and take none from the rest.
+        arable, drawn = hectares @ annual, (hectares * factor) @ annual
+        factor[:, annual] *= (arable / drawn.clip(1e-9))[:, None]
         after, weather = year, rng.lognormal(0, 0.08, len(crops))
         zones = {"region": districts["region"], "district": districts["id"], "year": year}
         columns = zip(
             names, (hectares * factor).T, (fertile * factor * usual * weather).T, strict=True
         )
-        caught = (hectares * factor)[:, annual].sum(axis=1) * sown_again * 0.9 ** (YEARS[-1] - year)
+        caught = arable * sown_again * 0.9 ** (YEARS[-1] - year)
         for name, area, tonnes in (*columns, (CATCH_CROP, caught, np.nan)):
             tables.append(
                 pd.DataFrame(zones | {"crop": name, "area_ha": area, "production_t": tonnes})

@@ -182,3 +182,15 @@ def test_a_file_in_place_of_the_folder_is_named(tmp_path):
 def test_an_argument_out_of_range_is_named(tmp_path, name, value):
     with pytest.raises(InputError, match=f"{name} is {value}"):
         write_sample(tmp_path, **{name: value})
+
+
+def test_the_series_ends_on_the_true_map_and_its_districts_add_up(sample):
+    regions, districts = (pd.read_csv(sample / f"series_{n}.csv") for n in ("regions", "districts"))
+    last = regions.query("year == 2018").set_index(["region", "crop"])
+    truth = pd.read_csv(sample / "region_totals.csv", index_col=["region", "crop"])["area_ha"]
+    np.testing.assert_allclose(last.loc[truth.index, "area_ha"], truth, atol=0.5)
+    parts = districts.query("year == 2018").assign(region=lambda rows: rows["district"].str[:-1])
+    columns = ["area_ha", "production_t"]
+    sums = parts.groupby(["region", "crop"])[columns].sum(min_count=1)
+    np.testing.assert_allclose(sums, last[columns], atol=3.5)  # seven rounded figures
+    assert regions["area_ha"].isna().sum() == 1

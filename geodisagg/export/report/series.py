@@ -15,7 +15,7 @@ from geodisagg.validation.compare import Validation
 
 
 class Series(NamedTuple):
-    """Tables of classes x years. A result without years has the one column None.
+    """Tables of classes x years. A result without years has the one column 0.
 
     Attributes
     ----------
@@ -32,17 +32,18 @@ class Series(NamedTuple):
 
 def sum_years(contents: Contents) -> Series:
     area = contents.units["area_ha"]
-    hectares: dict[int | None, pd.Series] = {}
+    hectares: dict[int, pd.Series] = {}
     amounts: dict[Quantity, dict] = defaultdict(lambda: defaultdict(dict))
     land: dict[Quantity, dict] = defaultdict(lambda: defaultdict(dict))
     gross = pd.Series(dtype=float)
     for one in contents._each_year():
+        year = one.year or 0
         if not hectares:
             gross = area @ (contents.shares - one.shares).abs()
-        hectares[one.year] = area @ one.shares
+        hectares[year] = area @ one.shares
         for quantity, name, rows in amounts_by_class(one):
-            amounts[quantity][one.year][name] = rows["amount"].sum()
-            land[quantity][one.year][name] = rows["land_ha"].sum()
+            amounts[quantity][year][name] = rows["amount"].sum()
+            land[quantity][year][name] = rows["land_ha"].sum()
     tables = {key: pd.DataFrame(sums, columns=list(hectares)) for key, sums in amounts.items()}
     per_ha = {key: table / pd.DataFrame(land[key]) for key, table in tables.items()}
     return Series(pd.DataFrame(hectares), gross, tables, per_ha)
@@ -66,7 +67,7 @@ def yields(contents: Contents, series: Series) -> dict[Quantity, pd.DataFrame]:
     for quantity, amounts in series.amounts.items():
         table = pd.DataFrame({"amount": amounts.iloc[:, -1]})
         table["label"] = [labels.get(name, name) for name in table.index]
-        table["by_year"] = series.per_ha[quantity].loc[table.index, amounts.columns].values.tolist()
+        table["by_year"] = series.per_ha[quantity].reindex_like(amounts).to_numpy().tolist()
         tables[quantity] = table.sort_values("amount", ascending=False)
     return tables
 

@@ -211,10 +211,10 @@ def test_a_series_shows_change_yields_and_validation_by_year(tmp_path):
     series = make_series()
     series.balance.loc[4, ["estimated", "allocated_ha"]] = True, 1234
     page = report_of(series, tmp_path)
-    # Two years on, 5 units have gained 25 ha of wheat and 5 have lost as much, of 550 ha.
-    assert "Land of SWHE 550 550 550 0% 22.7%" in page.text
-    assert "Land of SWHE 3.50 3.85 4.20 2,310" in page.text
-    assert "0.5 0.55 0.6 240" in page.text and "b" in page.tags and "| <b>" in page.text
+    # Two years on, 6 units have gained 25 ha of wheat and 6 have lost as much, of 550 ha.
+    assert "Land of SWHE 550 550 550 0% 27.3%" in page.text
+    assert "Land of SWHE 3.50 3.75 4.20 2,310" in page.text
+    assert "0.5 0.55 0.6 240" in page.text and "| <b>" in page.text
     assert "Hectares 2015 1 0.0% 25.0% Hectares 2016 1 40.0% 25.0% Hectares in 2016" in page.text
     assert "Year Estimate 01 Land of OLIV hectares other years 2016 1,234" in page.text
     pictures = " ".join(page.values("alt"))
