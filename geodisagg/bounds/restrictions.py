@@ -100,7 +100,7 @@ def upper_bounds(
     """The largest share of each class in each unit, given the excluded covers too."""
     crops = [name for name in classes if name != OTHER]
     upper = pd.DataFrame(1.0, units.table.index, classes)
-    upper.loc[units.excluded(covers), crops] = 0.0
+    upper[crops] = upper[crops].sub(units.excluded_part(covers), axis="index")
     problems = Problems()
     for key, restriction in _keyed(restrictions):
         with problems:
@@ -120,7 +120,7 @@ def upper_bounds(
 
 def lower_bounds(units: Units, covers: pd.DataFrame, classes: list[str]) -> pd.DataFrame | None:
     """The least shares, if some units lie partly on excluded covers: that part is ``OTHER``."""
-    part = units.part_of(COVER, covers.index[covers["excluded"]])
+    part = units.excluded_part(covers)
     if part.isin([0, 1]).all():
         return None
     return pd.DataFrame(0.0, units.table.index, classes).assign(**{OTHER: part})

@@ -23,6 +23,7 @@ from geodisagg.export.aggregate import by_id, hectares_by_id
 from geodisagg.export.contents import Contents
 from geodisagg.io.atomic import replacing
 from geodisagg.units import ground
+from geodisagg.units.coverage import Spreading
 from geodisagg.units.footprints import NO_UNIT, Footprints
 from geodisagg.units.grid import Grid
 
@@ -142,11 +143,13 @@ def _cells_with_land(path: Path) -> int:
 class Regridding:
     """Distributes each unit over the cells of another grid in the same CRS.
 
-    It works on the runs themselves, so a cell that two units share counts for both.
+    It works on the runs themselves, so a cell that two units share counts for both. The user's
+    own polygons go by their shapes.
     """
 
     def __init__(self, footprints: Footprints) -> None:
         self._grid, self._runs = footprints.grid, footprints.runs
+        self._exact = None if footprints.shapes is None else Spreading(footprints.shapes)
         self._cell_areas = _sampled_areas(self._grid)
         self._unit_areas = np.zeros(self._runs[:, 3].max())
         for runs in self._strips(0, self._grid.rows):
@@ -172,6 +175,8 @@ class Regridding:
 
     def fractions(self, target: Grid) -> sparse.csr_array:
         """The fraction of each unit (columns, by id minus one) in each cell (rows, row by row)."""
+        if self._exact:
+            return self._exact.fractions(target)
         grid = self._grid
         left, top = grid.place(target.west, target.north)
         width, height = target.cell_width / grid.cell_width, target.cell_height / grid.cell_height

@@ -16,6 +16,7 @@ from geodisagg.priors.mapped import fill_land, mapped_prior, match_classes
 from geodisagg.units import ground
 from geodisagg.units.footprints import Footprints
 from geodisagg.units.maps import RasterMap
+from geodisagg.units.zonal import area_means
 
 _FULL = 1.02
 """A share that rounding can explain."""
@@ -98,6 +99,13 @@ def _unit_means(
     bands: dict[str, Raster], footprints: Footprints, unit_ids: pd.Index
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Each band's mean in each unit, and the fraction of the unit for which it has data."""
+    if footprints.shapes is not None:
+        shapes, means, parts = footprints.shapes.iloc[unit_ids - 1], {}, {}
+        for name, raster in bands.items():
+            mean, parts[name] = area_means(RasterMap(raster, False), shapes, footprints.grid)
+            _refuse_negative(mean, raster, name)
+            means[name] = mean.clip(0)
+        return pd.DataFrame(means, unit_ids), pd.DataFrame(parts, unit_ids)
     size = footprints.runs[:, 3].max() + 1
     sums, known, whole = np.zeros((size, len(bands))), np.zeros((size, len(bands))), np.zeros(size)
     for window in footprints.grid.windows():
@@ -109,15 +117,19 @@ def _unit_means(
         whole += np.bincount(unit, area, size)
         for number, (name, raster) in enumerate(bands.items()):
             values = RasterMap(raster, categorical=False).on(part)[inside]
-            if (values < -1e-6).any():
-                raise InputError(
-                    f"{raster.name} holds {np.nanmin(values):g} for {name}, but an area "
-                    "cannot be negative. If it means no data, set `nodata` under [prior]."
-                )
+            _refuse_negative(values, raster, name)
             sums[:, number] += np.bincount(unit, area * np.nan_to_num(values).clip(0), size)
             known[:, number] += np.bincount(unit, area * ~np.isnan(values), size)
     total, covered = (pd.DataFrame(a, columns=list(bands)).loc[unit_ids] for a in (sums, known))
     return total / covered, covered.div(whole[unit_ids], axis="index").fillna(0)
+
+
+def _refuse_negative(values: np.ndarray, raster: Raster, name: str) -> None:
+    if (values < -1e-6).any():
+        raise InputError(
+            f"{raster.name} holds {np.nanmin(values):g} for {name}, but an area "
+            "cannot be negative. If it means no data, set `nodata` under [prior]."
+        )
 
 
 def _guess_unit(means: pd.DataFrame, source: str, notes: Notes) -> str:

@@ -17,6 +17,7 @@ from geodisagg.priors.interface import Evidence, MappedShares, Prior, PriorModel
 from geodisagg.priors.mapped import fill_land, mapped_prior, match_classes
 from geodisagg.units import ground
 from geodisagg.units.footprints import NO_UNIT, Footprints
+from geodisagg.units.outlines import fractions_in
 
 _MOST_SAMPLES_ALONG_A_CELL = 10
 
@@ -68,6 +69,11 @@ class ResultModel(PriorModel):
 def _overlap(new: Footprints, old: Footprints) -> sparse.csr_array:
     """In proportion to the area that each new unit (rows, by id) shares with each old one."""
     shape = new.runs[:, 3].max() + 1, old.runs[:, 3].max() + 1
+    if new.shapes is not None and old.shapes is not None:
+        before = ground.reproject(old.shapes, new.grid.crs, new.grid.bounds)
+        parts = fractions_in(new.shapes, before).T
+        in_none = np.maximum(1 - parts.sum(axis=1), 0)[:, None]
+        return sparse.block_array([[np.zeros((1, 1)), None], [in_none, parts]], format="csr")
     if new.grid == old.grid and np.array_equal(new.runs, old.runs):
         return sparse.eye_array(*shape, format="csr")  # also right for units that share a cell
     along = 1 if new.grid == old.grid else 2 * new.grid.cell_metres / old.grid.cell_metres

@@ -106,7 +106,10 @@ class Units:
 
     def excluded(self, covers: pd.DataFrame) -> pd.Series:
         """Whether each unit's cover holds only ``OTHER``."""
-        return self.part_of(COVER, covers.index[covers["excluded"]]) == 1
+        return self.excluded_part(covers) == 1
+
+    def excluded_part(self, covers: pd.DataFrame) -> pd.Series:
+        return self.part_of(COVER, covers.index[covers["excluded"]])
 
     def mix(self, name: str) -> pd.DataFrame:
         """The rows of `mixes`, also for units that each hold one value."""

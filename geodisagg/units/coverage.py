@@ -8,6 +8,9 @@ import shapely
 from affine import Affine
 from numba import njit
 from rasterio.windows import Window
+from scipy import sparse
+
+from geodisagg.units.grid import Grid
 
 NOISE = 1e-12
 """A smaller part of a cell is rounding noise."""
@@ -37,6 +40,33 @@ def cells_under(
             starts = np.searchsorted(owner, np.arange(len(own) + 1))
             polygon, cell, part = _covered_cells(lines, starts, first[own], size[own], columns)
             yield near[own][polygon], cell, part
+
+
+class Spreading:
+    """Distributes polygons over the cells of grids in their CRS, by true area."""
+
+    def __init__(self, polygons: gpd.GeoSeries) -> None:
+        self._polygons, self._bounds = polygons, tuple(polygons.total_bounds)
+        self._areas: dict[tuple[float, float], np.ndarray] = {}
+
+    def fractions(self, grid: Grid) -> sparse.csr_array:
+        """The fraction of each polygon (columns) in each cell (rows, row by row)."""
+        # Measured on the same cells, so that each polygon's fractions add up to one.
+        if (size := (grid.cell_width, grid.cell_height)) not in self._areas:
+            self._areas[size] = np.zeros(len(self._polygons))
+            for window in grid.windows(grid.window_around(self._bounds)):
+                self._areas[size] += self._hectares(grid.part(window)).sum(axis=0)
+        fractions = self._hectares(grid)
+        fractions.data /= self._areas[size][fractions.indices]
+        return fractions
+
+    def _hectares(self, grid: Grid) -> sparse.csr_array:
+        hectares = sparse.csr_array((grid.rows * grid.columns, len(self._polygons)))
+        if found := list(cells_under(self._polygons, grid.transform, grid.shape)):
+            polygon, cell, part = map(np.concatenate, zip(*found, strict=True))
+            part *= grid.cell_hectares().ravel()[cell]
+            return sparse.csr_array((part, (cell, polygon)), shape=hectares.shape)
+        return hectares
 
 
 def edges(shapes: np.ndarray, transform: Affine) -> tuple[np.ndarray, np.ndarray]:

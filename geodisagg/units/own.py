@@ -83,7 +83,8 @@ def open_polygons(
         region = regions.index.get_indexer(as_text(features[where.id]))
         polygon, part = np.arange(len(shapes)), np.ones(len(shapes))
     else:
-        shared = fractions_in(shapes, ground.reproject(regions, crs, shapes.total_bounds)).tocoo()
+        placed = ground.reproject(regions, crs, shapes.total_bounds)
+        shared = fractions_in(shapes, placed, match=False).tocoo()
         region, polygon, part = shared.row, shared.col, shared.data
     best = largest(polygon, part)
     smaller = np.minimum(hectares[polygon[best]], ground.hectares(regions)[region[best]])
