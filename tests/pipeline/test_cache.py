@@ -57,7 +57,7 @@ def test_new_totals_reuse_all_else_and_give_the_fresh_result(model, method, monk
     assert not reused(first) and not reused(fresh)
     assert not first.shares.equals(fresh.shares)
 
-    slow = [(inputs, "overlay_site"), (inputs, "read_points"), (inputs, "join_to_units")]
+    slow = [(inputs, "overlay_site"), (inputs, "read_surveys"), (inputs, "join_to_units")]
     for owner, name in [*slow, (method_page, "predict_prior"), (Units, "polygons")]:
         monkeypatch.setattr(owner, name, lambda *_: pytest.fail("computed again"))
     second = gd.run(study)
