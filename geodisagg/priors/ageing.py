@@ -19,6 +19,7 @@ _REGIONAL_CHANGE = 0.09  # the usual change of a region's total in a year, as a 
 _NOISES = (0.25, 0.02, 0.1, 1.0, 4.0)  # a figure's passing noise, in years of drift. Usual first
 _PULL = 0.3  # toward the surroundings, in odds, where ageing explains all of the difference
 _NEW_LAND = 0.75  # how far new hectares follow the land and not the old pattern
+_ECHO = 0.25  # the power of a model there, if it was learned from the old pattern
 _NEIGHBOURS = 16
 _REACHES = (0, 0.25, 0.5, 0.75, 1)  # how far a zone may share its neighbours' departure
 _SD_PER_ERROR = 1.25  # a normal error's standard deviation over its mean size
@@ -93,6 +94,7 @@ def carry(
     sd: np.ndarray | float = 0.0,
     published: np.ndarray | bool = True,
     second: np.ndarray | bool = False,
+    echoed: bool = False,
 ) -> Carried:
     """Estimate each zone's hectares in the `target` year.
 
@@ -112,6 +114,8 @@ def carry(
         Like `figures`: false for parts of a larger figure, which cannot show how fast they age.
     second
         Whether each class grows in the second season.
+    echoed
+        Whether the model was learned from these figures, and so says little that they do not.
     """
     even = places.parts(places.land[:, None]) * places.of_region(model)
     model = model + 0.02 * even + _TINY * places.land[:, None]
@@ -136,6 +140,8 @@ def carry(
     damped, pull = _damp(carried, smooth, error, sd, known)
 
     # Where a crop has spread, its old pattern says less, and the land that suits it more.
+    if echoed:
+        suited *= (even / model + _TINY) ** ((1 - _ECHO) * (before > 0))
     new = _NEW_LAND * np.clip(1 - before / np.maximum(now, _TINY), 0, 1)
     parts = places.parts(damped ** (1 - new) * suited**new)
     # Crops that spread together in one season compete for a zone's land.

@@ -68,6 +68,7 @@ def with_earlier(
         sd=then[np.argmin(abs(years - target))].sd(guide),
         published=np.array([one.whole for one in then]),
         second=np.isin(crops, seasons.second),
+        echoed=prior.from_earlier,
     )
 
     told = ~np.isnan(figures).all(axis=0)

@@ -122,3 +122,13 @@ def test_one_zone_takes_its_total():
     figures, totals = np.array([[[0.0, np.nan]]]), np.array([[30.0, 5.0]])
     result = carry(figures, np.zeros(1), 3, np.ones((1, 2)), places, totals, ANNUAL)
     np.testing.assert_allclose(result.hectares, totals)
+
+
+def test_a_model_that_repeats_the_old_pattern_does_not_keep_a_crop_from_spreading():
+    land = np.full(40, 1e6)
+    places = Places(land, np.column_stack([np.arange(40.0), np.zeros(40)]), np.zeros(40, dtype=int))
+    old = np.column_stack([np.repeat([1000.0, 100.0], 20), np.full(40, 50_000.0)])
+    totals = old.sum(axis=0, keepdims=True) * [4, 1]
+    annual = np.zeros(2, dtype=bool)
+    grown = carry(old[None], np.array([2000]), 2010, old, places, totals, annual, echoed=True)
+    assert grown.hectares[0, 0] / grown.hectares[-1, 0] < 5  # it was 10

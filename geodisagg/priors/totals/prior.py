@@ -40,7 +40,13 @@ def totals_prior(prior: Prior, evidence: Evidence, runner: Runner, notes: Notes)
     shares = _predict(model, evidence)
     _note_use(model, evidence, bool(earlier), notes)
     tables = {"effects": model.effects} | ({} if earlier else {"left_out": model.left_out})
-    return Prior(shares, variance_of(shares, ASSUMED_ERROR), tables, model.predict)
+    return Prior(
+        shares,
+        variance_of(shares, ASSUMED_ERROR),
+        tables,
+        model.predict,
+        from_earlier=bool(earlier),
+    )
 
 
 def with_rare_classes(prior: Prior, evidence: Evidence, runner: Runner, notes: Notes) -> Prior:
