@@ -22,18 +22,16 @@ class Quantity(NamedTuple):
         return f"{self.unit}/ha" if self.unit else "per ha"
 
 
-def quantities_of(contents: Contents) -> dict[str, Quantity]:
-    if contents.year_amounts is None:
-        return {}
+def _quantities(contents: Contents) -> dict[str, Quantity]:
     table = contents.tables[UNITS].fillna({"unit": ""})
     return {name: Quantity(name, unit) for name, unit in table[["name", "unit"]].to_numpy()}
 
 
 def amounts_by_class(one: Contents) -> Iterator[tuple[Quantity, str, pd.DataFrame]]:
-    """One year's rows of each quantity and class, with the ``land_ha`` that has any amount."""
+    """One year's known amounts of each quantity and class, with the ``land_ha`` that has any."""
     if one.year_amounts is None:
         return
-    quantities, table = quantities_of(one), one.year_amounts
+    quantities, table = _quantities(one), one.year_amounts.dropna(subset="amount")
     table = table.assign(land_ha=(table["amount"] / table["per_ha"]).fillna(0))
     for (quantity, name), rows in table.groupby(["quantity", "class"], observed=True):
         yield quantities[quantity], name, rows

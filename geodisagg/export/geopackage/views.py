@@ -50,10 +50,13 @@ def add_views(database: sqlite3.Connection, own: dict[str, Description], years: 
 
 
 def _add_periods(database: sqlite3.Connection, years: list[int]) -> None:
-    """From noon to noon, so that a calendar year meets only its own in any time zone."""
+    """From noon to noon, so that a calendar year meets only its own in any time zone.
+
+    Being unique indexes the times, whose range QGIS asks of every layer as it opens.
+    """
     database.execute(
         f"CREATE TABLE {PERIODS} "
-        f"(year INTEGER PRIMARY KEY NOT NULL, {BEGINS} DATETIME, {ENDS} DATETIME)"
+        f"(year INTEGER PRIMARY KEY NOT NULL, {BEGINS} DATETIME UNIQUE, {ENDS} DATETIME UNIQUE)"
     )
     database.executemany(
         f"INSERT INTO {PERIODS} VALUES (?, ?, ?)",

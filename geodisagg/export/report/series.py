@@ -89,16 +89,15 @@ def validation_by_year(contents: Contents) -> pd.DataFrame:
 
 def estimated_totals(contents: Contents) -> pd.DataFrame:
     """The totals of all years that were not published: hectares first, and the largest first."""
-    parts = [contents.balance.assign(quantity="", allocated=contents.balance["allocated_ha"])]
+    balance = contents.balance
+    basis = np.where(balance["target_ha"].notna(), "other years", "the prior")
+    parts = [balance.assign(quantity="", allocated=balance["allocated_ha"], basis=basis)]
     parts += [contents.tables[BALANCE]] if BALANCE in contents.tables else []
     parts = [part[part["estimated"]] for part in parts if "estimated" in part]
     if not (parts := [part for part in parts if len(part)]):
         return pd.DataFrame()
     table, labels = pd.concat(parts, ignore_index=True), class_labels(contents.classes)
-    borrowed = table.get("target_ha", pd.Series(np.nan, table.index)).notna()
-    return table.assign(
-        label=[labels.get(name, name) for name in table["class"]],
-        basis=np.select(
-            [table["quantity"] != "", borrowed], ["other yields", "other years"], "the prior"
-        ),
-    ).sort_values(["quantity", "allocated"], ascending=[True, False])
+    table["label"] = [labels.get(name, name) for name in table["class"]]
+    return table.dropna(subset="allocated").sort_values(
+        ["quantity", "allocated"], ascending=[True, False]
+    )

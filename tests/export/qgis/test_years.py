@@ -99,7 +99,9 @@ def test_the_views_are_valid_indexed_and_no_tables_of_the_result(series, tmp_pat
         for view in "map_shares", "map_amounts":
             plan = database.execute(f"EXPLAIN QUERY PLAN SELECT * FROM {view} WHERE ends > '2016'")
             steps = [step for *_, step in plan]
-            assert steps[0] == "SCAN p" and all("INDEX geodisagg_" in step for step in steps[1:])
+            assert steps[0].startswith("SEARCH p") and all(
+                "INDEX geodisagg_" in step for step in steps[1:]
+            )
 
 
 def test_ranges_of_amounts_resolve_yields_that_differ_little():

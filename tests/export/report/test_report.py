@@ -221,6 +221,16 @@ def test_a_series_shows_change_yields_and_validation_by_year(tmp_path):
     assert "change of Land of SWHE" in pictures and "per hectare of Land of SWHE" in pictures
 
 
+def test_unknown_amounts_are_not_shown_as_zero(tmp_path):
+    result = with_amounts(make_result())
+    result.year_amounts.loc[:3, ["amount", "per_ha"]] = np.nan
+    result.year_amounts.loc[16:, ["amount", "per_ha"]] = np.nan
+    text = report_of(result, tmp_path).text
+    assert (
+        "Land of SWHE 3.50 1,400" in text and "head" not in text.split("Yields and densities")[-1]
+    )
+
+
 def test_one_year_shows_yields_but_no_change(tmp_path, page):
     text = report_of(with_amounts(make_result()), tmp_path).text
     assert "Land of SWHE 3.50 1,925" in text and "Moved" not in text
