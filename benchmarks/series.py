@@ -14,6 +14,7 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 import geodisagg as gd
+from geodisagg.errors import counted
 
 EARLIER = 2010
 
@@ -61,12 +62,8 @@ def main():
             scores = [gd.Validation(result[year].validation).misplaced, simple[0]]
             scores += [misplaced(rows[name], rows["observed"]) for name in ("allocated", "by_land")]
             print(f"| {year} | " + " | ".join(f"{one:.4f}" for one in [*scores, simple[1]]) + " |")
-        print(
-            f"\n{len(result.years)} years on {len(result.units):,} units: {seconds:.0f} s",
-            flush=True,
-        )
-        if options.time:
-            print(f"one year: {timed_run(tables | {'years': result.years[-1:]})[1]:.0f} s")
+        years = counted(len(result.years), "year")
+        print(f"\n{years} on {len(result.units):,} units: {seconds:.0f} s")
 
 
 if __name__ == "__main__":

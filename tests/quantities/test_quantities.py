@@ -207,6 +207,13 @@ def test_each_kind_may_have_land_of_its_own():
     np.testing.assert_allclose(by_region(result, "n")[:, "pigs"], 7)
 
 
+def test_polygons_without_cover_or_layers_take_amounts():
+    cattle = {"path": HERDS, "value": "head", "over": "BARL"}
+    bare = dict.fromkeys(["cover", "layers", "points", "prior"])
+    result = run({"n": cattle}, units=DISTRICTS, **bare)
+    np.testing.assert_allclose(by_region(result, "n"), HERDS["head"])
+
+
 def test_eurostats_production_is_read_in_the_unit_asked_for(tmp_path):
     file = tmp_path / "apro_cpshr.tsv"
     lines = ["freq,crops,strucpro,geo\\TIME_PERIOD\t2020"]
