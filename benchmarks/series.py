@@ -1,6 +1,6 @@
 """Italy's provinces year by year, in hectares and in tonnes, and what the years cost.
 
-Run from the checkout:  python -m benchmarks.series DATA_FOLDER [--time]
+Run from the checkout:  python -m benchmarks.series DATA_FOLDER [--years YEAR ...]
 """
 
 import argparse
@@ -25,7 +25,7 @@ def misplaced(estimate, observed):
 
 def simple_rule(year):
     """Each province keeps its part of its region's hectares, and takes the region's yield."""
-    table = pd.read_csv("series_nuts3.csv", index_col=["year", "region", "crop"])
+    table = pd.read_csv("series_nuts3.csv", index_col=["year", "region", "crop"]).sort_index()
     then, now = table.loc[EARLIER, "area_ha"], table.loc[year]
     then = then.reindex(now.index, fill_value=0) + 1e-9  # a new crop is shared equally
     region = [now.index.get_level_values("region").str[:4], now.index.get_level_values("crop")]
@@ -48,12 +48,13 @@ def timed_run(tables):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("data", type=Path)
-    parser.add_argument("--time", action="store_true", help="also run the last year alone")
+    parser.add_argument("--years", type=int, nargs="+", help="in place of the study's seven")
     options = parser.parse_args()
     with chdir(options.data / "italy"), threadpool_limits(1):
         tables = tomllib.loads(Path("series.toml").read_text(encoding="utf-8"))
         tonnes = tables["validation"] | {"value": "production_t"}
         tables["quantities"]["production"]["validation"] = tonnes
+        tables["years"] = options.years or tables["years"]
         result, seconds = timed_run(tables)
         print("| year | hectares | simple rule | tonnes | one yield a region | simple rule |")
         print("|---" * 6 + "|")
