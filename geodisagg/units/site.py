@@ -58,7 +58,8 @@ def open_site(
                 said = Notes() if notes is None else notes
                 own = open_polygons(layout, layers, regions, polygons, said)
                 grid, cover_map = own.grid, cover_map if cover else uniform_cover(own.shapes)
-            cover_map = replace(cover_map, source=cover_map.source.fitted_to(grid))
+            if cover:
+                cover_map = replace(cover_map, source=cover_map.source.fitted_to(grid))
     fit = not problems
     maps: dict[str, NamedMap] = {}
     for name in layers:

@@ -76,7 +76,7 @@ def _pieces(
     """In batches: a polygon's position, a value on it or NaN, and that value's relative area."""
     if isinstance(map, RasterMap):
         yield from _raster_pieces(map.fitted_to(grid), shapes)
-    elif map.polygons.array is shapes.array:
+    elif map.polygons is shapes:
         yield np.arange(len(shapes)), map.values, np.ones(len(shapes))
     else:
         shared = fractions_in(shapes, map.polygons).tocoo()

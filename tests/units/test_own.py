@@ -203,6 +203,28 @@ def test_covers_masks_and_known_land_bound_their_part_of_a_polygon(tmp_path):
     np.testing.assert_allclose(result.shares["wheat"], [0.25, 0], atol=1e-4)
 
 
+def test_a_survey_and_dated_covers_also_from_the_cache(tmp_path, monkeypatch):
+    monkeypatch.setenv("GEODISAGG_CACHE", str(tmp_path / "cache"))
+    later = np.ones((4, 8))
+    later[:, :2] = 2
+    covers = [
+        {"path": raster(tmp_path / "a.tif", np.ones((4, 8))), "year": 2010, "exclude": [2]},
+        {"path": raster(tmp_path / "b.tif", later), "year": 2011},
+    ]
+    places = shapely.points(np.random.default_rng(0).uniform(0, 4, (60, 2)))
+    crops = np.where(shapely.get_x(places) < 1.5, "wheat", "OTHER")
+    points = {"path": frame(places, crop=crops), "class": "crop", "border": 50}
+    totals = {"path": pd.concat([TOTALS.assign(year=year) for year in (2010, 2011)])}
+    own = study(years=[2010, 2011], cover=covers, points=points, totals=totals)
+    first, second = (gd.run(own, workers=1) for _ in range(2))
+    farmable = 1 / 9  # of the first triangle
+    assert (
+        first[2011].shares.loc[1, "wheat"] <= farmable + 1e-9 < first[2010].shares.loc[1, "wheat"]
+    )
+    assert "Reused from an earlier run: points, units" in said(second.notes)
+    pd.testing.assert_frame_equal(first.units, second.units)
+
+
 def test_maps_of_shares_as_priors(result, tmp_path):
     again = gd.run(study(PARCELS[::-1], prior={"model": "result", "path": result}), workers=1)
     np.testing.assert_allclose(again.prior["wheat"][::-1], result.shares["wheat"], atol=2e-3)
