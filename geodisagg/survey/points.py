@@ -23,7 +23,7 @@ from geodisagg.survey.lucas import LucasPreset, Position
 _X, _Y = "geometry x", "geometry y"
 
 
-class Points(Settings):
+class OneSurvey(Settings):
     """Where the survey points are and how to read them.
 
     Attributes
@@ -50,8 +50,6 @@ class Points(Settings):
         The layer of a vector file that has several.
     sheet, decimal, encoding
         For a table: its worksheet, decimal mark and text encoding, where they cannot be detected.
-    other_years
-        The further tables of a study that has several ``[[points]]``.
     """
 
     model_config = ConfigDict(coerce_numbers_to_str=True)
@@ -71,7 +69,6 @@ class Points(Settings):
     sheet: str | None = None
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None
-    other_years: tuple["Points", ...] = ()
 
     @field_validator("path", mode="before")
     @classmethod
@@ -91,6 +88,12 @@ class Points(Settings):
         return self
 
 
+class Points(OneSurvey):
+    """``[points]``, or the first of several ``[[points]]``, which holds the others."""
+
+    other_years: tuple[OneSurvey, ...] = ()
+
+
 def read_surveys(settings: Points, crs: str, notes: Notes, in_series: bool) -> gpd.GeoDataFrame:
     """The records of all surveys. Where their dates matter, each has its ``year``, if it tells."""
     dated = in_series or bool(settings.other_years)
@@ -108,7 +111,9 @@ def read_surveys(settings: Points, crs: str, notes: Notes, in_series: bool) -> g
     return points
 
 
-def read_points(settings: Points, crs: str, notes: Notes, dated: bool = False) -> gpd.GeoDataFrame:
+def read_points(
+    settings: OneSurvey, crs: str, notes: Notes, dated: bool = False
+) -> gpd.GeoDataFrame:
     """Read every record of a survey, whether or not it can be used.
 
     Parameters
@@ -166,7 +171,7 @@ def read_points(settings: Points, crs: str, notes: Notes, dated: bool = False) -
 
 def _read_records(
     source: Path | pd.DataFrame,
-    settings: Points,
+    settings: OneSurvey,
     preset: LucasPreset | None,
     crs: CRS,
     notes: Notes,
@@ -213,11 +218,11 @@ def _id_column(preset: LucasPreset | None) -> str:
     return preset.id if preset and preset.id else "point_id"
 
 
-def _own_weight(settings: Points) -> str | None:
+def _own_weight(settings: OneSurvey) -> str | None:
     return settings.weight if settings.weight_path is None else None
 
 
-def _open(source: Path | pd.DataFrame, settings: Points) -> tuple[Table, CRS | None]:
+def _open(source: Path | pd.DataFrame, settings: OneSurvey) -> tuple[Table, CRS | None]:
     """The records as a table, and the CRS of a vector source, whose geometry becomes columns."""
     named = list(filter(None, [settings.x, settings.y, settings.class_, _own_weight(settings)]))
     if not _is_vector(source, settings):
@@ -246,7 +251,7 @@ def _open(source: Path | pd.DataFrame, settings: Points) -> tuple[Table, CRS | N
     return read_table(frame, decimal=settings.decimal), features.crs
 
 
-def _is_vector(source: Path | pd.DataFrame, settings: Points) -> bool:
+def _is_vector(source: Path | pd.DataFrame, settings: OneSurvey) -> bool:
     if not isinstance(source, Path):
         return isinstance(source, gpd.GeoDataFrame) and settings.x is None
     is_parquet = source.suffix.lower() in formats.PARQUET
@@ -254,7 +259,7 @@ def _is_vector(source: Path | pd.DataFrame, settings: Points) -> bool:
 
 
 def _position(
-    table: Table, settings: Points, preset: LucasPreset | None, geometry_crs: CRS | None
+    table: Table, settings: OneSurvey, preset: LucasPreset | None, geometry_crs: CRS | None
 ) -> Position:
     crs: str | CRS | None = settings.crs
     if geometry_crs is not None:
@@ -291,7 +296,7 @@ def _classify(
     return classes, classes.isna() & capitals.isin([code.upper() for code in preset.unspecified])
 
 
-def _note_codes(codes: pd.Series, unknown: pd.Series, settings: Points, notes: Notes) -> None:
+def _note_codes(codes: pd.Series, unknown: pd.Series, settings: OneSurvey, notes: Notes) -> None:
     if unknown.any():
         counts = (f"{code} ({count})" for code, count in codes[unknown].value_counts().items())
         notes.warn(
@@ -345,7 +350,7 @@ def _weights_in(table: Table, column: str) -> pd.Series:
     return weights
 
 
-def _joined_weights(ids: pd.Series, id_column: str, settings: Points, notes: Notes) -> pd.Series:
+def _joined_weights(ids: pd.Series, id_column: str, settings: OneSurvey, notes: Notes) -> pd.Series:
     """Each point's weight from the table at ``weight_path``, NaN where that has none."""
     assert settings.weight_path is not None and settings.weight is not None
     table = read_table(

@@ -18,7 +18,7 @@ from geodisagg.io.raster_files import is_raster
 from geodisagg.io.tables import Table, read_table
 from geodisagg.io.vectors import read_vectors
 from geodisagg.units.maps import MISSING, PolygonMap, RasterMap
-from geodisagg.units.settings import Cover
+from geodisagg.units.settings import OneCover
 from geodisagg.units.sources import NamedMap, open_map
 
 NO_COVER = -1
@@ -169,7 +169,7 @@ def uniform_cover(land: gpd.GeoSeries) -> CoverMap:
     return CoverMap(source, None, {"0": "All land"}, None)
 
 
-def open_cover(settings: Cover) -> CoverMap:
+def open_cover(settings: OneCover) -> CoverMap:
     preset = cover_preset(settings.preset) if settings.preset else None
     if preset and settings.field is None and not is_raster(settings.path):
         fields = read_vectors(

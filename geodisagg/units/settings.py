@@ -37,15 +37,20 @@ class MapSettings(Settings):
     nodata: float | None = None
 
 
-class Cover(MapSettings):
-    """``[cover]``: the coarse land-cover map. Of several, one holds the ``other_years``."""
+class OneCover(MapSettings):
+    """A coarse land-cover map."""
 
     path: MapSource
     preset: PresetName | None = None
     legend: Source | None = None
     exclude: list[int | Name] | None = None
     year: int | None = None
-    other_years: tuple["Cover", ...] = ()
+
+
+class Cover(OneCover):
+    """``[cover]``, or the first of several ``[[cover]]``, which holds the others."""
+
+    other_years: tuple[OneCover, ...] = ()
 
 
 class Layer(MapSettings):
