@@ -159,8 +159,8 @@ class Prior:
     The error that neighbouring units share is measured on ``held_out``, and on the totals. A prior
     that learns from the totals must give the table ``left_out``: ``zone``, ``class``, ``land_ha``,
     ``area_ha``, and ``predicted_ha`` as predicted without that zone. ``anchor`` says how much of
-    the measured error finer figures have removed since. ``from_earlier`` tells that the model itself
-    was learned from those figures.
+    the measured error finer figures have removed since. ``from_earlier`` tells that the model
+    itself was learned from those figures.
     """
 
     shares: pd.DataFrame
