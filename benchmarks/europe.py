@@ -22,15 +22,15 @@ import pyogrio
 
 from geodisagg import cli
 from geodisagg.export.qgis import project
-from geodisagg.pipeline import inputs, year
 from geodisagg.pipeline import method as pipeline
+from geodisagg.pipeline import reader, year
 from geodisagg.result import Result
 from geodisagg.study import Study
 
 EUROPE = Path(__file__).parents[2] / "shared" / "data" / "europe" / "study.toml"
 BEFORE_EXPORT = "up to the export"
 STAGES = {
-    "units": (inputs.Reader, "units"),
+    "units": (reader.Reader, "units"),
     "other inputs and checks": (pipeline, "read_inputs"),
     "prior": (pipeline, "predict_prior"),
     "reconciliation": (year, "solve"),

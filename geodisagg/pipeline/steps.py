@@ -8,7 +8,8 @@ import pandas as pd
 from geodisagg.core.notes import Notes, dated_notes
 from geodisagg.core.runner import SERIAL, Runner, open_runner
 from geodisagg.errors import InputError, counted, listing
-from geodisagg.pipeline.inputs import Reader, read_inputs
+from geodisagg.pipeline.inputs import read_inputs
+from geodisagg.pipeline.reader import Reader
 from geodisagg.priors.kempen import KempenModel
 from geodisagg.reconciliation import checks, constrain, solve
 from geodisagg.reconciliation.coefficients import solve_coefficients

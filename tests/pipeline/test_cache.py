@@ -13,8 +13,8 @@ from sklearn.dummy import DummyClassifier
 import geodisagg as gd
 from geodisagg.core.notes import Notes
 from geodisagg.pipeline import cache as stages
-from geodisagg.pipeline import inputs, provenance
 from geodisagg.pipeline import method as method_page
+from geodisagg.pipeline import provenance, reader
 from geodisagg.pipeline.cache import Cache, Store
 from geodisagg.pipeline.provenance import Digests
 from geodisagg.units.build import Units
@@ -57,7 +57,7 @@ def test_new_totals_reuse_all_else_and_give_the_fresh_result(model, method, monk
     assert not reused(first) and not reused(fresh)
     assert not first.shares.equals(fresh.shares)
 
-    slow = [(inputs, "overlay_site"), (inputs, "read_surveys"), (inputs, "join_to_units")]
+    slow = [(reader, "overlay_site"), (reader, "read_surveys"), (reader, "join_to_units")]
     for owner, name in [*slow, (method_page, "predict_prior"), (Units, "polygons")]:
         monkeypatch.setattr(owner, name, lambda *_: pytest.fail("computed again"))
     second = gd.run(study)
@@ -258,6 +258,6 @@ def test_concurrent_writers_never_show_half_an_entry(folder):
 def test_an_earlier_result_is_loaded_once(tmp_path, monkeypatch):
     gd.run(quick()).to_geopackage(tmp_path / "earlier.gpkg")
     loaded = []
-    monkeypatch.setattr(inputs, "load", lambda path: loaded.append(path) or gd.load(path))
+    monkeypatch.setattr(reader, "load", lambda path: loaded.append(path) or gd.load(path))
     gd.run(quick(prior={"model": "result", "path": tmp_path / "earlier.gpkg"}))
     assert len(loaded) == 1

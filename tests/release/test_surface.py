@@ -1,6 +1,7 @@
 """Programs written against a release keep working. Never write a release's record again."""
 
 import json
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -77,4 +78,4 @@ def test_every_study_key_is_still_there(released, today):
 def test_a_released_study_file_opens(path):
     study = gd.Study.from_file(path)
     assert study.regions.id == "id"
-    assert len(study.layers) > 2
+    assert list(study.layers) == list(tomllib.loads(path.read_text(encoding="utf-8"))["layers"])

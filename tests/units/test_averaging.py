@@ -11,7 +11,7 @@ from rasterio.vrt import WarpedVRT
 from geodisagg.core.notes import Notes
 from geodisagg.core.runner import SERIAL, open_runner
 from geodisagg.io.rasters import open_raster
-from geodisagg.pipeline.inputs import Reader
+from geodisagg.pipeline.reader import Reader
 from geodisagg.units import grid
 from geodisagg.units.grid import Grid
 from geodisagg.units.maps import RasterMap

@@ -9,7 +9,7 @@ import shapely
 import geodisagg as gd
 from geodisagg.core.notes import Notes
 from geodisagg.core.runner import SERIAL
-from geodisagg.pipeline.inputs import Reader
+from geodisagg.pipeline.reader import Reader
 from geodisagg.units import grid, maps, polygons
 from tests.units.landscapes import (
     CRS,
