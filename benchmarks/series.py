@@ -4,6 +4,7 @@ Run from the checkout:  python -m benchmarks.series DATA_FOLDER [--years YEAR ..
 """
 
 import argparse
+import resource
 import tempfile
 import time
 import tomllib
@@ -64,7 +65,8 @@ def main():
             scores += [misplaced(rows[name], rows["observed"]) for name in ("allocated", "by_land")]
             print(f"| {year} | " + " | ".join(f"{one:.4f}" for one in [*scores, simple[1]]) + " |")
         years = counted(len(result.years), "year")
-        print(f"\n{years} on {len(result.units):,} units: {seconds:.0f} s")
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1000
+        print(f"\n{years} on {len(result.units):,} units: {seconds:.0f} s, {peak:,.0f} MB")
 
 
 if __name__ == "__main__":
