@@ -1,6 +1,6 @@
 """Count the solver's failures on random totals that fill the land, which make its dual singular.
 
-OPENBLAS_CORETYPE=Haswell python -m benchmarks.solver_seeds 10000
+OPENBLAS_CORETYPE=Haswell python -m benchmarks.solver_seeds 10000 [LEAST_POWER]
 """
 
 import sys
@@ -26,6 +26,6 @@ if __name__ == "__main__":
     threadpool_limits(1)
     seeds = range(int(sys.argv[1]))
     print("BLAS kernels:", {pool.get("architecture") for pool in threadpool_info()})
-    for least_power in (-10, -6):
-        failed = [seed for seed in seeds if fails(seed, least_power)]
-        print(f"Variances from 1e{least_power}: {len(failed)} of {len(seeds)} fail {failed}")
+    least_power = int(sys.argv[2]) if sys.argv[2:] else -10
+    failed = [seed for seed in seeds if fails(seed, least_power)]
+    print(f"Variances from 1e{least_power}: {len(failed)} of {len(seeds)} fail {failed}")
