@@ -45,6 +45,7 @@ class WholeRegions(NamedTuple):
 
     table: pd.DataFrame
     regions: gpd.GeoSeries
+    given: None = None
 
 
 class Country:
