@@ -34,7 +34,7 @@ STAGES = {
     "other inputs and checks": (pipeline, "read_inputs"),
     "prior": (pipeline, "predict_prior"),
     "reconciliation": (year, "solve"),
-    "standard deviations": (year.Mapper, "_judge"),
+    "sd, shared and expected error": (year.Mapper, "_judge"),
     "validation": (year, "compare_all"),
     "polygons": (pipeline, "trace_units"),
     "table of units": (pipeline, "result_tables"),
