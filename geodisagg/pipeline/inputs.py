@@ -16,9 +16,7 @@ from geodisagg.reconciliation import Constraints
 from geodisagg.reconciliation.seasons import together
 from geodisagg.study import Study
 from geodisagg.survey.join import Survey
-from geodisagg.totals.earlier import (
-    Earlier,
-)
+from geodisagg.totals.earlier import Earlier
 from geodisagg.totals.figures import Figures
 from geodisagg.totals.years import Dated
 from geodisagg.units.build import Units

@@ -25,7 +25,7 @@ from geodisagg.reconciliation.blocks import positions_by_code
 from geodisagg.reconciliation.feasibility import Constraints
 from geodisagg.reconciliation.solver import Reconciled, solve
 from geodisagg.totals.conflicts import STAGE
-from geodisagg.totals.placement import Total
+from geodisagg.totals.placement import Total, zones_of
 
 _EXACT = 1e-4
 """The relative standard error of an exact total, so that one out of reach does not stop the fit."""
@@ -115,7 +115,7 @@ def adjusted_shares(
 
     totals = [total for total in totals if total.area_ha or total.sd_ha]
     counted = np.reshape([classes.isin(total.classes) for total in totals], (-1, len(classes)))
-    zones = list({id(total.units): total.units for total in totals}.items())
+    zones = list(zones_of(totals).items())
     zone_of = pd.Index([key for key, _ in zones]).get_indexer([id(t.units) for t in totals])
     in_zone = _membership([members for _, members in zones], len(units))
     touches = (_membership(rows, len(units)).T @ in_zone).tocsr()[:, zone_of]

@@ -9,7 +9,7 @@ import pandas as pd
 
 from geodisagg.reconciliation import Constraints, checks
 from geodisagg.reconciliation.blocks import Block, split
-from geodisagg.totals.placement import Total
+from geodisagg.totals.placement import Total, zones_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +32,7 @@ class Conditions:
     def of(cls, constraints: Constraints, field_ha: float) -> Self:
         """From the totals and bounds that the solver was given."""
         bounds, totals = constraints.bounds, constraints.totals
-        zones = {id(total.units): total.units for total in totals}
+        zones = zones_of(totals)
         number = {key: position for position, key in enumerate(zones)}
         names = list(constraints.classes)
         counted = [[name in total.classes for name in names] for total in totals]

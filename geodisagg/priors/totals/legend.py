@@ -62,7 +62,7 @@ def read_legend(labels: pd.Series, crops: list[str], preset: CoverPreset | None)
     understood = parts.notna().all(axis="columns")
     parts.loc[~understood] = file.unknown
 
-    room = pd.DataFrame({name: _room(name, parts, file) for name in crops})
+    room = pd.DataFrame({name: _room(kind, parts) for name, kind in _kinds(crops, file).items()})
     typical = {
         code: room.columns.str.casefold().isin([name.casefold() for name in names])
         for code, names in (preset.typical if preset else {}).items()
@@ -91,20 +91,20 @@ def _parts(label: str, file: _WordFile) -> np.ndarray:
 def permanent_classes(classes: list[str]) -> list[str]:
     """Those whose names tell that they stay for years: trees, vines and permanent grass."""
     file = read_preset("legend_words", _WordFile)
-    return [name for name in classes if _kind(name, file) not in (None, "arable")]
+    return [name for name, kind in _kinds(classes, file).items() if kind not in (None, "arable")]
 
 
-def _kind(name: str, file: _WordFile) -> str | None:
-    known = crop_classes()
-    texts = [name, *(known.loc[name, ["label", "group"]] if name in known.index else ())]
-    for kind, words in file.classes.items():
-        if any(words.search(_plain(text)) for text in texts):
-            return kind
-    return None
+def _kinds(classes: list[str], file: _WordFile) -> dict[str, str | None]:
+    known, kinds = crop_classes(), {}
+    for name in classes:
+        texts = [name, *(known.loc[name, ["label", "group"]] if name in known.index else ())]
+        plain = list(map(_plain, texts))
+        found = (kind for kind, words in file.classes.items() if any(map(words.search, plain)))
+        kinds[name] = next(found, None)
+    return kinds
 
 
-def _room(name: str, parts: pd.DataFrame, file: _WordFile) -> pd.Series:
-    kind = _kind(name, file)
+def _room(kind: str | None, parts: pd.DataFrame) -> pd.Series:
     return parts[kind] if kind else parts[list(_ANY_FARMLAND)] @ pd.Series(_ANY_FARMLAND)
 
 
