@@ -124,6 +124,39 @@ def coverage() -> None:
         )
 
 
+def effects(fit) -> pd.Series:
+    """The effects, elasticities and mean welfare of a fit to `simulate`, on fixed plots."""
+    plots = landscape(np.random.default_rng(0), 200, 1)[0].query("start != 'urban'")
+    plots["crop_returns"] += 1  # or the elasticities average out
+    subsidy = plots.assign(grass_returns=plots.grass_returns + 0.5)
+    values = {
+        "marginal effects": fit.marginal_effects("slope", plots).stack(),
+        "elasticities": fit.elasticities("crop_returns", plots).stack(),
+        "welfare": fit.welfare(subsidy, plots, returns="returns").groupby(plots.start).mean(),
+    }
+    return pd.concat({name: each.reset_index(drop=True) for name, each in values.items()})
+
+
+def effect_errors() -> None:
+    def fit(plots: pd.DataFrame):
+        options = {"irreversible": ["urban"], "attributes": RETURNS, "nests": {"farm": USES[:2]}}
+        return TransitionModel("end ~ slope", plots, **options).fit()
+
+    plots = simulate(np.random.default_rng(0), 3000, 0.6)
+    result = fit(plots)
+    draws = [effects(fit(plots.sample(frac=1, replace=True, random_state=n))) for n in range(400)]
+    ratios = result.with_errors(effects).std_error / pd.DataFrame(draws).std()
+    true = effects(result._at(truth(0.6)[result.params.index].to_numpy()))
+    hits = []
+    for seed in range(RUNS // 2):
+        table = fit(simulate(np.random.default_rng(seed), 3000, 0.6)).with_errors(effects)
+        hits.append(true.between(table.lower, table.upper))
+    print(f"\nErrors over those of {len(draws)} resamples; coverage in {len(hits)} simulations")
+    for name, ratio in ratios.groupby(level=0, sort=False):
+        covers = pd.DataFrame(hits)[name].mean(axis=None)
+        print(f"{name:<20}{ratio.min():.2f} to {ratio.max():.2f}  {covers:.1%}")
+
+
 def plum_island_plots(first: int, last: int) -> pd.DataFrame:
     folder = DATA / "plum_island"
     plots = gd.sample_plots(
@@ -174,9 +207,13 @@ def argentina() -> None:
     ).fit()
     seconds = time.process_time() - began
     print(f"\nArgentina: {len(result.params)} parameters, {result.nobs:,} rows, {seconds:.2f} s")
+    began = time.process_time()
+    result.with_errors(lambda fit: fit.marginal_effects("Slope"))
+    print(f"The errors of one variable's effects: {time.process_time() - began:.0f} s")
 
 
 if __name__ == "__main__":
     plum_island()
     argentina()
     coverage()
+    effect_errors()

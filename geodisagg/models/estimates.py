@@ -1,17 +1,23 @@
 """What the results of all models share: estimates, their errors, and a summary."""
 
 import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
 from html import escape
+from typing import Self
 
 import numpy as np
 import pandas as pd
 from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 from scipy.special import ndtr, ndtri
 
 from geodisagg.core.notes import Notes
 from geodisagg.errors import ConvergenceWarning, InputError, counted
 
 STAGE = "fit"
+
+_STEP = 1e-4  # of a finite difference, in standard errors
 
 
 class Estimates:
@@ -173,6 +179,109 @@ class Estimates:
         head = "<br>".join(map(escape, self._head()))
         table = self._table().to_html(float_format=_figure)
         return f"<p><b>{escape(self._title)}</b><br>{head}</p>{table}"
+
+
+class LogitEstimates(Estimates, ABC):
+    """Estimates that pass their errors on to whatever is computed from them."""
+
+    def with_errors(
+        self, quantity: Callable[[Self], pd.DataFrame | pd.Series | float], *, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Standard errors and intervals for effects, elasticities, welfare or predictions.
+
+        They come from the delta method, with `cov_params`, and take the covariates as given.
+
+        Parameters
+        ----------
+        quantity : callable
+            Takes a fitted model and returns a number, a Series or a DataFrame. It is called once
+            for each parameter. Take any mean or difference inside it, since errors do not add up.
+        alpha : float
+            The probability that an interval misses.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``std_error``, ``lower`` and ``upper``, with a row for each number. The
+            columns of a DataFrame become the last level of the index.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from geodisagg.models import TransitionModel
+        >>> plots = pd.DataFrame({"start": "crop", "rent": [1] * 5 + [2] * 5})
+        >>> plots["end"] = ["crop"] * 4 + ["urban"] * 4 + ["crop"] * 2
+        >>> result = TransitionModel("end ~ rent", plots).fit()
+        >>> effects = result.with_errors(lambda fit: fit.marginal_effects("rent"))
+        >>> effects.loc["crop", "urban"].round(2).to_dict()
+        {'estimate': 0.36, 'std_error': 0.19, 'lower': -0.02, 'upper': 0.73}
+        """
+        if not callable(quantity):
+            raise InputError(
+                f"quantity is a {type(quantity).__name__}. Give a function of the fitted model, "
+                "such as `lambda fit: fit.predict()`."
+            )
+        value = quantity(self)
+        estimate = value.stack(future_stack=True) if isinstance(value, pd.DataFrame) else value
+        errors = delta_errors(
+            lambda params: np.asarray(quantity(self._at(params)), float).ravel(),
+            self.params.to_numpy(),
+            self._covariance,
+        )
+        if not (errors != 0)[np.isfinite(pd.Series(estimate).to_numpy(float))].any():
+            warnings.warn(
+                "The quantity does not move with the estimates, so it has no error. "
+                "Check that the function uses the model that it is given.",
+                stacklevel=2,
+            )
+        return error_table(pd.Series(estimate, dtype=float), errors, alpha)
+
+    @abstractmethod
+    def _at(self, params: np.ndarray) -> Self:
+        """A copy that predicts from other values of `params`."""
+
+
+def delta_errors(
+    function: Callable[[np.ndarray], np.ndarray], params: np.ndarray, covariance: np.ndarray
+) -> np.ndarray:
+    """The standard errors of a function's values, by the delta method.
+
+    The differences are taken along the rows of a triangular root of the covariance. So the units
+    and correlation of the terms do not matter, and only the first n steps move the nth parameter.
+    A value that rests on a parameter with no valid variance gets NaN.
+    """
+    centre = function(params)
+    variance = np.where(np.isfinite(centre), 0.0, np.nan)
+    for direction, known in _directions(covariance):
+        slope = (function(params + _STEP * direction) - centre) / _STEP
+        variance += slope**2 if known else np.where(slope == 0, 0, np.nan)
+    return np.sqrt(variance)
+
+
+def _directions(covariance: np.ndarray) -> Iterator[tuple[np.ndarray, bool]]:
+    """Independent moves of one standard error, and whether their size is known."""
+    free = np.flatnonzero(covariance.diagonal() != 0)
+    # Equations are kept apart, so that one that failed does not spoil the others.
+    count, blocks = connected_components(covariance[np.ix_(free, free)] != 0, directed=False)
+    for number in range(count):
+        places = free[blocks == number]
+        block = covariance[np.ix_(places, places)]
+        root = np.eye(len(places))
+        if known := bool(np.isfinite(block).all() and (block.diagonal() > 0).all()):
+            errors = np.sqrt(block.diagonal())
+            variances, axes = np.linalg.eigh(block / np.outer(errors, errors))
+            root = np.linalg.qr((axes * np.sqrt(variances.clip(0))).T, mode="r") * errors
+        for row in root:
+            direction = np.zeros(len(covariance))
+            direction[places] = row
+            yield direction, known
+
+
+def error_table(estimate: pd.Series, std_errors: np.ndarray, alpha: float) -> pd.DataFrame:
+    """``estimate``, ``std_error``, ``lower`` and ``upper``."""
+    table = estimate.to_frame("estimate").assign(std_error=std_errors)
+    table[["lower", "upper"]] = intervals(table["estimate"], table["std_error"], alpha).to_numpy()
+    return table
 
 
 def p_values(z: pd.Series | pd.DataFrame) -> pd.Series | pd.DataFrame:

@@ -1,6 +1,8 @@
 """A fitted choice model: sign checks, predictions, effects and welfare."""
 
 from collections.abc import Hashable, Mapping
+from copy import copy
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -9,13 +11,13 @@ from geodisagg.core.notes import Notes
 from geodisagg.errors import InputError, listing, suggestion
 from geodisagg.models.choice.nested_logit import Fit, NestedLogit, lambda_notes
 from geodisagg.models.choice.utilities import Cases, Utilities
-from geodisagg.models.estimates import Estimates
+from geodisagg.models.estimates import LogitEstimates
 from geodisagg.models.formulas import derivative, numbers, require_variable, row_weights
 
 _SIGNS = {"+": 1, "-": -1}
 
 
-class ChoiceEstimates(Estimates):
+class ChoiceEstimates(LogitEstimates):
     """Estimates of a choice model."""
 
     def check_signs(self, expected: Mapping[Hashable, str]) -> pd.DataFrame:
@@ -66,7 +68,7 @@ class ChoiceResult(ChoiceEstimates):
     """A fitted choice model, as `DiscreteChoice.fit` returns it.
 
     It has all that `Estimates` has. Means over cases are weighted if the table has the column of
-    sample weights.
+    sample weights. `with_errors` gives the standard errors of effects, elasticities and welfare.
 
     Attributes
     ----------
@@ -99,6 +101,7 @@ class ChoiceResult(ChoiceEstimates):
     ) -> None:
         self._params, self._utilities, self._own = fit.params, utilities, cases
         self._alternatives, self._sample_weights = alternatives, sample_weights
+        self._estimated = fit.estimated
         super().__init__(
             "Nested logit" if utilities.lambdas else "Multinomial logit",
             pd.Series(fit.params, utilities.names + utilities.lambdas)[fit.estimated],
@@ -292,6 +295,12 @@ class ChoiceResult(ChoiceEstimates):
                 "Give the same cases."
             )
         return (gain / worth).rename("welfare")
+
+    def _at(self, params: np.ndarray) -> Self:
+        moved = copy(self)
+        moved.params, moved._params = pd.Series(params, self.params.index), self._params.copy()
+        moved._params[self._estimated] = params
+        return moved
 
     def _cases(self, data: pd.DataFrame | None) -> Cases:
         if data is None:

@@ -2,7 +2,8 @@
 
 from collections.abc import Hashable
 from contextlib import suppress
-from typing import Literal, get_args
+from copy import copy
+from typing import Literal, Self, get_args
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ from scipy.special import chdtrc, gammaln, ndtr, softmax
 from geodisagg.core.notes import Notes
 from geodisagg.core.settings import OTHER
 from geodisagg.errors import InputError, listing, require_option, suggestion
-from geodisagg.models.estimates import STAGE, Estimates
+from geodisagg.models.estimates import STAGE, Estimates, LogitEstimates
 from geodisagg.models.formulas import INTERCEPT, Covariates, derivative
 from geodisagg.models.location.likelihood import CovType, Likelihood, maximise
 from geodisagg.models.weights import Weights, weight_matrix
@@ -22,10 +23,10 @@ DELTA = "delta"
 Form = Literal["exact", "paper"]
 
 
-class LocationResult(Estimates):
+class LocationResult(LogitEstimates):
     """A fitted location model, as `LocationChoice.fit` returns it.
 
-    It has all that `Estimates` has.
+    It has all that `Estimates` has. `with_errors` gives the standard errors of its effects.
 
     Attributes
     ----------
@@ -296,6 +297,11 @@ class LocationResult(Estimates):
         rows = {name: (max(2 * (self.loglik - null), 0), df) for name, (null, df) in nulls.items()}
         tests = pd.DataFrame.from_dict(rows, orient="index", columns=["chi2", "df"])
         return tests.assign(p=chdtrc(tests["df"], tests["chi2"]))
+
+    def _at(self, params: np.ndarray) -> Self:
+        moved = copy(self)
+        moved.params, moved._beta = pd.Series(params, self.params.index), params[: len(self._beta)]
+        return moved
 
     def _log_effects(self, source: Hashable, form: Form) -> pd.DataFrame:
         require_option("form", form, get_args(Form))

@@ -7,16 +7,13 @@ from typing import Literal, NamedTuple
 import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
-from scipy.optimize import approx_fprime
 
 from geodisagg.errors import ConvergenceWarning, listing, require_option
-from geodisagg.models.estimates import STAGE, Estimates, intervals
+from geodisagg.models.estimates import STAGE, Estimates, delta_errors, error_table
 from geodisagg.models.formulas import INTERCEPT, Covariates
 from geodisagg.models.sparse_inverse import Multiplier
 from geodisagg.models.spatial_logit.quasi_likelihood import System, log_shares
 from geodisagg.models.weights import RHO_LIMIT, Weights, weight_matrix
-
-_STEP = 1e-6
 
 
 class Specification(NamedTuple):
@@ -185,8 +182,7 @@ class SpatialLogitResult(Estimates):
             [spec.covariates.names, spec.classes, ["direct", "indirect", "total"]],
             names=["term", "class", "impact"],
         )
-        table = pd.DataFrame({"estimate": estimate.ravel(), "std_error": error.ravel()}, index)
-        table[["lower", "upper"]] = intervals(table["estimate"], table["std_error"], alpha)
+        table = error_table(pd.Series(estimate.ravel(), index), error.ravel(), alpha)
         return table[index.get_level_values("term") != INTERCEPT]
 
     def _facts(self) -> list[str]:
@@ -236,14 +232,14 @@ def _impacts(
         direct, total = np.moveaxis(parts.sum(axis=2), -1, 0)
         return np.stack([direct, total - direct, total], axis=-1)
 
-    estimate = evaluate(params)
-    steps = _STEP / np.append(np.sqrt((design**2).mean(axis=0)), 1)
-    jacobian = approx_fprime(
-        params.ravel(),
-        lambda values: evaluate(values.reshape(params.shape)).ravel(),
-        np.tile(steps, len(params)),
-    ).reshape(*estimate.shape, params.size)
-    return estimate, np.sqrt((jacobian @ covariance * jacobian).sum(axis=-1).clip(0))
+    # Each new ρ costs a factorisation, so they go first, where the fewest steps move them.
+    order = np.argsort(np.arange(params.size) % params.shape[1] != system.size, kind="stable")
+    errors = delta_errors(
+        lambda values: evaluate(values[order.argsort()].reshape(params.shape)),
+        params.ravel()[order],
+        covariance[np.ix_(order, order)],
+    )
+    return evaluate(params), errors
 
 
 def _multiplied(system: System, design: np.ndarray, rho: float) -> _Multiplied:

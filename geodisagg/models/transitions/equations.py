@@ -1,7 +1,9 @@
 """The plots, grouped by starting use and stratum, and the logit of one such group."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -114,6 +116,14 @@ class Equation:
         self.estimates = self.fit.params[self.fit.estimated][by_end]
         self.covariance = self.fit.covariance[np.ix_(by_end, by_end)]
         self.notes += lambda_notes(self._lambdas, self.fit.params)
+        self._places = np.flatnonzero(self.fit.estimated)[by_end]
+
+    def at(self, estimates: np.ndarray) -> Self:
+        """A copy that predicts from other `estimates`."""
+        moved, params = copy(self), self.fit.params.copy()
+        params[self._places] = estimates
+        moved.estimates, moved.fit = estimates, replace(self.fit, params=params)
+        return moved
 
     def logit(self, plots: pd.DataFrame) -> NestedLogit:
         return self._design(plots).logit(self.fit.params)

@@ -2,6 +2,8 @@
 
 import warnings
 from collections.abc import Hashable, Iterator
+from copy import copy
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -26,7 +28,7 @@ class TransitionResult(ChoiceEstimates):
     """A fitted transition model, as `TransitionModel.fit` returns it.
 
     It has all that `Estimates` has. Means over plots are weighted if the plots have the column of
-    sample weights.
+    sample weights. `with_errors` gives the standard errors of effects, elasticities and welfare.
 
     Attributes
     ----------
@@ -302,6 +304,14 @@ class TransitionResult(ChoiceEstimates):
                         "so it cannot turn utility into money. Leave those plots out."
                     )
         return ((self.logsum(after) - self.logsum(before)) / worth).rename("welfare")
+
+    def _at(self, params: np.ndarray) -> Self:
+        moved = copy(self)
+        moved.params = pd.Series(params, self.params.index)
+        ends = np.cumsum([len(equation.labels) for equation in self._equations.values()])
+        parts = zip(self._equations.items(), np.split(params, ends[:-1]), strict=True)
+        moved._equations = {key: equation.at(part) for (key, equation), part in parts}
+        return moved
 
     def _same_plots(self, after: pd.DataFrame, before: pd.DataFrame) -> pd.DataFrame:
         """`after` in the order of `before`."""
