@@ -1,6 +1,7 @@
 """The spatial panel Tobit: forecasts for Brazil, recovery of ρ, and the coverage of intervals.
 
-Run as ``python -m benchmarks.panel_tobit [brazil] [recovery] [coverage] [--data FOLDER]``.
+Run as ``python -m benchmarks.panel_tobit [PART ...] [--data FOLDER]``. The parts are brazil,
+origins, recovery, coverage and unbalanced.
 """
 
 import argparse
@@ -12,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from geodisagg.models import PanelTobit, spatial_weights
-from tests.models.tobit.panels import simulate
+from tests.models.tobit.panels import simulate, unbalance
 
 CHECKOUT = Path(__file__).resolve().parents[1]
 METHODS = ("pairwise", "wongsart")
@@ -23,39 +24,47 @@ LAND = (
 )
 
 
-def brazil(folder: Path) -> None:
-    """Fit 2003 to 2012, and predict 2015."""
+def read_brazil(folder: Path) -> tuple[pd.DataFrame, object]:
+    """The municipalities' shares by year, and their weights."""
     places = pd.read_csv(folder / "municipalities.csv", index_col="municipality")
     panel = pd.read_csv(folder / "planted_area_ha.csv").join(places, on="municipality")
     # Double cropping can plant more hectares than a municipality has.
     panel[CROPS] = panel[CROPS].div(np.maximum(panel.area_ha, panel[CROPS].sum(axis=1)), axis=0)
-    earlier = panel.assign(year=panel.year + 3).set_index(["municipality", "year"])[CROPS]
-    panel = panel.join(earlier.add_suffix("_before"), on=["municipality", "year"])
     panel = panel.set_index("municipality")
     points = gpd.points_from_xy(places.longitude, places.latitude, crs=4326)
-    graph = spatial_weights(gpd.GeoSeries(points, places.index), "nearest", k=5)
-    past, future = panel[panel.year <= 2012], panel[panel.year == 2015]
+    return panel, spatial_weights(gpd.GeoSeries(points, places.index), "nearest", k=5)
 
+
+def brazil_model(rows: pd.DataFrame, graph: object) -> PanelTobit:
+    return PanelTobit(
+        f"{' + '.join(CROPS)} ~ {LAND} + year",
+        rows,
+        unit="municipality",
+        time="year",
+        weights=graph,
+        scale="temp_c + slope_class_mean",
+        knots={"temp_c": [19, 23], "precip_mm": [1200, 1600]},
+    )
+
+
+def brazil(panel: pd.DataFrame, graph: object) -> None:
+    """Fit 2003 to 2012, and predict 2015: from all shares, and with three in ten hidden."""
+    past, future = panel[panel.year <= 2012], panel[panel.year == 2015]
+    rng = np.random.default_rng(0)
+    holed = past[rng.random(len(past)) > 0.2].copy()
+    holed[CROPS] = holed[CROPS].mask(rng.random(holed[CROPS].shape) < 0.125)
     forecasts = {
         "no change since 2012": past[past.year == 2012][CROPS],
         "mean of 2003-2012": past.groupby("municipality")[CROPS].mean(),
+        "unbalanced, last known": holed.sort_values("year").groupby("municipality")[CROPS].last(),
     }
-    with_lags = " + ".join([LAND, *(f"{crop}_before" for crop in CROPS)])
-    for name, method, right, rows, predictors in (
-        ("pairwise", "pairwise", f"{LAND} + year", past, "ABC"),
-        ("wongsart", "wongsart", f"{LAND} + year", past, "BC"),
-        ("pairwise with lags", "pairwise", with_lags, past.dropna(), "ABC"),
+    for name, method, rows, predictors in (
+        ("pairwise", "pairwise", past, "ABCD"),
+        ("wongsart", "wongsart", past, "BCD"),
+        ("unbalanced", "pairwise", holed, "CD"),
     ):
         started = time.process_time()
-        fit = PanelTobit(
-            f"{' + '.join(CROPS)} ~ {right}",
-            rows,
-            unit="municipality",
-            time="year",
-            weights=graph,
-            scale="temp_c + slope_class_mean",
-            knots={"temp_c": [19, 23], "precip_mm": [1200, 1600]},
-        ).fit(method)
+        fit = brazil_model(rows, graph).fit(method)
         print(f"{name}: {time.process_time() - started:.0f} CPU s, converged: {fit.converged}")
         print(fit.params.unstack()[["rho", "permanence"]].T[CROPS].round(2), flush=True)
         for predictor in predictors:
@@ -65,6 +74,26 @@ def brazil(folder: Path) -> None:
     ).T
     print("RMSE in 2015, percentage points of a municipality's area")
     print((100 * np.sqrt(squares.assign(all=squares.mean(axis=1)))).round(2).to_string())
+
+
+def origins(panel: pd.DataFrame, graph: object) -> None:
+    """Fit 2003 to each year in turn, and predict one to three years ahead."""
+    rows = {}
+    for origin in range(2006, 2013):
+        fit = brazil_model(panel[panel.year <= origin], graph).fit()
+        for ahead in 1, 2, 3:
+            future = panel[panel.year == origin + ahead]
+            for name, shares in (
+                ("no change", panel[panel.year == origin]),
+                ("D", fit.predict(future, predictor="D")),
+            ):
+                misses = (shares[CROPS] - future[CROPS]).to_numpy()
+                rows[origin, ahead, name] = {
+                    "RMSE": 100 * np.sqrt(np.mean(misses**2)),
+                    "MAE": 100 * np.mean(np.abs(misses)),
+                }
+    print("By last year fitted and years ahead, percentage points of a municipality's area")
+    print(pd.DataFrame(rows).T.unstack([1, 2]).round(2).to_string(), flush=True)
 
 
 def recovery(draws: int = 8) -> None:
@@ -104,21 +133,44 @@ def coverage() -> None:
         print(rates.round(3).to_dict(), f"all {rates.mean():.3f}", flush=True)
 
 
+def unbalanced() -> None:
+    """As `coverage`, with five periods of which `unbalance` loses two shares in five."""
+    for draws, carry in (100, 0.0), (50, 0.7):
+        rows = []
+        for seed in range(draws):
+            panel, graph, truth = simulate(seed, units=1000, periods=5, spread=0.2, carry=carry)
+            if carry:  # permanence then takes in the noise that carries over
+                truth = truth.drop("permanence", level="term")
+            formula, panel = "arable + grass ~ rain + east", unbalance(panel, seed)
+            fit = PanelTobit(formula, panel, scale="rain", **_layout(graph)).fit()
+            bounds = fit.conf_int().loc[truth.index]
+            covered = truth.between(bounds.lower, bounds.upper)
+            rows.append(pd.DataFrame({"bias": fit.params[truth.index] - truth, "covered": covered}))
+        table = pd.concat(rows)
+        print(f"Unbalanced, {draws} draws, {carry=}: coverage {table.covered.mean():.3f}")
+        print(table.groupby(level=1).mean().round(4).T.to_string(), flush=True)
+
+
 def _layout(graph: object) -> dict:
     return {"unit": "cell", "time": "year", "weights": graph}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["brazil", "recovery", "coverage"])
+    parser.add_argument(
+        "parts",
+        nargs="*",
+    )
     parser.add_argument("--data", type=Path, default=CHECKOUT.parent / "shared" / "data")
     arguments = parser.parse_args()
     parts = {
-        "brazil": lambda: brazil(arguments.data / "brazil"),
+        "brazil": lambda: brazil(*read_brazil(arguments.data / "brazil")),
+        "origins": lambda: origins(*read_brazil(arguments.data / "brazil")),
         "recovery": recovery,
         "coverage": coverage,
+        "unbalanced": unbalanced,
     }
-    for part in arguments.parts:
+    for part in arguments.parts or parts:
         parts[part]()
 
 

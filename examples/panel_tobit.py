@@ -29,7 +29,7 @@ print(fit.summary(), fit.marginal_effects(), sep="\n\n")
 print(pd.DataFrame({"true rho": 0.6, "default": fit.rho, "paper": model.fit("wongsart").rho}))
 
 observed = future[["arable", "grass"]]
-for predictor in "ABC":
+for predictor in "ABCD":
     error = fit.predict(future, predictor=predictor)[observed.columns] - observed
     print(f"RMSE of predictor {predictor} in 2020: {np.sqrt(np.mean(error**2)):.3f}")
 

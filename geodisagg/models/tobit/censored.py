@@ -1,7 +1,8 @@
 """Censored normal variables: their likelihood alone and in pairs, pooled Tobit fits, and means.
 
 An observation is a standardised value and a side: 0 if the value was seen, -1 if the variable
-lies below it and 1 if above.
+lies below it and 1 if above. Of a missing one it is only known that it lies below a value beyond
+all reach, so it adds nothing to any likelihood, and leaves its partner in a pair to count alone.
 """
 
 from dataclasses import dataclass, replace
@@ -19,6 +20,7 @@ _CANCELLATION = 1e-5
 _NODES, _NODE_WEIGHTS = roots_laguerre(32)
 
 _LARGEST_CORRELATION = 1 - 1e-9
+_BEYOND_REACH = 1e4
 _GRID = np.linspace(0, 1, 49)
 
 
@@ -156,7 +158,8 @@ class Equation:
     """A latent variable with mean ``X β`` and standard deviation ``exp(Z α + offset)``.
 
     Rows run through all units for one period, then for the next. `side` is -1 or 1 where `y` is
-    at the lower or upper limit. The coefficients are β followed by α.
+    at the lower or upper limit. Where `y` is missing it is NaN, `side` is -1, and `X` and `Z` are
+    zero. The coefficients are β followed by α.
     """
 
     y: np.ndarray
@@ -165,11 +168,16 @@ class Equation:
     Z: np.ndarray
     offset: np.ndarray
 
+    @property
+    def known(self) -> np.ndarray:
+        return ~np.isnan(self.y)
+
     def sd(self, coefficients: np.ndarray) -> np.ndarray:
         return np.exp(self.Z @ coefficients[self.X.shape[1] :] + self.offset)
 
     def standardised(self, coefficients: np.ndarray) -> np.ndarray:
-        return (self.y - self.X @ coefficients[: self.X.shape[1]]) / self.sd(coefficients)
+        z = (self.y - self.X @ coefficients[: self.X.shape[1]]) / self.sd(coefficients)
+        return np.where(self.known, z, _BEYOND_REACH)
 
     def jacobian(self, coefficients: np.ndarray) -> np.ndarray:
         """The derivatives of the standardised values by the coefficients."""
@@ -279,10 +287,10 @@ def by_unit(values: np.ndarray, units: int) -> np.ndarray:
 
 
 def _least_squares(equation: Equation) -> np.ndarray:
-    lengths = np.linalg.norm(equation.X, axis=0)
-    beta = np.linalg.lstsq(equation.X / lengths, equation.y)[0] / lengths
-    log_sd = np.full(len(equation.y), np.log(equation.y.std()))
-    return np.concatenate([beta, np.linalg.lstsq(equation.Z, log_sd)[0]])
+    y, X, Z = (part[equation.known] for part in (equation.y, equation.X, equation.Z))
+    lengths = np.linalg.norm(X, axis=0)
+    beta = np.linalg.lstsq(X / lengths, y)[0] / lengths
+    return np.concatenate([beta, np.linalg.lstsq(Z, np.full(len(y), np.log(y.std())))[0]])
 
 
 def _scaled(equation: Equation, start: np.ndarray) -> tuple[Equation, np.ndarray]:
@@ -316,7 +324,7 @@ def posterior_effects(
     With nothing censored they equal `linear_effects`.
     """
     loading, noise = np.sqrt(permanence), np.sqrt(1 - permanence)
-    high = np.abs(z).max(axis=0) + 8
+    high = np.abs(z).max(axis=0, where=z != _BEYOND_REACH, initial=0) + 8
     low, units = -high, np.arange(z.shape[1])
     # The posterior has one mode, so a grid can close in on it however narrow it is.
     for _ in range(4):

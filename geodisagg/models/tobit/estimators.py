@@ -11,6 +11,7 @@ from numpy.polynomial import chebyshev
 from scipy import sparse
 from scipy.optimize import least_squares
 
+from geodisagg.errors import InputError
 from geodisagg.models.sparse_inverse import SparseInverse
 from geodisagg.models.tobit.censored import (
     Equation,
@@ -110,7 +111,9 @@ class Margin:
     def permanence(self) -> Estimate:
         """The random effect's part of the variance, from pairs of periods in the same unit."""
         rows = self._rows()
-        lags = np.unique(np.linspace(1, len(rows) - 1, _LAGS_PAIRED).round().astype(int))
+        known = self.equation.known[rows]
+        found = np.array([lag for lag in range(1, len(rows)) if (known[:-lag] & known[lag:]).any()])
+        lags = found[np.unique(np.linspace(1, len(found), _LAGS_PAIRED).round().astype(int)) - 1]
         earlier = np.vstack([rows[:-lag] for lag in lags])
         later = np.vstack([rows[lag:] for lag in lags])
         return self._maximise(
@@ -208,6 +211,11 @@ def fit_wongsart(
     equations: list[Equation], weights: sparse.csr_array
 ) -> tuple[list[EquationFit], SystemFit]:
     """Pooled Tobits, moments of their residuals, a spatial filter, and the system's likelihood."""
+    if not all(equation.known.all() for equation in equations):
+        raise InputError(
+            "The method 'wongsart' filters each share by its neighbours', so it needs every share "
+            "of every unit in every period. Use fit('pairwise'), which takes unbalanced panels."
+        )
     units, means = weights.shape[0], equations[0].X.shape[1]
     fits, filtered, starts = [], [], []
     for equation in equations:

@@ -6,12 +6,18 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
+from geodisagg.core.notes import Notes
 from geodisagg.core.settings import OTHER
 from geodisagg.errors import InputError, listing, require_option
 from geodisagg.models.formulas import split_formula
-from geodisagg.models.tobit.censored import Equation
 from geodisagg.models.tobit.estimators import fit_pairwise, fit_wongsart
-from geodisagg.models.tobit.panel import Specification, Terms, panel_order, response, with_levels
+from geodisagg.models.tobit.panel import (
+    Specification,
+    Terms,
+    panel_cells,
+    with_covariates,
+    with_levels,
+)
 from geodisagg.models.tobit.result import PanelTobitResult
 from geodisagg.models.weights import Weights, weight_matrix
 
@@ -32,7 +38,8 @@ class PanelTobit:
     formula
         Such as ``"arable + grass ~ rain"``. Leave one class out: it is the residual category.
     data
-        One row for each unit in each period, in any order.
+        At most one row for each unit in each period, in any order. Rows may be absent and shares
+        missing. A row with a missing covariate is left out, with a note.
     unit, time
         Columns, or levels of the index.
     weights
@@ -86,26 +93,16 @@ class PanelTobit:
             )
         if limits[0] != 0 or np.isinf(limits[1]):
             residual = None
-        table = with_levels(data)
-        order, units = panel_order(table, unit, time)
-        ordered = table.iloc[order]
-        terms = Terms(right, scale, knots or {}, ordered)
+        notes, scale = Notes(), scale.strip().removeprefix("~")
+        table = with_covariates(with_levels(data), [right, scale], knots or {}, notes)
+        cells, periods, units = panel_cells(table, unit, time)
+        terms = Terms(right, scale, knots or {}, table.iloc[np.argsort(cells)])
         if taken := sorted({"rho", "permanence", "log_sigma"}.intersection(terms.mean_names)):
             raise InputError(f"{listing(taken)} is the name of a parameter. Rename the column.")
-        X, Z = terms.matrices(ordered)
-        self._equations = [
-            Equation(*response(ordered, name, limits, len(X.T) + len(Z.T)), X, Z, np.zeros(len(X)))
-            for name in names
-        ]
         if residual in names:
             raise InputError(
                 f"'{residual}' is the residual category, which has no equation. Leave it out of "
                 "the formula, or give `residual` another name."
-            )
-        if np.allclose(sum(equation.y for equation in self._equations), limits[1], rtol=1e-4):
-            raise InputError(
-                f"{listing(names)} add up to {limits[1]:g} in every row, so their errors determine "
-                f"each other. Leave one out of the formula, as in residual='{names[-1]}'."
             )
         matrix = weight_matrix(weights, units)
         if not matrix.nnz:
@@ -113,8 +110,16 @@ class PanelTobit:
                 "No unit has a neighbour, so ρ cannot be estimated. Widen the weights."
             )
         self._specification = Specification(
-            names, terms, table, unit, units, matrix, limits, residual
+            names, terms, table, cells, unit, units, time, periods, matrix, limits, residual, notes
         )
+        self._equations = self._specification.equations()
+        sums = np.sum([equation.y for equation in self._equations], axis=0)
+        sums = sums[~np.isnan(sums)]
+        if len(sums) and np.allclose(sums, limits[1], rtol=1e-4):
+            raise InputError(
+                f"{listing(names)} add up to {limits[1]:g} in every row, so their errors determine "
+                f"each other. Leave one out of the formula, as in residual='{names[-1]}'."
+            )
 
     def fit(self, method: Literal["pairwise", "wongsart"] = "pairwise") -> PanelTobitResult:
         """Estimate the system.
@@ -124,7 +129,7 @@ class PanelTobit:
         method
             ``"pairwise"`` takes ρ from the censored likelihood of pairs of neighbours.
             ``"wongsart"`` is the paper's four steps, in which censoring pulls ρ toward zero and
-            biases the coefficients.
+            biases the coefficients. It needs a balanced panel.
 
         Returns
         -------

@@ -11,6 +11,7 @@ from scipy.special import chdtrc
 from geodisagg.errors import InputError, listing, require_option
 from geodisagg.models.estimates import STAGE, Estimates
 from geodisagg.models.formulas import derivative, require_columns
+from geodisagg.models.tobit.carry_over import Calendar, CarryOver, fit_carry_over, forecast_errors
 from geodisagg.models.tobit.censored import (
     SystemFit,
     censored_mean,
@@ -21,7 +22,7 @@ from geodisagg.models.tobit.censored import (
 from geodisagg.models.tobit.estimators import EquationFit, spatial_covariance
 from geodisagg.models.tobit.panel import Specification, with_levels
 
-Predictor = Literal["A", "B", "C"]
+Predictor = Literal["A", "B", "C", "D"]
 Kind = Literal["mean", "median", "latent"]
 
 
@@ -84,21 +85,28 @@ class PanelTobitResult(Estimates):
             pd.Series(np.concatenate([*values, system.correlations]), index).iloc[order],
             covariance[np.ix_(order, order)],
             loglik=system.loglik,
-            nobs=len(specification.table),
+            nobs=int(np.any([f.margin.equation.known for f in fits], axis=0).sum()),
             converged=system.converged and all(f.margin.converged and not f.at_edge for f in fits),
         )
         self.rho = self.params.xs("rho", level="term").rename("rho")
         permanence = self.params.xs("permanence", level="term")
-        sd = [
-            fit.innovation_sd
-            * np.exp(np.log(fit.margin.equation.sd(fit.margin.coefficients)).mean())
-            for fit in fits
-        ]
+        sd = []
+        for fit in fits:
+            equation = fit.margin.equation
+            log_sd = np.log(equation.sd(fit.margin.coefficients)) - equation.offset
+            sd.append(fit.innovation_sd * np.exp(log_sd[equation.known].mean()))
         self.sigma_mu, self.sigma_v = np.sqrt(permanence) * sd, np.sqrt(1 - permanence) * sd
         upper = np.eye(len(names)) / 2
         upper[np.triu_indices(len(names), 1)] = system.correlations
         self.correlation = pd.DataFrame(upper + upper.T, names, names)
+        self.notes.extend(specification.notes)
         for name, fit in zip(names, fits, strict=True):
+            if not (known := fit.margin.equation.known).all():
+                self.notes.info(
+                    STAGE,
+                    f"{name}: {np.sum(~known):,} of {len(known):,} shares are missing. The fit "
+                    "takes that to be unrelated to their errors.",
+                )
             if fit.at_edge:
                 self.notes.warn(STAGE, f"{name}: rho or permanence is at the edge of its range.")
 
@@ -110,13 +118,17 @@ class PanelTobitResult(Estimates):
         Parameters
         ----------
         data : DataFrame, optional
-            The variables, and for predictor C the units. By default, the rows of the fit.
+            The variables, for predictors C and D the units, and for D the periods. By default, the
+            rows of the fit.
         predictor
             ``"A"``: the pooled Tobits, which ignore all dependence. ``"B"``: the system's
-            coefficients. ``"C"``: those and each unit's predicted random effect.
+            coefficients. ``"C"``: those and each unit's predicted random effect. ``"D"``: B and
+            the error that carries over from the fitted periods before the row's, in the unit and
+            its neighbours. Use D to forecast; see `carry_over`.
         kind
             ``"mean"``: the expected share. ``"median"``: the latent value cut off at the limits,
             as in the paper. ``"latent"``: that value itself, with no residual category.
+            Predictor D has only the mean.
 
         Returns
         -------
@@ -143,6 +155,11 @@ class PanelTobitResult(Estimates):
         """
         require_option("predictor", predictor, get_args(Predictor))
         require_option("kind", kind, get_args(Kind))
+        if predictor == "D" and kind != "mean":
+            raise InputError(
+                f"Predictor D forecasts the share itself, so it has no kind '{kind}'. Use "
+                "kind='mean', or predictor='C'."
+            )
         spec = self._specification
         table = spec.table if data is None else with_levels(data)
         X, Z = spec.terms.matrices(table, "new data")
@@ -150,7 +167,7 @@ class PanelTobitResult(Estimates):
         beta, alpha = np.split(np.transpose(coefficients), [X.shape[1]])
         latent, sd = X @ beta, np.exp(Z @ alpha)
         if predictor != "A":
-            positions = self._positions(table, required=predictor == "C")
+            positions = self._positions(table, required=predictor in ("C", "D"))
             sd *= np.exp(self._offsets(positions))
         if predictor == "C":
             effect, variance = self._random_effects[:, positions]
@@ -159,12 +176,42 @@ class PanelTobitResult(Estimates):
             return pd.DataFrame(latent, table.index, spec.names)
         if kind == "mean":
             latent = censored_mean(latent, sd, spec.limits)[0]
+        if predictor == "D":
+            latent += self._carried_errors(table, positions)
         shares = pd.DataFrame(np.clip(latent, *spec.limits), table.index, spec.names)
         if spec.residual is not None:
             used, whole = shares.to_numpy().sum(axis=1), spec.limits[1]
             shares /= np.maximum(used / whole, 1)[:, None]
             shares[spec.residual] = np.maximum(whole - used, 0)
         return shares
+
+    def carry_over(self) -> pd.DataFrame:
+        """The weights with which predictor D forecasts a share's error from earlier errors.
+
+        An error is the share less its expected value. The weights are fitted by least squares.
+
+        Returns
+        -------
+        DataFrame
+            By equation, the weights of the unit's ``latest`` error and of its running ``mean``,
+            and those of ``neighbours_latest`` and ``neighbours_mean``. Their sum is the part of a
+            lasting, widespread error that is left after one step.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import pandas as pd
+        >>> from geodisagg.models import PanelTobit, spatial_weights
+        >>> rng = np.random.default_rng(0)
+        >>> cells = pd.DataFrame(rng.random((200, 2)), columns=["x", "y"]).rename_axis("cell")
+        >>> panel = pd.concat([cells.assign(year=year) for year in range(6)])
+        >>> panel["grass"] = 0.5 + rng.normal(0, 0.03, (6, 200)).cumsum(axis=0).ravel()
+        >>> graph = spatial_weights(cells, "nearest", k=4)
+        >>> model = PanelTobit("grass ~ x", panel, unit="cell", time="year", weights=graph)
+        >>> model.fit().carry_over().sum(axis=1).round(1).to_dict()
+        {'grass': 0.9}
+        """
+        return pd.DataFrame([carry for _, carry in self._carry_overs], self.rho.index)
 
     def marginal_effects(self) -> pd.DataFrame:
         """The effect of each variable on each expected share, averaged over the fitted rows.
@@ -245,9 +292,13 @@ class PanelTobitResult(Estimates):
             z, side = self._history(fit)
             u = generalised_residuals(z, side) * np.exp(fit.margin.equation.offset).reshape(z.shape)
             innovations = u - fit.rho.value * u @ self._specification.weights.T
+            known = fit.margin.equation.known.reshape(z.shape)
+            innovations *= known
             squares = np.sum(innovations**2, axis=0)
             products = innovations.sum(axis=0) ** 2 - squares
-            plain = z.size / (2 * (len(z) - 1)) * (products.sum() / squares.sum()) ** 2
+            counts = known.sum(axis=0)
+            pairs = counts @ (counts - 1)
+            plain = (counts.sum() * products.sum() / squares.sum()) ** 2 / (2 * pairs)
             robust = products.sum() ** 2 / np.sum(products**2)
             rows.append((plain, chdtrc(1, plain), robust, chdtrc(1, robust)))
         return pd.DataFrame(rows, self.rho.index, ["chi2", "p", "robust_chi2", "robust_p"])
@@ -267,6 +318,36 @@ class PanelTobitResult(Estimates):
             mean, variance = predict(*self._history(fit), fit.permanence.value)
             columns.append([mean, variance + 1 - fit.permanence.value])
         return np.stack(columns, axis=-1)
+
+    @cached_property
+    def _calendar(self) -> Calendar:
+        return Calendar(self._specification.periods, self._specification.time)
+
+    @cached_property
+    def _carry_overs(self) -> list[tuple[np.ndarray, CarryOver]]:
+        """For each equation, its shares' errors, steps x units, and how they carry over."""
+        spec = self._specification
+        steps = self._calendar.steps(pd.DataFrame({spec.time: spec.periods}), "data")
+        found = []
+        for fit in self._fits:
+            equation, coefficients = fit.margin.equation, fit.margin.coefficients
+            latent = equation.X @ coefficients[: equation.X.shape[1]]
+            expected = censored_mean(latent, equation.sd(coefficients), spec.limits)[0]
+            errors = np.full((steps.max() + 1, len(spec.units)), np.nan)
+            errors[steps] = (equation.y - expected).reshape(len(steps), -1)
+            found.append((errors, fit_carry_over(errors, spec.weights)))
+        return found
+
+    def _carried_errors(self, table: pd.DataFrame, positions: np.ndarray) -> np.ndarray:
+        """Rows x equations. With no earlier share, the error is expected to be nil."""
+        steps = self._calendar.steps(table, "new data")
+        columns = []
+        for errors, carry in self._carry_overs:
+            ahead = max(steps.max(initial=0) + 1 - len(errors), 0)
+            padded = np.pad(errors, [(0, ahead), (0, 0)], constant_values=np.nan)
+            forecasts = forecast_errors(padded, self._specification.weights, carry)
+            columns.append(np.nan_to_num(forecasts[steps, positions]))
+        return np.transpose(columns)
 
     def _positions(self, table: pd.DataFrame, *, required: bool) -> np.ndarray:
         """Where each row's unit is among those fitted, or -1."""
@@ -292,11 +373,11 @@ class PanelTobitResult(Estimates):
         facts = [
             *super()._facts(),
             f"{len(spec.units):,} units ({islands:,} with no neighbour), "
-            f"{self.nobs // len(spec.units)} periods",
+            f"{len(spec.periods)} periods",
             "Standard errors allow for dependence over space and time.",
         ]
         for name, fit, p in zip(spec.names, self._fits, self.breusch_pagan().robust_p, strict=True):
-            side = fit.margin.equation.side
+            side = fit.margin.equation.side[fit.margin.equation.known]
             facts.append(
                 f"{name}: {np.mean(side < 0):.0%} at the lower limit, {np.mean(side > 0):.0%} at "
                 f"the upper; robust Breusch-Pagan p {p:.3g}"

@@ -215,11 +215,19 @@ def test_shares_that_never_change_warn(small, method):
 @pytest.mark.parametrize(
     ("change", "options", "message"),
     [
-        (lambda p: p.drop(3), {}, "no row for cell 3 in 2000"),
+        (lambda p: p[p.year == 2000 + p.cell % 5], {}, "No cell has a value of 'arable' in two"),
+        (lambda p: p.assign(rain=np.nan), {}, "Every row lacks one of rain"),
+        (lambda p: p.assign(grass=np.nan), {}, "'grass' has 0 different values"),
+        (lambda p: p.drop(columns="grass"), {}, "no column 'grass'"),
+        (
+            lambda p: p.assign(grass=p.grass.mask(p.year == 2003)),
+            {"formula": "arable + grass ~ C(year)"},
+            "rows that have a value of 'grass', .*2003",
+        ),
         (lambda p: pd.concat([p, p.head(1)]), {}, "more than one row for cell 0 in 2000"),
         (lambda p: p[p.year == 2000], {}, "fewer than two periods"),
         (lambda p: p.assign(arable=p.arable * 100), {}, "'arable' is outside the limits"),
-        (lambda p: p.assign(arable=p.arable.mask(p.index == 7)), {}, "missing in rows 7"),
+        (lambda p: p.assign(year=p.year.mask(p.index == 7)), {}, "missing in rows 7"),
         (lambda p: p.assign(arable="n/a"), {}, "holds n/a"),
         (lambda p: p.assign(grass=0.0), {}, "'grass' has 0 different values"),
         (lambda p: p.assign(grass=1 - p.arable), {}, "add up to 1 in every row"),
@@ -241,5 +249,5 @@ def test_bad_input_is_named(small, change, options, message):
 def test_unknown_choices_are_named(small, fit):
     with pytest.raises(InputError, match="Did you mean 'wongsart'"):
         model(*small).fit("wongsaart")
-    with pytest.raises(InputError, match="Unknown predictor 'D'"):
-        fit.predict(predictor="D")
+    with pytest.raises(InputError, match="Unknown predictor 'E'"):
+        fit.predict(predictor="E")
