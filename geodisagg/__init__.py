@@ -23,7 +23,14 @@ if TYPE_CHECKING:
         join_points,
         validate,
     )
-    from geodisagg.projection import Projection, project
+    from geodisagg.projection import (
+        ChangeModel,
+        Projection,
+        fit_transitions,
+        observed_flows,
+        project,
+        score_flows,
+    )
     from geodisagg.reconciliation import Reconciled, reconcile
     from geodisagg.result import Result, load
     from geodisagg.study import Study
@@ -33,6 +40,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "ChangeModel",
     "Check",
     "ConflictError",
     "ConvergenceWarning",
@@ -48,12 +56,15 @@ __all__ = [
     "build_units",
     "check",
     "compare_adjustments",
+    "fit_transitions",
     "join_points",
     "load",
+    "observed_flows",
     "project",
     "reconcile",
     "run",
     "sample_plots",
+    "score_flows",
     "validate",
 ]
 
@@ -72,6 +83,10 @@ _MODULES = {
     "join_points": "pipeline.steps",
     "load": "result",
     "project": "projection",
+    "ChangeModel": "projection",
+    "fit_transitions": "projection",
+    "observed_flows": "projection",
+    "score_flows": "projection",
     "reconcile": "reconciliation",
     "run": "pipeline.method",
     "sample_plots": "survey.plots",

@@ -235,13 +235,13 @@ def _progress() -> "Progress":
 
 def _load_for(output: Path, result: Path, *inputs: Path, year: int | None) -> "Result":
     """The result, once it is certain that writing the output destroys no input."""
-    from geodisagg.result import load
+    from geodisagg.result import load_result
 
     target = output.resolve()
     for given in (result, *inputs):
         if target.exists() and given.exists() and target.samefile(given):
             raise InputError(f"The output {output} is the input {given}. Give another with -o.")
-    return load(result) if year is None else load(result)[year]
+    return load_result(result) if year is None else load_result(result)[year]
 
 
 def _of_last_year(result: "Result") -> str:

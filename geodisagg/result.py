@@ -11,10 +11,12 @@ import pandas as pd
 from geodisagg.core.notes import Notes
 from geodisagg.errors import InputError, counted
 from geodisagg.export.contents import Contents
-from geodisagg.export.geopackage.result_file import read_geopackage, write_geopackage
+from geodisagg.export.geopackage.result_file import REMEDY, read_geopackage, write_geopackage
 from geodisagg.export.years import rows_of
 from geodisagg.io.atomic import make_folder
 from geodisagg.priors.curves import select_curve
+from geodisagg.projection.file import holds_projection, read_projection
+from geodisagg.projection.result import Projection
 from geodisagg.quantities.tables import describe_validation
 from geodisagg.reconciliation.frames import describe_balance
 from geodisagg.validation.compare import Validation
@@ -594,23 +596,24 @@ def _with_notes(table: pd.DataFrame, notes: Notes) -> pd.DataFrame:
     return table
 
 
-def load(path: str | PathLike[str]) -> Result:
-    """Read a result file of this or any earlier release.
+def load(path: str | PathLike[str]) -> Result | Projection:
+    """Read a result file or a projection file of this or any earlier release.
 
     Parameters
     ----------
     path : str or Path
-        A GeoPackage written by ``geodisagg run`` or `Result.to_geopackage`.
+        A GeoPackage written by ``geodisagg run``, `Result.to_geopackage` or
+        `Projection.to_geopackage`.
 
     Returns
     -------
-    Result
+    Result or Projection
         Equal to the one that was written in values, names and dtypes.
 
     Raises
     ------
     InputError
-        If the file is not a result, is damaged, or has a newer format than this release reads.
+        If the file is neither, is damaged, or has a newer format than this release reads.
 
     Examples
     --------
@@ -620,4 +623,13 @@ def load(path: str | PathLike[str]) -> Result:
     >>> gd.load("result.gpkg").shares.equals(result.shares)
     True
     """
-    return Result(**vars(read_geopackage(Path(path))))
+    if holds_projection(Path(path)):
+        return Projection(**read_projection(Path(path)))
+    return load_result(Path(path))
+
+
+def load_result(path: Path) -> Result:
+    """`load`, where a projection will not do."""
+    if holds_projection(path):
+        raise InputError(f"{path} holds a projection, not the result of a study. {REMEDY}")
+    return Result(**vars(read_geopackage(path)))

@@ -26,7 +26,7 @@ from geodisagg.quantities.reading import QuantityReader
 from geodisagg.quantities.tables import Quantities
 from geodisagg.reconciliation import Constraints
 from geodisagg.reconciliation.seasons import constrain_seasons
-from geodisagg.result import load
+from geodisagg.result import load_result
 from geodisagg.study import Study
 from geodisagg.survey.classes import choose_classes
 from geodisagg.survey.join import Survey, join_to_units
@@ -438,5 +438,5 @@ class _Shares(NamedTuple):
 
 
 def _load_shares(path: Path) -> _Shares:
-    result = load(path)
+    result = load_result(path)
     return _Shares(result.footprints, result.shares)

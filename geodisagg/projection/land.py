@@ -105,6 +105,14 @@ def split_into_parcels(areas: np.ndarray) -> Parcels:
     return Parcels(unit, use, areas[unit, use])
 
 
+def labelled_flows(
+    areas: pd.DataFrame, unit: np.ndarray, use: np.ndarray, hectares: np.ndarray
+) -> pd.DataFrame:
+    """Parcels x uses, with the labels of the map `areas`."""
+    labels = [areas.index.to_flat_index()[unit], areas.columns[use]]
+    return pd.DataFrame(hectares, pd.MultiIndex.from_arrays(labels), areas.columns)
+
+
 def probabilities(
     model: Transitions, covariates: pd.DataFrame, parcels: Parcels, uses: pd.Index
 ) -> pd.DataFrame:

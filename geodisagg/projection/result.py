@@ -1,9 +1,7 @@
-"""The maps and tables of a projection, and their GeoPackage."""
+"""The maps and tables of a projection."""
 
-import sqlite3
 from collections.abc import Hashable, Mapping
-from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from html import escape
 from os import PathLike
 from pathlib import Path
@@ -12,12 +10,9 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 
-from geodisagg.core.notes import Note, Notes
+from geodisagg.core.notes import Notes
 from geodisagg.errors import InputError, counted, suggestion
-from geodisagg.export.geopackage.dataframes import storable_names, write_frame
-from geodisagg.export.geopackage.result_file import DATABASE_ERRORS, check_row_counts, check_suffix
-from geodisagg.export.qgis.styles import add_default_style, dominant_style, fill, marker
-from geodisagg.io.atomic import replacing
+from geodisagg.projection.file import write_projection
 from geodisagg.projection.land import use_position
 
 
@@ -43,6 +38,8 @@ class Projection:
         That of the units, if they have one.
     notes : Notes
         Every target that was relaxed.
+    draws : dict of ndarray
+        For each period, possible maps in hectares: draws x units x uses. Empty without ``draws=``.
 
     Examples
     --------
@@ -68,6 +65,8 @@ class Projection:
     region: pd.Series
     geometry: gpd.GeoSeries | None
     notes: Notes
+    draws: dict[Hashable, np.ndarray] = field(default_factory=dict)
+    _transitions: pd.DataFrame | None = None  # of a file that holds no flows
 
     @property
     def transitions(self) -> pd.DataFrame:
@@ -94,6 +93,8 @@ class Projection:
         2  urban   crop      0.0
         3  urban  urban     50.0
         """
+        if self._transitions is not None:
+            return self._transitions.copy()
         period, unit, start = (self.flows.index.get_level_values(level) for level in range(3))
         region = pd.Index(self.region.loc[unit], name="region")
         sums = self.flows.groupby([period, region, start], sort=False, observed=True).sum()
@@ -112,7 +113,7 @@ class Projection:
         DataFrame or GeoDataFrame
             With the units' geometry if they have one. The columns are ``region``, ``area_ha``,
             ``dominant``, ``changed_ha`` (the net change since the start) and, for each use,
-            ``share_X``.
+            ``share_X``. With draws, ``lower_X`` and ``upper_X`` are its 90% interval.
 
         Examples
         --------
@@ -128,9 +129,7 @@ class Projection:
         a     crop        10.0         0.10
         b    urban         5.0         0.55
         """
-        if period is not None and period not in self.areas:
-            raise InputError(f"There is no period {period!r}. {suggestion(period, self.areas)}")
-        areas = self.start if period is None else self.areas[period]
+        areas = self.start if period is None else self._areas_of(period)
         land = self.start.sum(axis="columns")
         columns = {
             "region": self.region,
@@ -139,13 +138,56 @@ class Projection:
             "changed_ha": np.abs(areas - self.start).sum(axis="columns") / 2,
         }
         shares = {f"share_{use}": areas[use] / land for use in areas}
+        if period in self.draws:
+            for name, limit in zip(("lower", "upper"), self.interval(period), strict=True):
+                shares |= {f"{name}_{use}": limit[use] / land for use in areas}
         table = pd.DataFrame(columns | shares)
         return table if self.geometry is None else gpd.GeoDataFrame(table, geometry=self.geometry)
+
+    def interval(self, period: Hashable, level: float = 0.9) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """The range that holds a use's area in a unit, given the scenario.
+
+        Parameters
+        ----------
+        period
+            At whose end.
+        level : float
+            The probability that the range holds the area.
+
+        Returns
+        -------
+        lower, upper : DataFrame
+            Hectares, units x uses.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import geodisagg as gd
+        >>> cells = pd.DataFrame({"x": range(40), "y": 0, "use": "crop", "ha": 1})
+        >>> after = cells["use"].mask(cells["x"] % 2 == 0, "urban")
+        >>> model = gd.fit_transitions(gd.observed_flows(cells["use"], after, 1), cells)
+        >>> start = cells["use"]
+        >>> future = gd.project(start, model, units=cells, area=cells["ha"], periods=[1], draws=20)
+        >>> [float(limit.loc[0, "urban"]) for limit in future.interval(1)]
+        [0.0, 1.0]
+        """
+        areas = self._areas_of(period)
+        if period not in self.draws:
+            raise InputError("This projection has no draws. Pass draws=100 to `project`.")
+        if not 0 < level < 1:
+            raise InputError(f"level is {level}. Give a probability, such as 0.9.")
+        # With these positions a further draw falls inside at the stated rate, however few they are.
+        tails = [(1 - level) / 2, (1 + level) / 2]
+        lower, upper = np.quantile(self.draws[period], tails, axis=0, method="weibull")
+        labels = areas.index, areas.columns
+        return pd.DataFrame(lower, *labels, float), pd.DataFrame(upper, *labels, float)
 
     def to_geopackage(
         self, path: str | PathLike[str], colours: Mapping[Hashable, str] | None = None
     ) -> None:
         """Write the layers ``map_start`` and ``map_PERIOD``, styled by use, and the tables.
+
+        `load` reads the file back.
 
         Parameters
         ----------
@@ -172,18 +214,12 @@ class Projection:
         for use in colours:
             use_position(use, uses, "colours")
         classes = pd.DataFrame({"colour": [colours.get(use) for use in uses]}, uses.astype(str))
-        maps = [(f"map_{'start' if p is None else p}", self.map(p)) for p in (None, *self.areas)]
-        tables = {
-            "balance": self.balance,
-            "transitions": self.transitions,
-            "notes": pd.DataFrame(list(self.notes), columns=list(Note._fields)),
-        }
-        check_suffix(Path(path))
-        with replacing(Path(path)) as draft:
-            try:
-                _write(draft, maps, tables, classes)
-            except DATABASE_ERRORS as error:
-                raise OSError(str(error)) from error
+        write_projection(self, Path(path), classes)
+
+    def _areas_of(self, period: Hashable) -> pd.DataFrame:
+        if period not in self.areas:
+            raise InputError(f"There is no period {period!r}. {suggestion(period, self.areas)}")
+        return self.areas[period]
 
     def __repr__(self) -> str:
         units, uses = self.start.shape
@@ -198,28 +234,3 @@ class Projection:
             lines.append(f"{len(self.notes) - 5:,} more notes are in `notes`.")
         table = hectares.T.astype(float).to_html(float_format="{:,.0f}".format, max_rows=40)
         return f"<p>{escape(lines[0])}</p>{table}<p>{'<br>'.join(map(escape, lines[1:]))}</p>"
-
-
-def _write(
-    path: Path,
-    maps: list[tuple[str, pd.DataFrame]],
-    tables: dict[str, pd.DataFrame],
-    uses: pd.DataFrame,
-) -> None:
-    names = storable_names([name for name, _ in maps], reserved=tables)
-    layers = [
-        write_frame(path, name, frame if any(frame.index.names) else _with_ids(frame))
-        for name, (_, frame) in zip(names, maps, strict=True)
-    ]
-    others = [write_frame(path, name, table) for name, table in tables.items()]
-    with closing(sqlite3.connect(path)) as database, database:
-        check_row_counts(database, layers + others)
-        for layer, (_, frame) in zip(layers, maps, strict=True):
-            if "geometry" in layer:
-                points = frame.geom_type.isin(["Point", "MultiPoint"]).all()
-                style = dominant_style(uses, layer, marker if points else fill)
-                add_default_style(database, layer["table"], "Dominant use", style)
-
-
-def _with_ids(frame: pd.DataFrame) -> pd.DataFrame:
-    return frame.rename_axis("unit_id") if frame.index.nlevels == 1 else frame

@@ -113,7 +113,7 @@ class Period:
     upper: np.ndarray
 
     def allocate(
-        self, prior: np.ndarray, method: Method, conflicts: Conflicts, notes: Notes
+        self, prior: np.ndarray, method: Method, conflicts: Conflicts, notes: Notes, *, spread: bool = False
     ) -> tuple[np.ndarray, pd.DataFrame]:
         """The hectares of each parcel that end in each use, and the balance of the targets."""
         # Uses go by number, since the solver relaxes a total named OTHER before the rest.
@@ -124,7 +124,8 @@ class Period:
         area = pd.Series(self.parcels.area)
         settle = partial(constrain, area, classes, self._totals, lower=lower, upper=upper)
         try:
-            solved = solve(shares, settle(conflicts=conflicts), variance=None, method=method)
+            constraints = settle(conflicts=conflicts)
+            solved = solve(shares, constraints, variance=None, method=method)
         except ConflictError:
             nearest = settle(conflicts="relax").adjusted
             raise ConflictError(
@@ -132,6 +133,9 @@ class Period:
                 f"The nearest that fit: {self._changes(nearest)}. "
                 'Correct them, or pass conflicts="relax" to use those.'
             ) from None
+        if spread and self.targets:
+            shares = pd.DataFrame(self._spread(prior, solved.shares.to_numpy()), columns=classes)
+            solved = solve(shares, constraints, variance=None, method=method)
         changes = self._changes(solved.balance["adjusted_ha"].to_numpy())
         if any(note.level == "warning" for note in solved.notes):
             notes.warn(STAGE, f"{self.name}: {self._causes()} Relaxed: {changes}.")
@@ -144,6 +148,30 @@ class Period:
         ]
         balance["unconstrained_ha"] = self._counted(prior)
         return solved.shares.to_numpy() * self.parcels.area[:, None], balance
+
+    def _spread(self, prior: np.ndarray, needed: np.ndarray) -> np.ndarray:
+        """The prior, with the change that is `needed` beyond it added to all the likely land.
+
+        A model vouches only for as much change as it expects. To multiply its hot spots tenfold
+        multiplies its errors too, so they get no more of the excess than average land does. Less
+        likely land gets less, in proportion.
+        """
+        named = self.region.isin([target.region for target in self.targets])
+        zone = np.where(named, pd.factorize(self.region)[0] + 1, 0)
+        group = zone * len(self.uses) + self.parcels.use
+
+        def mean(fractions: np.ndarray, land: np.ndarray) -> np.ndarray:
+            sums = np.bincount(group, land * fractions)
+            return (sums / np.bincount(group, land).clip(1e-300))[group]
+
+        raised = prior.copy()
+        for end, chance in enumerate(prior.T):
+            land = self.parcels.area * (self.upper[:, end] > 0) * (self.parcels.use != end)
+            expected = mean(chance, land)
+            excess = (mean(needed[:, end], land) - expected).clip(0)
+            likely = np.minimum(chance, expected) * (land > 0)
+            raised[:, end] += excess * (likely / mean(likely, land).clip(1e-300))
+        return raised / raised.sum(axis=1, keepdims=True)
 
     @cached_property
     def _totals(self) -> list[Total]:

@@ -72,7 +72,7 @@ def test_a_failed_write_leaves_the_earlier_file(tmp_path, monkeypatch):
 
     path = tmp_path / "future.gpkg"
     path.write_bytes(b"earlier")
-    monkeypatch.setattr("geodisagg.projection.result.add_default_style", full_disk)
+    monkeypatch.setattr("geodisagg.projection.file.add_default_style", full_disk)
     with pytest.raises(gd.OutputError, match="disk is full"):
         project().to_geopackage(path)
     assert (path.read_bytes(), list(tmp_path.iterdir())) == (b"earlier", [path])

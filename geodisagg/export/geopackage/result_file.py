@@ -238,16 +238,20 @@ def read_metadata(path: Path) -> dict[str, Any]:
     return {key: json.loads(text) for key, text in texts.items()}
 
 
-def _metadata_rows(path: Path) -> dict[str, str]:
+def table_names(path: Path) -> set[str]:
+    """None, if the file is no database."""
     try:
         with path.open("rb") as file:
             if file.read(len(SQLITE_HEADER)) != SQLITE_HEADER:
-                return {}
+                return set()
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. {REMEDY}") from None
     with closing(sqlite3.connect(path)) as database:
-        if not database.execute(
-            "SELECT 1 FROM sqlite_master WHERE name = ?", [METADATA]
-        ).fetchone():
-            return {}
+        return {name for (name,) in database.execute("SELECT name FROM sqlite_master")}
+
+
+def _metadata_rows(path: Path) -> dict[str, str]:
+    if METADATA not in table_names(path):
+        return {}
+    with closing(sqlite3.connect(path)) as database:
         return dict(database.execute(f"SELECT key, value FROM {METADATA}"))

@@ -14,6 +14,7 @@ from geodisagg.models.choice.nested_logit import Design, NestedLogit, estimate, 
 from geodisagg.models.choice.utilities import labels, nest_numbers
 from geodisagg.models.estimates import STAGE
 from geodisagg.models.formulas import Covariates, numbers, require_columns
+from geodisagg.models.transitions.shrinkage import Ridge, Shrinkage
 
 SHARED = ""
 """Stands for the end use in the label of a parameter that belongs to no single one."""
@@ -62,6 +63,8 @@ class Specification:
     covariates: Covariates
     attributes: Mapping[str, Mapping[Hashable, str]]
     nests: dict[str, list[Hashable]]
+    shrinkage: Shrinkage
+    extrapolate: bool
 
     @property
     def variables(self) -> list[str]:
@@ -78,6 +81,8 @@ class Equation:
         The end uses that some plot reached. All others are impossible.
     labels, estimates, covariance
         Of the estimated parameters, labelled ``(end, term)``.
+    shrinkage
+        The strength of the ridge.
     """
 
     def __init__(
@@ -98,17 +103,27 @@ class Equation:
             self.notes.info(STAGE, f"No plot stays, so the base is {self.ends[self._base]}.")
         self._nest, self._lambdas = nest_numbers(specification.nests, self.ends)
 
+        self._seen: list[tuple[np.ndarray, np.ndarray]] = []
         design, terms = self._design(plots), specification.covariates.names
+        if not specification.extrapolate:
+            self._seen = [
+                (x.min(axis=0), x.max(axis=0)) for x in (design.attributes, design.traits)
+            ]
         labels = [(SHARED, name) for name in specification.attributes]
         labels += [(end, term) for end in self.ends.delete(self._base) for term in terms]
         # Attributes come last, so that a constant one is dropped and the intercepts stay.
         order = np.roll(np.arange(len(labels)), -len(specification.attributes))
-        identified = design.identified(weights, order)
+        if strength := specification.shrinkage:
+            ridge = Ridge(design, chosen, clusters)
+            self.shrinkage = ridge.cross_validated() if isinstance(strength, str) else strength
+            identified, self.fit = ridge.identified, ridge.fit(self.shrinkage)
+        else:
+            self.shrinkage, identified = 0.0, design.identified(weights, order)
+            self.fit = estimate(design, chosen, identified, clusters)
         if not identified.all():
             dropped = dict.fromkeys(labels[place][1] for place in np.flatnonzero(~identified))
             self.notes.warn(STAGE, f"Left out as constant or collinear here: {listing(dropped)}.")
 
-        self.fit = estimate(design, chosen, identified, clusters)
         labels += [(SHARED, name) for name in self._lambdas]
         kept = [labels[place] for place in np.flatnonzero(self.fit.estimated)]
         by_end = np.argsort([end == SHARED for end, _ in kept], kind="stable")
@@ -139,5 +154,7 @@ class Equation:
                 if end in columns:
                     attributes[:, place, term] = numbers(plots, columns[end], "plots")
         traits = self.specification.covariates.matrix(plots, "plots")
+        if self._seen:
+            attributes, traits = attributes.clip(*self._seen[0]), traits.clip(*self._seen[1])
         available = np.ones(shape, bool)
         return Design(attributes, traits, available, self._base, self._nest, len(self._lambdas))

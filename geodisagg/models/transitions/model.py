@@ -1,6 +1,7 @@
 """The transition model, from a formula and a table of plots."""
 
 from collections.abc import Hashable, Iterable, Mapping
+from numbers import Real
 
 import numpy as np
 import pandas as pd
@@ -20,6 +21,7 @@ from geodisagg.models.formulas import (
 )
 from geodisagg.models.transitions.equations import Equation, Sample, Specification
 from geodisagg.models.transitions.result import TransitionResult
+from geodisagg.models.transitions.shrinkage import Shrinkage
 
 
 class TransitionModel:
@@ -51,6 +53,13 @@ class TransitionModel:
         A column of weights. The standard errors are then robust.
     cluster
         A column within whose values the plots may be dependent.
+    shrinkage
+        The strength of a ridge that draws the effects of standardised terms towards zero, against
+        the log-likelihood per plot that changes. ``"cv"`` chooses it for each logit by holding out
+        clusters, which should then be spatial blocks. Shrunk estimates predict better, but are
+        biased, which their standard errors do not show.
+    extrapolate
+        If false, predictions hold each term within the range that its logit was fitted to.
 
     Examples
     --------
@@ -74,8 +83,11 @@ class TransitionModel:
         nests: Nests | None = None,
         sample_weights: str | None = None,
         cluster: str | None = None,
+        shrinkage: Shrinkage = 0.0,
+        extrapolate: bool = True,
     ) -> None:
         end = _end_column(formula)
+        _check_shrinkage(shrinkage, cluster, nests)
         if not len(data):
             raise InputError("There are no plots. Give a table with a row for each.")
         if isinstance(by, list | tuple):
@@ -106,9 +118,11 @@ class TransitionModel:
             covariates[right] = terms = Covariates(right, rows, "plots")
             if not terms.names and not attributes:
                 raise InputError(f"'{right.strip()}' has no terms to estimate. Add one.")
-            refuse_collinear(terms.matrix(rows, "plots"), terms.names)
+            if not shrinkage:
+                refuse_collinear(terms.matrix(rows, "plots"), terms.names)
         self._specifications = {
-            use: Specification(use, covariates[right], *checked) for use, right in formulas.items()
+            use: Specification(use, covariates[right], *checked, shrinkage, extrapolate)
+            for use, right in formulas.items()
         }
 
     def fit(self) -> TransitionResult:
@@ -166,6 +180,18 @@ class TransitionModel:
                 "Check that the two columns hold different dates."
             )
         return TransitionResult(sample, equations, certain, nobs, notes)
+
+
+def _check_shrinkage(shrinkage: object, cluster: str | None, nests: Nests | None) -> None:
+    if shrinkage == "cv":
+        if cluster is None:
+            raise InputError(
+                "shrinkage='cv' holds out clusters. Name a column of blocks in `cluster`."
+            )
+    elif not (isinstance(shrinkage, Real) and 0 <= float(shrinkage) < np.inf):
+        raise InputError(f"shrinkage is {shrinkage!r}. Give a number from zero up, or 'cv'.")
+    if shrinkage and nests:
+        raise InputError("A nested logit cannot be shrunk. Leave out `nests` or `shrinkage`.")
 
 
 def _end_column(formula: str | Mapping[Hashable, str]) -> str:

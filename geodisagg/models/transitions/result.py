@@ -38,6 +38,8 @@ class TransitionResult(ChoiceEstimates):
         The column of starting uses.
     irreversible : list
         The uses that are never left.
+    shrinkage : Series
+        The strength of each logit's ridge, by stratum (if any) and start.
 
     Examples
     --------
@@ -60,6 +62,10 @@ class TransitionResult(ChoiceEstimates):
     ) -> None:
         self._sample, self._equations, self._certain = sample, equations, certain
         self.start, self.irreversible = sample.start, list(sample.irreversible)
+        strengths = {
+            key if sample.by else key[0]: each.shrinkage for key, each in equations.items()
+        }
+        self.shrinkage = pd.Series(strengths, dtype=float).rename_axis(sample.keys)
         fits = {key: equation.fit for key, equation in equations.items()}
         failed = [sample.name(key) for key in fits if not fits[key].converged]
         estimates = np.concatenate([equation.estimates for equation in equations.values()])
