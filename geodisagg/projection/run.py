@@ -240,7 +240,9 @@ class _Scenario:
             lower, upper = self.restricted.bounds(parcels, hectares, possible)
             region = self.region.iloc[parcels.unit]
             period = Period(name, wanted, uses, parcels, region, lower, upper)
-            moved, balance = period.allocate(prior, self.method, conflicts, notes, spread=self.spread)
+            moved, balance = period.allocate(
+                prior, self.method, conflicts, notes, spread=self.spread
+            )
             if chance:
                 moved = chance(period, moved)
 

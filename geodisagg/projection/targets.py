@@ -113,7 +113,13 @@ class Period:
     upper: np.ndarray
 
     def allocate(
-        self, prior: np.ndarray, method: Method, conflicts: Conflicts, notes: Notes, *, spread: bool = False
+        self,
+        prior: np.ndarray,
+        method: Method,
+        conflicts: Conflicts,
+        notes: Notes,
+        *,
+        spread: bool = False,
     ) -> tuple[np.ndarray, pd.DataFrame]:
         """The hectares of each parcel that end in each use, and the balance of the targets."""
         # Uses go by number, since the solver relaxes a total named OTHER before the rest.
