@@ -1,7 +1,6 @@
 """The study file, checked once into a typed object."""
 
-import tomllib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from numbers import Integral
 from os import PathLike
 from pathlib import Path
@@ -10,7 +9,6 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import (
     Field,
     StrictInt,
-    ValidationError,
     ValidationInfo,
     field_validator,
     model_validator,
@@ -19,18 +17,18 @@ from pydantic import (
 from geodisagg.bounds.known import Known
 from geodisagg.bounds.restrictions import Restriction
 from geodisagg.core.settings import Name, Settings
-from geodisagg.errors import InputError, suggestion
+from geodisagg.core.settings_file import SettingsFile, one_or_several, several_dates
+from geodisagg.errors import InputError
 from geodisagg.priors import ChosenModel
 from geodisagg.priors.auto import AutoModel
-from geodisagg.priors.neighbours import Lag
+from geodisagg.priors.neighbours import Lag, check_lags
 from geodisagg.quantities.settings import Quantity
 from geodisagg.survey.points import Points
 from geodisagg.totals.cropping import Cropping
 from geodisagg.totals.statistics import Statistics
 from geodisagg.uncertainty.spread import Uncertainty
 from geodisagg.units.own import SOURCE_ID
-from geodisagg.units.settings import Cover, Layer, Layout, Regions
-from geodisagg.units.site import refuse_reserved
+from geodisagg.units.settings import LEGEND_KEYS, Cover, Layer, Layout, Regions, check_dates
 
 
 class Reconcile(Settings):
@@ -40,7 +38,7 @@ class Reconcile(Settings):
     conflicts: Literal["refuse", "relax"] = "refuse"
 
 
-class Study(Settings):
+class Study(SettingsFile):
     """Everything that a run needs. The arguments are the tables of a study file, as dicts.
 
     Parameters
@@ -85,9 +83,6 @@ class Study(Settings):
     uncertainty: Uncertainty = Uncertainty()
     validation: tuple[Statistics, ...] = ()
 
-    def __init__(self, /, **tables: Any) -> None:
-        self._check(tables, Path.cwd(), "The study")
-
     @classmethod
     def from_file(cls, path: str | PathLike[str]) -> Self:
         """Read a study file.
@@ -108,19 +103,7 @@ class Study(Settings):
         >>> gd.Study.from_file("sample_data/study.toml").name
         'Synthetic sample'
         """
-        path = Path(path)
-        study = cls.__new__(cls)
-        study._check({"name": path.stem} | _read_toml(path), path.absolute().parent, path.name)
-        return study
-
-    def _check(self, tables: dict[str, Any], folder: Path, origin: str) -> None:
-        try:
-            self.__pydantic_validator__.validate_python(
-                tables, self_instance=self, context={"folder": folder}
-            )
-        except ValidationError as error:
-            faults = [f"{origin}: {_explain(fault, tables)}" for fault in error.errors()]
-            raise InputError(*dict.fromkeys(faults)) from None
+        return cls._read(Path(path))
 
     @model_validator(mode="before")
     @classmethod
@@ -147,44 +130,22 @@ class Study(Settings):
 
     @model_validator(mode="after")
     def _lags_have_layers(self) -> Self:
-        numeric = [name for name, layer in self.layers.items() if not layer.categorical]
-        for name, lag in self.lags.items():
-            refuse_reserved(name)
-            if name in self.layers:
-                raise ValueError(f"'{name}' is both a layer and a lag. Rename one.")
-            if lag.layer not in numeric:
-                raise ValueError(
-                    f"lags.{name}: there is no numeric layer '{lag.layer}'. "
-                    + suggestion(lag.layer, numeric)
-                )
+        check_lags(self.lags, self.layers)
         return self
 
     @field_validator("totals", "earlier", "restrictions", "validation", mode="before")
     @classmethod
     def _one_or_several(cls, given: object) -> object:
-        if given is None:
-            return ()
-        return given if isinstance(given, list | tuple) else (given,)
+        return one_or_several(given)
 
     @field_validator("cover", "points", mode="before")
     @classmethod
     def _several_dates(cls, given: object, info: ValidationInfo) -> object:
-        """Of several ``[[cover]]`` or ``[[points]]``, the first holds the others."""
-        if not (isinstance(given, list | tuple) and {*map(type, given)} == {dict}):
-            return given
-        first, *others = given
-        keys = ("preset", "legend", "exclude") if info.field_name == "cover" else ()
-        shared = {key: first[key] for key in keys if key in first}
-        return first | {"other_years": [shared | one for one in others]}
+        return several_dates(given, LEGEND_KEYS if info.field_name == "cover" else ())
 
     @model_validator(mode="after")
     def _covers_are_dated(self) -> Self:
-        if self.cover and self.cover.other_years:
-            maps = self.cover, *self.cover.other_years
-            if len({one.year for one in maps} - {None}) < len(maps):
-                raise ValueError("give each [[cover]] a `year` of its own.")
-            if any(one.exclude != self.cover.exclude for one in maps):
-                raise ValueError("`exclude` holds for all dates. Give it in the first [[cover]].")
+        check_dates(self.cover)
         return self
 
     @field_validator("years", mode="before")
@@ -235,47 +196,3 @@ def as_study(study: StudyLike) -> Study:
             "or gd.Study(**tables)."
         )
     return study if isinstance(study, Study) else Study.from_file(study)
-
-
-def _read_toml(path: Path) -> dict[str, Any]:
-    try:
-        content = path.read_bytes()
-        is_utf16 = content[:2] in (b"\xff\xfe", b"\xfe\xff")
-        return tomllib.loads(content.decode("utf-16" if is_utf16 else "utf-8-sig"))
-    except OSError as error:
-        raise InputError(f"The study file {path} cannot be read: {error.strerror}.") from error
-    except UnicodeDecodeError as error:
-        raise InputError(f"{path.name} is not a text file in UTF-8. Save it as UTF-8.") from error
-    except RecursionError:
-        raise InputError(f"{path.name} nests too many brackets to be a study. Check it.") from None
-    except ValueError as error:  # also a number of thousands of digits
-        hint = " Write paths with / or in 'single quotes'." if b"\\" in content else ""
-        raise InputError(f"{path.name} is not valid TOML: {error}.{hint}") from error
-
-
-def _explain(fault: Mapping[str, Any], tables: dict[str, Any]) -> str:
-    key = _key(fault["loc"], tables)
-    if fault["type"] == "missing":
-        return f"{'.'.join(filter(None, [key, fault['loc'][-1]]))} is missing. Add it."
-    message = fault["msg"].removeprefix("Value error, ").rstrip(".?")
-    ending = "?" if fault["msg"].endswith("?") else "."
-    value = f" = {fault['input']!r}" if isinstance(fault["input"], str | int | float) else ""
-    return f"{key}{value}: {message}{ending}" if key else message + ending
-
-
-def _key(location: tuple[str | int, ...], tables: Any) -> str:
-    """The location as the user wrote it, without the steps that pydantic adds."""
-    key = ""
-    for step in location:
-        if isinstance(tables, list | tuple) and isinstance(step, str) and tables:
-            # Several dates: the first table holds the others.
-            key, tables = (
-                (key, [None, *tables[1:]]) if step == "other_years" else (f"{key}[1]", tables[0])
-            )
-        elif isinstance(tables, list) and tables[:1] == [None] and isinstance(step, int):
-            step += 1
-        if isinstance(tables, dict) and step in tables:
-            key, tables = f"{key}.{step}", tables[step]
-        elif isinstance(tables, list | tuple) and isinstance(step, int):
-            key, tables = f"{key}[{step + 1}]", tables[step]
-    return key.lstrip(".")

@@ -35,15 +35,24 @@ _ROWS_AT_ONCE = 512
 _AREA_SAMPLES = 256
 _EDGE_NOISE = 1e-7
 
+Blocks = Iterator[tuple[Window, np.ndarray]]
+
 
 def write_geotiff(
     contents: Contents, path: Path, resolution: float | None = None, shares: bool = False
 ) -> None:
     """Write each class's hectares per cell, or its share of the cell's land; NaN without land."""
     target = raster_grid(contents.footprints, resolution, len(contents.classes))
+    hectares, area = hectares_by_id(contents), by_id(contents, contents.units["area_ha"])
+    blocks = Regridding(contents.footprints).blocks(target, hectares, area, shares)
+    write_bands(blocks, target, contents.classes, "share" if shares else "ha", path)
+
+
+def write_bands(blocks: Blocks, grid: Grid, bands: pd.DataFrame, unit: str, path: Path) -> None:
+    """Write a cloud-optimised GeoTIFF. `bands` has their names as its index, and a ``label``."""
     with replacing(path) as draft, rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES), _as_os_errors():
         plain = draft.with_name(f"plain-{draft.name}")
-        cells = _write_blocks(contents, target, shares, plain)
+        cells = _write_blocks(blocks, grid, bands, unit, plain)
         rasterio.shutil.copy(
             plain,
             draft,
@@ -103,15 +112,14 @@ def _target_grid(grid: Grid, resolution: float) -> Grid:
     return lattice.part(lattice.window_around(grid.bounds))
 
 
-def _write_blocks(contents: Contents, grid: Grid, shares: bool, path: Path) -> int:
+def _write_blocks(blocks: Blocks, grid: Grid, names: pd.DataFrame, unit: str, path: Path) -> int:
     """Write an ordinary GeoTIFF, since a COG can only be copied. Returns the cells with land."""
-    regridding, count = Regridding(contents.footprints), 0
-    area = by_id(contents, contents.units["area_ha"])
+    count = 0
     with rasterio.open(
         path,
         "w",
         **grid.profile,
-        count=len(contents.classes),
+        count=len(names),
         dtype="float32",
         nodata=np.nan,
         blockxsize=BLOCK,
@@ -121,8 +129,8 @@ def _write_blocks(contents: Contents, grid: Grid, shares: bool, path: Path) -> i
         sparse_ok=True,
         bigtiff="yes",
     ) as file:
-        _name_bands(file, contents.classes, "share" if shares else "ha")
-        for window, bands in regridding.blocks(grid, hectares_by_id(contents), area, shares):
+        _name_bands(file, names, unit)
+        for window, bands in blocks:
             count += np.isfinite(bands[0]).sum()
             file.write(bands, window=window)
     return count
@@ -157,7 +165,7 @@ class Regridding:
 
     def blocks(
         self, target: Grid, values: pd.DataFrame, area: pd.Series, per_hectare: bool = False
-    ) -> Iterator[tuple[Window, np.ndarray]]:
+    ) -> Blocks:
         """Each block with land, and its sums with a band for each column. NaN marks no land.
 
         ``values`` and ``area`` have a row for each unit, as `by_id` lays them out.

@@ -23,6 +23,8 @@ from geodisagg.models.weights import (
     weight_matrix,
 )
 from geodisagg.units.build import Units
+from geodisagg.units.settings import Layer
+from geodisagg.units.site import refuse_reserved
 
 
 class Rule(Settings):
@@ -76,6 +78,19 @@ class Lag(Settings):
 
     layer: str
     weights: Neighbours = Rule(kind="nearest", k=8)
+
+
+def check_lags(lags: dict[str, Lag], layers: dict[str, Layer]) -> None:
+    numeric = [name for name, layer in layers.items() if not layer.categorical]
+    for name, lag in lags.items():
+        refuse_reserved(name)
+        if name in layers:
+            raise ValueError(f"'{name}' is both a layer and a lag. Rename one.")
+        if lag.layer not in numeric:
+            raise ValueError(
+                f"lags.{name}: there is no numeric layer '{lag.layer}'. "
+                + suggestion(lag.layer, numeric)
+            )
 
 
 def with_lags(units: Units, lags: dict[str, Lag], notes: Notes) -> Units:

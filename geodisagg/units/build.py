@@ -156,7 +156,7 @@ class Units:
 
 def overlay_site(
     site: Site,
-    tile: float | None,
+    tile: float | Tiles | None,
     shape: TileShape,
     cuts: Mapping[str, gpd.GeoSeries],
     notes: Notes,
@@ -164,8 +164,8 @@ def overlay_site(
 ) -> Units:
     """Build the units. ``cuts`` are further sets of polygons that no unit may cross."""
     region_area = pd.Series(ground.hectares(site.regions), index=site.regions.index)
-    tiles = None
-    if tile:
+    tiles = tile if isinstance(tile, Tiles) else None
+    if tile and not isinstance(tile, Tiles):
         side = max(tile, site.grid.cell_metres)
         refuse_beyond_limit("units", region_area.sum() * 1e4 / side**2, _FEWER_UNITS)
         tiles = lay_tiles(site, tile, shape, runner)

@@ -22,7 +22,7 @@ def cut_by_dates(site: Site, cover: Cover) -> tuple[Site, dict[int, CoverMap]]:
                 f"Of {one.source.name} and {site.cover.source.name}, one holds names and the "
                 "other codes. Give every date the same legend."
             )
-    masks = {_name(year): one.source.fitted_to(site.grid) for year, one in maps.items()}
+    masks = {mask_name(year): one.source.fitted_to(site.grid) for year, one in maps.items()}
     return replace(site, masks=site.masks | masks), maps
 
 
@@ -33,7 +33,7 @@ def covers_by_date(units: Units, cover: Cover, maps: dict[int, CoverMap]) -> dic
     own = units.table["cover"]
     dated = {cover.year or 0: own}
     for year, one in maps.items():
-        keys = units.masks[_name(year)].dropna()
+        keys = units.masks[mask_name(year)].dropna()
         dated[year] = own.copy()
         dated[year].loc[keys.index] = one.decode(keys.to_numpy(np.int64))
     return dict(sorted(dated.items()))
@@ -50,11 +50,11 @@ def as_in(
     if date is None:
         return units
     mixes = dict(units.mixes)
-    if (mix := mixes.get(_name(date))) is not None:
+    if (mix := mixes.get(mask_name(date))) is not None:
         keys, own = mix["value"].to_numpy(), units.table[COVER].loc[mix.index]
         mixes[COVER] = mix.assign(value=np.where(keys == MISSING, own, maps[date].decode(keys)))
     return replace(units, table=units.table.assign(cover=dated[date]), mixes=mixes)
 
 
-def _name(year: int) -> str:
+def mask_name(year: int) -> str:
     return f"the cover of {year}"

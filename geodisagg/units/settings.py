@@ -7,6 +7,8 @@ from pydantic import Field, field_validator, model_validator
 from geodisagg.core.settings import Crs, MapSource, Metres, Name, PresetName, Settings, Source
 
 TileShape = Literal["land", "square"]
+LEGEND_KEYS = ("preset", "legend", "exclude")
+"""The keys of the first ``[[cover]]`` that hold for the others."""
 
 
 class Zones(Settings):
@@ -51,6 +53,15 @@ class Cover(OneCover):
     """``[cover]``, or the first of several ``[[cover]]``, which holds the others."""
 
     other_years: tuple[OneCover, ...] = ()
+
+
+def check_dates(cover: Cover | None) -> None:
+    if cover and cover.other_years:
+        maps = cover, *cover.other_years
+        if len({one.year for one in maps} - {None}) < len(maps):
+            raise ValueError("give each [[cover]] a `year` of its own.")
+        if any(one.exclude != cover.exclude for one in maps):
+            raise ValueError("`exclude` holds for all dates. Give it in the first [[cover]].")
 
 
 class Layer(MapSettings):

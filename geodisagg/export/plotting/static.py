@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
+import geopandas as gpd
 import numpy as np
 import pandas as pd
 import shapely
@@ -25,6 +26,7 @@ from geodisagg.export.colours import complete_colours
 from geodisagg.export.contents import Contents
 from geodisagg.export.plotting.themes import Theme, find_theme
 from geodisagg.units import ground
+from geodisagg.units.footprints import Footprints
 from geodisagg.units.grid import Grid
 
 PIXELS = 1600
@@ -49,21 +51,26 @@ class Canvas:
 
     @classmethod
     def of(cls, contents: Contents, pixels: int = PIXELS) -> Self:
+        return cls.over(contents.footprints, contents.units.index, contents.regions, pixels)
+
+    @classmethod
+    def over(
+        cls, footprints: Footprints, ids: pd.Index, borders: gpd.GeoSeries, pixels: int
+    ) -> Self:
         """Each pixel takes the unit at its centre. The longer side has at most `pixels`."""
-        footprints = contents.footprints
         runs, fine = footprints.runs, footprints.grid
         top, left = int(runs[0, 0]), int(runs[:, 1].min())
         height, width = int(runs[-1, 0]) + 1 - top, int(runs[:, 2].max()) - left
         step = max(1, height / pixels, width / pixels)
         down, across = _centres(height, step), _centres(width, step)
-        ids = np.vstack(
+        painted = np.vstack(
             [footprints.paint(Window(left, top + row, width, 1))[0, across] for row in down]
         )
-        rows = contents.units.index.get_indexer(ids.ravel()).reshape(ids.shape)
+        rows = ids.get_indexer(painted.ravel()).reshape(painted.shape)
         size = fine.cell_width * width / len(across), fine.cell_height * height / len(down)
         grid = Grid(fine.crs, *fine.position(left, top), *size, len(across), len(down))
 
-        regions = contents.regions.geometry.to_crs(fine.crs).boundary.to_numpy()
+        regions = borders.geometry.to_crs(fine.crs).boundary.to_numpy()
         tolerance = step * fine.cell_width / 4
         lines = shapely.simplify(shapely.get_parts(regions), tolerance, preserve_topology=False)
         return cls(grid, rows, [shapely.get_coordinates(line) for line in lines])

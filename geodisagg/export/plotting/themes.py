@@ -98,17 +98,17 @@ def column_theme(contents: Contents, column: str) -> Theme:
     kind, _, own = str(column).partition("_")
     if column == "dominant":
         colours = complete_colours(contents.classes)["colour"]
-        return _categories("Dominant class", values, area, labels, colours)
+        return categories("Dominant class", values, area, labels, colours)
     if column == "cover" and "covers" in contents.tables:
         covers = contents.tables["covers"].set_index("cover")
-        return _categories("Cover", values, area, dict(covers["label"].dropna()), covers["colour"])
+        return categories("Cover", values, area, dict(covers["label"].dropna()), covers["colour"])
     if kind in _KINDS and own in labels:
-        title, scale = f"{labels[own]}: {_KINDS[kind]}", _from_zero(values, area)
+        title, scale = f"{labels[own]}: {_KINDS[kind]}", from_zero(values, area)
         return Theme(
             title, values, scale, percent=True, gradient=UNCERTAINTY if kind == "sd" else AMOUNT
         )
     if column in ("cover", "region") or is_bool_dtype(values) or not is_numeric_dtype(values):
-        return _categories(str(column), values, area, {}, pd.Series(dtype=object))
+        return categories(str(column), values, area, {}, pd.Series(dtype=object))
     values = values.astype(float)
     finite = values[np.isfinite(values)]
     low, high = (finite.min(), finite.max()) if len(finite) else (0, 1)
@@ -118,7 +118,7 @@ def column_theme(contents: Contents, column: str) -> Theme:
 def change_theme(contents: Contents, earlier: Contents, name: str) -> Theme:
     """A class's share minus its share in an earlier year, on a scale centred on no change."""
     change = contents.units[f"share_{name}"] - earlier.units[f"share_{name}"]
-    top = _from_zero(change.abs(), contents.units["area_ha"]).vmax or 1
+    top = from_zero(change.abs(), contents.units["area_ha"]).vmax or 1
     title = class_labels(contents.classes)[name]
     return Theme(title, change.clip(-top, top), Normalize(-top, top), True, CHANGE)
 
@@ -134,7 +134,7 @@ def yield_theme(contents: Contents, title: str, rows: pd.DataFrame) -> Theme:
     return Theme(title, values, Normalize(low, low + 5 * step * np.ceil((high - low) / 5 / step)))
 
 
-def _from_zero(values: pd.Series, area: pd.Series) -> Normalize:
+def from_zero(values: pd.Series, area: pd.Series) -> Normalize:
     """A scale from zero to a round number, which a few small and extreme units do not stretch."""
     present = values > 0
     top = 1.0
@@ -146,7 +146,7 @@ def _from_zero(values: pd.Series, area: pd.Series) -> Normalize:
     return Normalize(0, ends[ends >= top].min(initial=1))
 
 
-def _categories(
+def categories(
     title: str, values: pd.Series, area: pd.Series, labels: dict[Any, str], given: pd.Series
 ) -> Theme:
     """Every category has its colour, and the legend names those with the most land."""

@@ -51,7 +51,7 @@ from geodisagg.export.qgis.styles import (
 from geodisagg.export.qgis.years import gather, yield_maps
 from geodisagg.export.rasters import raster_beside
 from geodisagg.io.atomic import replacing
-from geodisagg.units.footprints import NO_UNIT
+from geodisagg.units.footprints import NO_UNIT, Footprints
 
 PLAIN_TABLES = ("notes", "balance", "validation", "coefficients", "classes")
 ZONES = "validation_zones"
@@ -101,7 +101,7 @@ def write_project(contents: Contents, geopackage: Path) -> None:
     ]
     if ZONES in further:
         tree.append(validation_maps(contents, further[ZONES]))
-    tables = _plain_tables([own[name] for name in PLAIN_TABLES] + list(further.values()))
+    tables = plain_tables([own[name] for name in PLAIN_TABLES] + list(further.values()))
 
     units = own["units"]
     if "geometry" in units.description:
@@ -117,7 +117,11 @@ def write_project(contents: Contents, geopackage: Path) -> None:
     tree.append(Group("Tables", tables))
 
     crs = contents.footprints.grid.crs
-    xml = project_xml(contents.name, crs, _bounds(contents), tree, contents.years)
+    xml = project_xml(contents.name, crs, land_bounds(contents.footprints), tree, contents.years)
+    write_archive(xml, geopackage)
+
+
+def write_archive(xml: str, geopackage: Path) -> None:
     with (
         replacing(geopackage.with_suffix(".qgz")) as draft,
         ZipFile(draft, "w", ZIP_DEFLATED) as archive,
@@ -125,7 +129,7 @@ def write_project(contents: Contents, geopackage: Path) -> None:
         archive.writestr("project.qgs", xml)
 
 
-def _plain_tables(tables: list[StoredTable]) -> list[Layer]:
+def plain_tables(tables: list[StoredTable]) -> list[Layer]:
     return [
         table.layer(table.description["table"], None)
         for table in tables
@@ -133,10 +137,10 @@ def _plain_tables(tables: list[StoredTable]) -> list[Layer]:
     ]
 
 
-def _bounds(contents: Contents) -> tuple[float, float, float, float]:
+def land_bounds(footprints: Footprints) -> tuple[float, float, float, float]:
     """The extent of the units' cells."""
-    row, start, stop, _ = contents.footprints.runs.T
-    grid = contents.footprints.grid
+    row, start, stop, _ = footprints.runs.T
+    grid = footprints.grid
     west, north = grid.position(float(start.min()), float(row.min()))
     east, south = grid.position(float(stop.max()), float(row.max() + 1))
     return west, south, east, north

@@ -1,6 +1,6 @@
 """Fill the HTML templates, and compute the figures and tables that they show."""
 
-from collections.abc import Container
+from collections.abc import Container, Iterable
 from functools import cache
 from os import PathLike
 from typing import Any
@@ -10,6 +10,7 @@ import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from geodisagg import __version__
+from geodisagg.core.notes import Note
 from geodisagg.core.settings import OTHER
 from geodisagg.export.colours import class_labels, complete_colours
 from geodisagg.export.contents import Contents
@@ -18,7 +19,7 @@ from geodisagg.io.atomic import replacing
 from geodisagg.uncertainty.expected import EXPECTED_ERROR, VALIDATION
 from geodisagg.validation.compare import Validation
 
-_MET_HA = 0.5
+MET_HA = 0.5
 """A smaller gap between a total and its allocation is rounding."""
 
 
@@ -30,9 +31,10 @@ def write_report(whole: Contents, summary: str, path: str | PathLike[str]) -> No
     checked = whole.validation.get("year", pd.Series()).max()
     validated = contents if pd.isna(checked) else whole[int(checked)]
     scores = validation_scores(validated)
-    page = _render(
+    page = render(
         "report.html",
-        contents,
+        contents.name,
+        contents.notes,
         summary=summary,
         version=__version__,
         headlines=headlines(contents, classes),
@@ -56,8 +58,12 @@ def write_report(whole: Contents, summary: str, path: str | PathLike[str]) -> No
         fits=fits(contents),
         dropped=dropped_points(contents),
         settings=flatten(contents.settings, contents.checksums),
-        inputs=inputs(contents),
+        inputs=inputs(contents.settings, contents.checksums),
     )
+    write_page(page, path)
+
+
+def write_page(page: str, path: str | PathLike[str]) -> None:
     with replacing(path) as draft:
         # A file name that is not valid Unicode reaches the notes as lone surrogates.
         draft.write_text(page, encoding="utf-8", errors="replace")
@@ -65,17 +71,18 @@ def write_report(whole: Contents, summary: str, path: str | PathLike[str]) -> No
 
 def summary_html(contents: Contents, summary: str) -> str:
     """The summary, the warnings and the largest classes, for a notebook."""
-    return _render("summary.html", contents, summary=summary, classes=class_areas(contents))
+    classes = class_areas(contents)
+    return render("summary.html", contents.name, contents.notes, summary=summary, classes=classes)
 
 
-def _render(template: str, contents: Contents, **values: object) -> str:
+def render(template: str, name: str, notes: Iterable[Note], **values: object) -> str:
     return (
         _environment()
         .get_template(template)
         .render(
-            name=contents.name,
-            warnings=[note for note in contents.notes if note.level == "warning"],
-            remarks=[note for note in contents.notes if note.level != "warning"],
+            name=name,
+            warnings=[note for note in notes if note.level == "warning"],
+            remarks=[note for note in notes if note.level != "warning"],
             **values,
         )
     )
@@ -140,7 +147,7 @@ def headlines(contents: Contents, classes: pd.DataFrame) -> list[tuple[str, str]
             2, (f"{classes.loc[later, 'share'].sum():.0%}", "is cropped in a second season")
         )
     if len(balance := contents.balance.dropna(subset="target_ha")):
-        met = (balance["allocated_ha"] - balance["target_ha"]).abs() < _MET_HA
+        met = (balance["allocated_ha"] - balance["target_ha"]).abs() < MET_HA
         found.append((number(met.sum()), f"of {number(len(balance))} totals met exactly"))
     if len(contents.validation):
         validation = Validation(contents.validation)
@@ -170,7 +177,7 @@ def totals(contents: Contents) -> pd.DataFrame:
     table["prior_ha"] = np.array([prior.get(pair, np.nan) for pair in pairs])
     table["label"] = [labels.get(name, name) for name in table["class"]]
     gap = table["allocated_ha"] - table["target_ha"]
-    table["gap_ha"] = gap.mask(gap.abs() < _MET_HA, 0)
+    table["gap_ha"] = gap.mask(gap.abs() < MET_HA, 0)
     table["change_ha"] = table["allocated_ha"] - table["prior_ha"]
     return table.sort_values(["gap_ha", "change_ha"], key=abs, ascending=False)
 
@@ -227,10 +234,10 @@ def dropped_points(contents: Contents) -> pd.DataFrame:
     return reasons.value_counts().rename_axis("reason").rename("points").reset_index()
 
 
-def inputs(contents: Contents) -> list[tuple[str, str, str]]:
+def inputs(settings: Any, checksums: dict[str, str]) -> list[tuple[str, str, str]]:
     """The key, the file and the checksum of each input."""
-    settings = flatten(contents.settings, contents.checksums)
-    return [(key, settings.get(key, ""), digest) for key, digest in contents.checksums.items()]
+    files = flatten(settings, checksums)
+    return [(key, files.get(key, ""), digest) for key, digest in checksums.items()]
 
 
 def flatten(settings: Any, files: Container[str], key: str = "") -> dict[str, str]:

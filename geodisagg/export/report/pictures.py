@@ -44,10 +44,7 @@ def maps(contents: Contents, classes: pd.DataFrame, yields: dict[Quantity, pd.Da
     main = classes.loc[classes["crop"], "label"]
 
     def picture(theme: Theme, title: str, canvas: Canvas = small, inches: float = 3.6) -> Picture:
-        proportion = np.clip(canvas.proportion, 0.25, 1.5)
-        figure = Figure(figsize=(inches / max(1, proportion), inches * min(1, proportion)))
-        canvas.draw(theme, figure.add_axes((0, 0, 1, 1)))
-        return Picture(title, _embed(figure), theme.stops())
+        return map_picture(theme, title, canvas, inches)
 
     def largest(prefix: str, most: int) -> list[Picture]:
         labels = main.iloc[:most].items()
@@ -70,6 +67,13 @@ def maps(contents: Contents, classes: pd.DataFrame, yields: dict[Quantity, pd.Da
     return Maps(
         dominant, largest("share", _MOST_MAPS), largest("sd", _MOST_SD_MAPS), change, per_ha
     )
+
+
+def map_picture(theme: Theme, title: str, canvas: Canvas, inches: float = 3.6) -> Picture:
+    proportion = np.clip(canvas.proportion, 0.25, 1.5)
+    figure = Figure(figsize=(inches / max(1, proportion), inches * min(1, proportion)))
+    canvas.draw(theme, figure.add_axes((0, 0, 1, 1)))
+    return Picture(title, _embed(figure), theme.stops())
 
 
 def scatters(validation: pd.DataFrame, scores: pd.DataFrame) -> list[dict[str, object]]:
