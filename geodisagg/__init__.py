@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     )
     from geodisagg.reconciliation import Reconciled, reconcile
     from geodisagg.result import Result, load
+    from geodisagg.scenario.run import run_scenario
     from geodisagg.study import Study
     from geodisagg.survey.plots import sample_plots
     from geodisagg.validation.compare import Validation
@@ -63,6 +64,7 @@ __all__ = [
     "project",
     "reconcile",
     "run",
+    "run_scenario",
     "sample_plots",
     "score_flows",
     "validate",
@@ -89,6 +91,7 @@ _MODULES = {
     "score_flows": "projection",
     "reconcile": "reconciliation",
     "run": "pipeline.method",
+    "run_scenario": "scenario.run",
     "sample_plots": "survey.plots",
     "validate": "pipeline.steps",
 }

@@ -81,11 +81,30 @@ def run(
         with open_runner(workers, scheduler, progress) as runner:
             result = disaggregate(settings, runner, cache)
         result.save(output)
-    _print_notes(result.notes)
-    typer.echo(result.summary())
-    typer.echo(f"Finished in {time.perf_counter() - started:.0f} s. Wrote:")
-    for name, use in WRITTEN.items():
-        typer.echo(f"  {output / name}: {use}")
+    _print_outcome(result.notes, result.summary(), started, output, WRITTEN)
+
+
+@app.command()
+def project(
+    scenario: Annotated[Path, typer.Argument(metavar="SCENARIO", help="The scenario file (TOML).")],
+    output: Annotated[Path, typer.Option("--output", "-o", help="The folder to write to.")] = Path(
+        "future"
+    ),
+    workers: Workers = None,
+) -> None:
+    """Project land use to a scenario's targets, and write maps, a QGIS project and report.html."""
+    started = time.perf_counter()
+    from geodisagg.core.runner import open_runner
+    from geodisagg.scenario.files import written
+    from geodisagg.scenario.run import project_scenario
+    from geodisagg.scenario.settings import Scenario
+
+    with _plain_errors(), _progress() as progress:
+        settings = Scenario.of(scenario)
+        make_folder(output)
+        with open_runner(workers, None, progress) as runner:
+            outcome = project_scenario(settings, output, runner)
+    _print_outcome(outcome.projection.notes, outcome.summary(), started, output, written(outcome))
 
 
 @app.command()
@@ -107,7 +126,7 @@ def check(study: StudyFile, workers: Workers = None) -> None:
 def sample(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="The folder to write to.")],
 ) -> None:
-    """Write a small synthetic study to try the other commands on."""
+    """Write a small synthetic study and scenario to try the other commands on."""
     from geodisagg.sample import write_sample
 
     with _plain_errors():
@@ -115,6 +134,9 @@ def sample(
         study = write_sample(folder)
     typer.echo(f"Wrote a synthetic study. Next: geodisagg run {study} -o out")
     typer.echo(f"{study.with_name('series.toml')} adds years, production and livestock.")
+    typer.echo(
+        f"To project land use: geodisagg project {study.with_name('scenario.toml')} -o future"
+    )
 
 
 @app.command()
@@ -246,6 +268,16 @@ def _load_for(output: Path, result: Path, *inputs: Path, year: int | None) -> "R
 
 def _of_last_year(result: "Result") -> str:
     return f", for {result.year}. Choose another year with --year" if result.series else ""
+
+
+def _print_outcome(
+    notes: Notes, summary: str, started: float, folder: Path, files: dict[str, str]
+) -> None:
+    _print_notes(notes)
+    typer.echo(summary)
+    typer.echo(f"Finished in {time.perf_counter() - started:.0f} s. Wrote:")
+    for name, use in files.items():
+        typer.echo(f"  {folder / name}: {use}")
 
 
 def _print_notes(notes: Notes) -> None:

@@ -11,6 +11,7 @@ from typer.testing import CliRunner
 
 from geodisagg.cli import app
 from geodisagg.core.settings import Settings
+from geodisagg.scenario.settings import Model, Scenario, Targets
 from geodisagg.study import Study
 from tests.conftest import SAMPLE
 
@@ -53,10 +54,24 @@ def test_code_runs(page, readers_folder):
 
 def test_study_snippets_are_valid():
     sample = tomllib.loads((SAMPLE / "study.toml").read_text())
-    snippets = [code for page in PAGES for _, code in blocks(page, "toml")]
+    snippets = [
+        code for page in PAGES if "scenario" not in page.stem for _, code in blocks(page, "toml")
+    ]
     assert len(snippets) > 10
     for snippet in snippets:
         Study(**sample | tomllib.loads(snippet))
+
+
+def test_the_scenario_pages_have_valid_snippets_and_every_key():
+    sample = tomllib.loads((SAMPLE / "scenario.toml").read_text())
+    pages = [page for page in PAGES if "scenario" in page.stem]
+    snippets = [code for page in pages for _, code in blocks(page, "toml")]
+    assert snippets
+    for snippet in snippets:
+        Scenario(**sample | tomllib.loads(snippet))
+    text = (CHECKOUT / "docs/reference/scenario-file.md").read_text(encoding="utf-8")
+    keys = [*Scenario.model_fields, *keys_within(Targets), *keys_within(Model)]
+    assert [key for key in keys if not re.search(rf"[`\[]{key}\b", text)] == []
 
 
 def test_every_key_of_a_study_is_documented():

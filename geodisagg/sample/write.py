@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 
 from geodisagg.core.settings import OTHER
 from geodisagg.errors import InputError, OutputError, listing
-from geodisagg.sample import series
+from geodisagg.sample import scenario, series
 from geodisagg.sample.land_use import choose_crops, draw_cover, draw_fields, draw_truth
 from geodisagg.sample.landscape import CRS, Frame, Landscape, draw_landscape
 from geodisagg.sample.observations import count_hectares, draw_districts, draw_survey
@@ -45,7 +45,7 @@ def write_sample(
     """Write a synthetic study, and the true map that its points and totals come from.
 
     A second study of the same land, ``series.toml``, has five years, earlier figures, a second
-    season, production and livestock.
+    season, production and livestock. ``scenario.toml`` projects its land use.
 
     Parameters
     ----------
@@ -108,7 +108,7 @@ def _write_study(
     folder: Path, frame: Frame, seed: int, points: int, classes: int, regions: int
 ) -> None:
     # Separate streams, so that changing one argument leaves the other parts as they were.
-    nature, borders, farming, sampling, years = np.random.default_rng(seed).spawn(5)
+    nature, borders, farming, sampling, years, change = np.random.default_rng(seed).spawn(6)
     landscape = draw_landscape(frame, nature)
     fields = draw_fields(landscape, nature)
     cover = draw_cover(landscape, fields, nature)
@@ -129,6 +129,22 @@ def _write_study(
     _write_text(folder / "study.toml", point_keys=point_keys)
     figures = series.draw_series(frame, fields, districts, truth, crops, years)
     _write_series(folder, *figures, series.grazed(crops), point_keys)
+    _write_scenario(folder, frame, _regions(districts), scenario.draw_uses(fields, cover, change))
+
+
+def _write_scenario(
+    folder: Path, frame: Frame, regions: gpd.GeoDataFrame, maps: dict[int, NDArray]
+) -> None:
+    for year, uses in maps.items():
+        _write_raster(folder / f"use_{year}.tif", frame, uses, scenario.NO_USE)
+    legend = pd.DataFrame(scenario.USES.items(), columns=["code", "label"])
+    _write_table(folder / "use_legend.csv", legend)
+    _write_table(folder / "targets.csv", scenario.set_targets(frame, regions, maps[max(maps)]))
+    _write_text(folder / "scenario.toml")
+
+
+def _regions(districts: gpd.GeoDataFrame) -> gpd.GeoDataFrame:
+    return districts.dissolve("region").rename_axis("id")[["geometry"]].reset_index()
 
 
 def _write_series(
@@ -159,8 +175,7 @@ def _write_layers(folder: Path, landscape: Landscape) -> None:
 
 
 def _write_statistics(folder: Path, districts: gpd.GeoDataFrame, hectares: pd.DataFrame) -> None:
-    regions = districts.dissolve("region").rename_axis("id")[["geometry"]].reset_index()
-    _write_polygons(folder / "regions.geojson", regions)
+    _write_polygons(folder / "regions.geojson", _regions(districts))
     _write_polygons(folder / "districts.geojson", districts)
     for zone in ("region", "district"):
         totals = hectares.groupby([zone, "crop"], as_index=False)["area_ha"].sum()

@@ -122,7 +122,7 @@ class CoverMap:
         label = codes.map(labels).astype(object).fillna(covers["label"].astype(object))
         self._report_unknown(area[label.isna()], area, notes)
         covers["label"] = label.fillna(codes)
-        covers["excluded"] = codes.isin(self._excluded(exclude, covers["label"], notes))
+        covers["excluded"] = codes.isin(self.excluded(exclude, covers["label"], notes))
         return covers.rename_axis("cover")
 
     def _report_unknown(self, unknown: pd.Series, area: pd.Series, notes: Notes) -> None:
@@ -136,7 +136,7 @@ class CoverMap:
             raise InputError(f"{text} Is it the right preset? A `legend` names any other codes.")
         notes.warn("units", f"{text} Each is a cover of its own; set `nodata` if it means no data.")
 
-    def _excluded(
+    def excluded(
         self, exclude: list[int | str] | None, labels: pd.Series, notes: Notes
     ) -> set[str]:
         """The codes, as text, that `exclude` names by code, label or group of the preset."""

@@ -119,6 +119,11 @@ def read_frame(path: Path, description: Description, where: str | None = None) -
     return gpd.GeoDataFrame(frame, geometry=geometry["name"], copy=False) if geometry else frame
 
 
+def describe_frame(table: str, frame: pd.DataFrame) -> Description:
+    """The description that `write_frame` gives, without writing."""
+    return _describe(table, frame)[0]
+
+
 def _describe(
     table: str, frame: pd.DataFrame
 ) -> tuple[Description, list[tuple[Description, pd.Series]]]:

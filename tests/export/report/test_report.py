@@ -204,7 +204,8 @@ def test_each_of_several_files_stands_beside_its_checksum():
         settings={"points": {"path": ["a.csv", "b.csv"]}},
         checksums={"points.path.1": "aa", "points.path.2": "bb"},
     )
-    assert [row[1:] for row in report.inputs(result)] == [("a.csv", "aa"), ("b.csv", "bb")]
+    rows = report.inputs(result.settings, result.checksums)
+    assert [row[1:] for row in rows] == [("a.csv", "aa"), ("b.csv", "bb")]
 
 
 def test_a_series_shows_change_yields_and_validation_by_year(tmp_path):
