@@ -1,6 +1,6 @@
 """The spatial multinomial logit: on Argentina, its intervals' coverage, and its scale.
 
-Run from the checkout:  python -m benchmarks.spatial_logit [argentina coverage scale]
+Run from the checkout:  python -m benchmarks.spatial_logit [argentina limit coverage scale]
 
 Seconds are those of the processor, on one core. Run `scale` alone or first: its peak memory is
 that of the whole process.
@@ -10,6 +10,7 @@ import argparse
 import resource
 import sys
 import time
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -19,7 +20,9 @@ from scipy.sparse.linalg import spsolve
 from scipy.special import softmax, xlogy
 from threadpoolctl import threadpool_limits
 
+from geodisagg import ConvergenceWarning
 from geodisagg.models import SpatialMultinomialLogit, spatial_weights
+from geodisagg.models.weights import weight_matrix
 
 USES = ["Cropland", "Forest", "Pasture", "Plantations", "Urban", "OtherLand"]
 DRIVERS = ["Altitude", "Slope", "MeanTemp", "MeanPrecip", "log_travel", "log_people"]
@@ -28,7 +31,7 @@ FORMULA = "crop + grass + forest ~ slope + rain"
 TRUTH = np.array([[0.1, -1.0, 0.5, -0.4, 0.2, 0.7], [-0.2, 0.6, -0.4, 0.5, -0.5, 0.3]])
 
 
-def argentina(folder):
+def argentina_cells(folder):
     cells = pd.read_csv(folder / "argentina" / "units.csv", index_col="unit")
     has_land = cells.filter(like="area_").sum(axis=1) > 0
     print(f"{(~has_land).sum()} of {len(cells):,} cells have no area, and are left out.")
@@ -39,6 +42,11 @@ def argentina(folder):
     cells[DRIVERS] = (cells[DRIVERS] - cells[DRIVERS].mean()) / cells[DRIVERS].std()
     cells["x"], cells["y"] = cells["lon"] * np.cos(np.radians(cells["lat"].mean())), cells["lat"]
     cells["block"] = cells.groupby([cells["lon"] // 2, cells["lat"] // 2]).ngroup()
+    return cells
+
+
+def argentina(folder):
+    cells = argentina_cells(folder)
     graph = spatial_weights(cells, "nearest", k=8)
     formula = f"{' + '.join(USES)} ~ {' + '.join(DRIVERS)}"
 
@@ -66,6 +74,32 @@ def argentina(folder):
             loss = -xlogy(cells[USES], predicted).sum(axis=1).mean()
             misplaced = (cells[USES] - predicted).abs().sum(axis=1).mean() / 2
             print(f"held-out {split}, {name}: log loss {loss:.3f}, misplaced {misplaced:.3f}")
+
+
+def limit(folder):
+    """Which missing term holds ρ at its limit in Argentina."""
+    cells = argentina_cells(folder)
+    graph = spatial_weights(cells, "nearest", k=8)
+    lag = weight_matrix(graph, cells.index)
+    for name in "Altitude", "MeanTemp", "MeanPrecip":
+        print(
+            f"{name}: r = {np.corrcoef(cells[name], lag @ cells[name])[0, 1]:.2f} with neighbours"
+        )
+    print(f"MeanTemp: r = {cells['MeanTemp'].corr(cells['lat']):.2f} with latitude")
+    around = [f"near_{use}" for use in USES]
+    cells[around] = np.log(0.01 + lag @ cells[USES].to_numpy())
+    additions = {
+        "nothing": [],
+        "yields": ["MEANYLD", "GRASYLD", "HarvWood"],
+        "a trend surface": ["x", "y", "I(x * x)", "I(x * y)", "I(y * y)"],
+        "the neighbours' shares": around,
+    }
+    for name, terms in additions.items():
+        formula = f"{' + '.join(USES)} ~ {' + '.join(DRIVERS + terms)}"
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            result = SpatialMultinomialLogit(formula, cells, weights=graph, durbin=DRIVERS).fit()
+        loss = -result.loglik / result.nobs
+        print(f"adding {name}: rho {result.rho.round(2).tolist()}, log loss {loss:.3f}")
 
 
 def landscape(size, rng):
@@ -130,7 +164,7 @@ def scale(_):
 
 
 def main():
-    parts = {part.__name__: part for part in (scale, argentina, coverage)}
+    parts = {part.__name__: part for part in (scale, argentina, limit, coverage)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument("--data", type=Path, default=Path(__file__).parents[2] / "shared" / "data")

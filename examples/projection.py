@@ -9,7 +9,6 @@ import pandas as pd
 import shapely
 
 import geodisagg as gd
-from geodisagg.models import TransitionModel
 
 rng = np.random.default_rng(0)
 x, y = (axis.ravel() for axis in np.meshgrid(np.arange(60), np.arange(40)))
@@ -25,7 +24,8 @@ start = np.where(cells["distance"] < 4, 2, cells["slope"] + rng.normal(0, 0.5, l
 utility = np.c_[-cells["slope"], cells["slope"], 4 - 0.5 * cells["distance"]] + 3 * np.eye(3)[start]
 end = np.where(start == 2, 2, (utility + rng.gumbel(size=utility.shape)).argmax(axis=1))
 cells["start"], cells["end"] = uses[start], uses[end]
-model = TransitionModel("end ~ slope + distance", cells, irreversible=["urban"]).fit()
+flows = gd.observed_flows(cells["start"], cells["end"], area=1)
+model = gd.fit_transitions(flows, cells, "slope + distance", irreversible=["urban"])
 
 targets = pd.DataFrame(
     [(2030, None, "urban", 250), (2030, "forest", "crop", 150), (2040, None, "urban", 450)],

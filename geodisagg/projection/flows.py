@@ -115,6 +115,8 @@ def score_flows(
     predicted = checked_flows("predicted", predicted).rename_axis(levels)
     observed = checked_flows("observed", observed).rename_axis(levels)
     observed, predicted = observed.align(predicted, fill_value=0.0)
+    held = observed.any() | predicted.any() | observed.columns.isin(observed.index.unique("start"))
+    observed, predicted = observed.loc[:, held], predicted.loc[:, held]
     land, other = observed.sum(axis="columns"), predicted.sum(axis="columns")
     if (differs := (land - other).abs() > _SAME_LAND * land + 1e-9 * land.max()).any():
         raise InputError(

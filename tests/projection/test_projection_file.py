@@ -1,14 +1,19 @@
+import gzip
 import sqlite3
 from contextlib import closing
+from pathlib import Path
 
 import geopandas as gpd
+import numpy as np
 import pandas as pd
 import pyogrio
 import pytest
 from numpy.testing import assert_allclose
+from pandas.testing import assert_frame_equal
 
 import geodisagg as gd
 from geodisagg.models import TransitionModel
+from geodisagg.result import load_result
 from tests.projection.worlds import fitted, landscape, table
 from tests.qgis_tools import assert_valid_geopackage, render
 
@@ -78,3 +83,40 @@ def test_a_failed_write_leaves_the_earlier_file(tmp_path, monkeypatch):
     assert (path.read_bytes(), list(tmp_path.iterdir())) == (b"earlier", [path])
     with pytest.raises(gd.InputError, match=r"must end in \.gpkg"):
         project().to_geopackage(tmp_path / "future.shp")
+
+
+@pytest.mark.parametrize("units", [UNITS, UNITS[["slope"]]], ids=["polygons", "no geometry"])
+@pytest.mark.parametrize("period", [2030, "START", pd.Timestamp("2030-01-01")])
+def test_load_returns_what_was_written(tmp_path, units, period):
+    result = project(units, period)
+    result.draws[period] = np.random.default_rng(0).random((12, *START.shape))
+    result.to_geopackage(tmp_path / "a.gpkg")
+    loaded = gd.load(tmp_path / "a.gpkg")
+    for name in "start", "flows", "balance", "transitions":
+        assert_frame_equal(getattr(loaded, name), getattr(result, name))
+    assert_frame_equal(loaded.map(period), result.map(period))
+    assert (loaded.draws[period] == result.draws[period]).all()
+
+
+def test_a_file_of_the_first_release_opens_and_can_be_written_again(tmp_path):
+    path = tmp_path / "old.gpkg"
+    stored = Path(__file__).with_name("format-1-projection.gpkg.gz")
+    path.write_bytes(gzip.decompress(stored.read_bytes()))
+    gd.load(path).to_geopackage(tmp_path / "new.gpkg")
+    for loaded in gd.load(path), gd.load(tmp_path / "new.gpkg"):
+        assert loaded.start.to_dict("list") == {"crop": [100, 50, 0], "urban": [0, 50, 0]}
+        assert_allclose(loaded.areas[2040].loc[["a", "b", "c"]], [[40, 60], [20, 80], [0, 0]])
+        built = loaded.transitions.query("start == 'crop' and end == 'urban'")
+        assert_allclose(built["area_ha"], [30, 60])
+        assert loaded.flows.empty and "no flows" in loaded.notes[0].text
+        assert loaded.geometry.crs == 3035
+
+
+def test_a_lost_table_is_named_and_a_projection_is_not_taken_for_a_result(tmp_path):
+    project().to_geopackage(path := tmp_path / "a.gpkg")
+    with pytest.raises(gd.InputError, match="holds a projection"):
+        load_result(path)
+    with closing(sqlite3.connect(path)) as database, database:
+        database.execute("DROP TABLE balance")
+    with pytest.raises(gd.InputError, match=r"lost these tables: .?balance"):
+        gd.load(path)

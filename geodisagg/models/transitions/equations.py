@@ -82,7 +82,7 @@ class Equation:
     labels, estimates, covariance
         Of the estimated parameters, labelled ``(end, term)``.
     shrinkage
-        The strength of the ridge.
+        The strength of the ridge, by end use.
     """
 
     def __init__(
@@ -113,13 +113,16 @@ class Equation:
         labels += [(end, term) for end in self.ends.delete(self._base) for term in terms]
         # Attributes come last, so that a constant one is dropped and the intercepts stay.
         order = np.roll(np.arange(len(labels)), -len(specification.attributes))
-        if strength := specification.shrinkage:
+        strength = specification.shrinkage
+        changes = self.ends.delete(self._base)
+        if strength:
             ridge = Ridge(design, chosen, clusters)
-            self.shrinkage = ridge.cross_validated() if isinstance(strength, str) else strength
-            identified, self.fit = ridge.identified, ridge.fit(self.shrinkage)
+            found = ridge.cross_validated() if strength == "cv" else np.full(len(changes), strength)
+            identified, self.fit = ridge.identified, ridge.fit(found)
         else:
-            self.shrinkage, identified = 0.0, design.identified(weights, order)
+            found, identified = np.zeros(len(changes)), design.identified(weights, order)
             self.fit = estimate(design, chosen, identified, clusters)
+        self.shrinkage = dict(zip(changes, found, strict=True))
         if not identified.all():
             dropped = dict.fromkeys(labels[place][1] for place in np.flatnonzero(~identified))
             self.notes.warn(STAGE, f"Left out as constant or collinear here: {listing(dropped)}.")

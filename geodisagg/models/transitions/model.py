@@ -55,9 +55,9 @@ class TransitionModel:
         A column within whose values the plots may be dependent.
     shrinkage
         The strength of a ridge that draws the effects of standardised terms towards zero, against
-        the log-likelihood per plot that changes. ``"cv"`` chooses it for each logit by holding out
-        clusters, which should then be spatial blocks. Shrunk estimates predict better, but are
-        biased, which their standard errors do not show.
+        the log-likelihood per plot that makes a transition. ``"cv"`` chooses it for each by
+        holding out clusters, which should be spatial blocks. Shrunk estimates predict better, but
+        are biased, which their standard errors do not show.
     extrapolate
         If false, predictions hold each term within the range that its logit was fitted to.
 

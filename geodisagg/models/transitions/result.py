@@ -39,7 +39,7 @@ class TransitionResult(ChoiceEstimates):
     irreversible : list
         The uses that are never left.
     shrinkage : Series
-        The strength of each logit's ridge, by stratum (if any) and start.
+        The strength of the ridge, by stratum (if any), start and end.
 
     Examples
     --------
@@ -63,9 +63,11 @@ class TransitionResult(ChoiceEstimates):
         self._sample, self._equations, self._certain = sample, equations, certain
         self.start, self.irreversible = sample.start, list(sample.irreversible)
         strengths = {
-            key if sample.by else key[0]: each.shrinkage for key, each in equations.items()
+            (*key, end): strength
+            for key, equation in equations.items()
+            for end, strength in equation.shrinkage.items()
         }
-        self.shrinkage = pd.Series(strengths, dtype=float).rename_axis(sample.keys)
+        self.shrinkage = pd.Series(strengths, dtype=float).rename_axis([*sample.keys, sample.end])
         fits = {key: equation.fit for key, equation in equations.items()}
         failed = [sample.name(key) for key in fits if not fits[key].converged]
         estimates = np.concatenate([equation.estimates for equation in equations.values()])

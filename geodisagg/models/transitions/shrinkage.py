@@ -14,14 +14,14 @@ Shrinkage: TypeAlias = float | Literal["cv"]
 FOLDS = 5
 _STRENGTHS = 10 ** np.arange(2, -4.1, -0.5)
 _MOST_STEPS, _MOST_HALVINGS = 60, 30
-_TOLERANCE, _FOLD_TOLERANCE = 1e-12, 1e-4  # a Newton step's gain, per unit of weight that changes
+_TOLERANCE, _FOLD_TOLERANCE = 1e-10, 1e-4  # a Newton step's gain, per weight of the rarest change
 _UNSEEN = 1e-3  # of the mean rates: added to a fold, in case it lacks a rare transition
 
 
 class Ridge:
-    """The log-likelihood per unit of weight that leaves the base, less ``strength · Σ b² / 2``.
+    """The log-likelihood less ``strength · Σ b² / 2`` for each unit of weight that makes a change.
 
-    The b are the coefficients of standardised terms, so the constants are free.
+    The b are that change's coefficients of standardised terms, so the constants are free.
 
     Attributes
     ----------
@@ -37,22 +37,19 @@ class Ridge:
         varies = np.ptp(design.traits, axis=0) > 1e-9 * np.abs(design.traits).max(axis=0)
         constant = ~varies & design.traits.any(axis=0)
         constant &= constant.cumsum() == 1
-        spreads = np.concatenate(
-            [
-                np.average(design.attributes.var(axis=1), 0, weights),
-                np.tile(np.average(traits**2, 0, weights) * varies, others),
-            ]
-        )
+        self._shared = np.average(design.attributes.var(axis=1), 0, weights)
+        self._own = np.average(traits**2, 0, weights) * varies
+        self._changed = np.delete(chosen.sum(axis=0), design.base)
+        spreads = self._penalty(1.0)
         constants = np.append(np.zeros(design.attributes.shape[2], bool), np.tile(constant, others))
         self.identified = constants | (spreads > 0)
-        self._changed = np.delete(chosen.sum(axis=0), design.base).sum()
-        self._penalty = spreads * self._changed
         self._start = np.zeros(len(spreads))
         if constant.any():
-            odds = np.delete(chosen.sum(axis=0), design.base) / chosen[:, design.base].sum()
+            odds = self._changed / chosen[:, design.base].sum()
             self._start[constants] = np.log(odds) / design.traits[0, constant]
 
-    def fit(self, strength: float) -> Fit:
+    def fit(self, strength: np.ndarray) -> Fit:
+        """With a strength for each alternative but the base."""
         design, chosen, kept = self._design, self._chosen, self.identified
         params, converged = self._maximise(design, chosen, strength, self._start, _TOLERANCE)
         logit = design.logit(params)
@@ -63,15 +60,41 @@ class Ridge:
             covariance = clustered_covariance(influence, self._clusters)
         return Fit(params, kept, covariance, logit.loglik(chosen), converged)
 
-    def cross_validated(self) -> float:
-        """The strongest ridge whose held-out log loss is within a standard error of the least."""
+    def cross_validated(self) -> np.ndarray:
+        """A strength for each change, since one that suits the commonest overfits the rare ones.
+
+        Each is found on the choice between that change and the base.
+        """
         assert self._clusters is not None
         design, chosen, clusters = _merged(self._design, self._chosen, self._clusters)
+        strengths = []
+        for other in np.delete(np.arange(chosen.shape[1]), design.base):
+            pair = [design.base, other]
+            binary = Design(
+                design.attributes[:, pair],
+                design.traits,
+                design.available[:, pair],
+                0,
+                design.nest[pair],
+                0,
+            )
+            strengths.append(Ridge(binary, chosen[:, pair], clusters)._strongest_that_fits())
+        return np.array(strengths)
+
+    def _penalty(self, strength: np.ndarray | float) -> np.ndarray:
+        pull = strength * self._changed
+        return np.append(pull.sum() * self._shared, np.outer(pull, self._own))
+
+    def _strongest_that_fits(self) -> float:
+        """The strongest ridge whose held-out log loss is within a standard error of the least."""
+        assert self._clusters is not None
+        design, chosen, clusters = self._design, self._chosen, self._clusters
         count = clusters.max() + 1
         if count < 2:
             return _STRENGTHS[0]
         fold = np.random.default_rng(0).permutation(count)[clusters] % FOLDS
-        padded = chosen + _UNSEEN * np.outer(chosen.sum(axis=1), chosen.sum(axis=0) / chosen.sum())
+        land = chosen.sum(axis=1) + _UNSEEN * chosen.mean()
+        padded = chosen + _UNSEEN * np.outer(land, chosen.sum(axis=0) / chosen.sum())
         folds = [fold == number for number in np.unique(fold)]
         fitted = [_rows(design, ~held) for held in folds]
         params, losses = [self._start] * len(folds), []
@@ -94,17 +117,17 @@ class Ridge:
         self,
         design: Design,
         chosen: np.ndarray,
-        strength: float,
+        strength: np.ndarray | float,
         params: np.ndarray,
         tolerance: float,
     ) -> tuple[np.ndarray, bool]:
-        penalty, kept, logit = strength * self._penalty, self.identified, design.logit(params)
+        penalty, kept, logit = self._penalty(strength), self.identified, design.logit(params)
         for _ in range(_MOST_STEPS):
             gradient = design.gradient(logit.gradient(chosen)) - penalty * params
             step = np.zeros(len(params))
             inverse = self._inverse_curvature(design, logit.hessian(chosen), strength)
             step[kept] = inverse @ gradient[kept]
-            if gradient @ step < tolerance * self._changed:
+            if gradient @ step < tolerance * self._changed.min():
                 return params + step, True
             level = logit.loglik(chosen) - penalty @ params**2 / 2
             for length in 0.5 ** np.arange(_MOST_HALVINGS):
@@ -115,8 +138,10 @@ class Ridge:
             params = trial
         return params, False
 
-    def _inverse_curvature(self, design: Design, second: np.ndarray, strength: float) -> np.ndarray:
-        curvature = np.diag(strength * self._penalty) - design.hessian(second)
+    def _inverse_curvature(
+        self, design: Design, second: np.ndarray, strength: np.ndarray | float
+    ) -> np.ndarray:
+        curvature = np.diag(self._penalty(strength)) - design.hessian(second)
         curvature = curvature[np.ix_(self.identified, self.identified)]
         scale = np.outer(*[curvature.diagonal() ** -0.5] * 2)
         return np.linalg.inv(curvature * scale) * scale
