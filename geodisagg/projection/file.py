@@ -6,7 +6,6 @@ hectares. The first release wrote none of those, so its files are read from thei
 
 import json
 import sqlite3
-import zlib
 from collections.abc import Hashable
 from contextlib import closing
 from pathlib import Path
@@ -26,6 +25,7 @@ from geodisagg.export.geopackage.result_file import (
     METADATA,
     check_row_counts,
     check_suffix,
+    reading,
     table_names,
 )
 from geodisagg.export.qgis.styles import add_default_style, dominant_style, fill, marker
@@ -62,15 +62,8 @@ def holds_projection(path: Path) -> bool:
 
 def read_projection(path: Path) -> dict[str, Any]:
     """The fields of a `Projection`."""
-    try:
+    with reading(path, "project again"):
         return _read(path) if _CONTENTS in table_names(path) else _read_maps(path)
-    except InputError:
-        raise
-    except (*DATABASE_ERRORS, zlib.error, LookupError, TypeError, ValueError) as error:
-        raise InputError(
-            f"{path} is damaged or locked ({type(error).__name__}: {error}). "
-            "Close any program that is writing to it, or project again."
-        ) from error
 
 
 def _layer_names(periods: list[Hashable]) -> list[str]:

@@ -62,6 +62,23 @@ def test_land_that_changes_whole_is_drawn_whole():
     assert drawn.draws[1][:, :, 1].mean() == pytest.approx(0.25, abs=0.04)
 
 
+@pytest.mark.parametrize("uses", [[3, 1, 2], ["a b", "A-B", 'new `"use']], ids=["numbers", "text"])
+def test_awkward_labels_and_a_new_use_pass_from_the_fit_to_the_file(tmp_path, uses):
+    rng = np.random.default_rng(0)
+    cells = UNITS.set_index(["x", "y"], drop=False).rename_axis(["row", "column"])
+    cells = cells.rename(columns={"slope": "slope (%)"})
+    before = pd.Series(rng.choice(uses[:2], 400), cells.index)
+    after = before.mask(rng.random(400) < 0.3, rng.choice(uses, 400))
+    flows = gd.observed_flows(before, after, 1)
+    model = gd.fit_transitions(flows, cells, ["slope (%)"], irreversible=uses[2:], shrinkage=1)
+    area = pd.Series(1.0, cells.index)
+    future = gd.project(before, model, units=cells, area=area, periods=[1], draws=2)
+    future.to_geopackage(tmp_path / "a.gpkg")
+    loaded = gd.load(tmp_path / "a.gpkg")
+    assert_allclose(loaded.areas[1].sum()[uses], flows.sum()[uses], rtol=1e-4)
+    assert gd.score_flows(loaded.flows.loc[1], flows)["placed"] > 0.1
+
+
 def test_change_beyond_the_expected_is_spread_over_the_likely_land():
     chance = {"hot": 100, "mild": 40, "cold": 1}
     rows = [(k, e, n) for k, c in chance.items() for e, n in [("urban", c), ("crop", 1e5 - c)]]

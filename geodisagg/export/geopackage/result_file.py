@@ -87,14 +87,21 @@ def write_geopackage(contents: Contents, path: Path) -> None:
 
 def read_geopackage(path: Path) -> Contents:
     """Read a result file of this or any earlier format version."""
-    try:
+    with reading(path, "run the study again"):
         return _read(path, read_metadata(path))
+
+
+@contextmanager
+def reading(path: Path, remedy: str) -> Iterator[None]:
+    """Word the errors that a damaged file causes."""
+    try:
+        yield
     except InputError:
         raise
     except (*DATABASE_ERRORS, zlib.error, LookupError, TypeError, ValueError) as error:
         raise InputError(
             f"{path} is damaged or locked ({type(error).__name__}: {error}). "
-            "Close any program that is writing to it, or run the study again."
+            f"Close any program that is writing to it, or {remedy}."
         ) from error
 
 

@@ -69,7 +69,7 @@ class Ridge:
         design, chosen, clusters = _merged(self._design, self._chosen, self._clusters)
         strengths = []
         for other in np.delete(np.arange(chosen.shape[1]), design.base):
-            pair = [design.base, other]
+            pair = np.array([design.base, other])
             binary = Design(
                 design.attributes[:, pair],
                 design.traits,
