@@ -201,7 +201,8 @@ def compare_adjustments(study: StudyLike) -> pd.DataFrame:
     """How well the survey predicts the regions' totals: Table 3 of Kempen et al. (2005).
 
     The forecasts are the paper's, with only adding up imposed. They use the study's ``[prior]``
-    if its model is ``kempen``, and that model's defaults otherwise.
+    if its model is ``kempen``, and that model's defaults otherwise. The default bandwidth is often
+    so wide that the forecasts fall behind the survey; ``bandwidth = "aic"`` keeps them near it.
 
     Parameters
     ----------

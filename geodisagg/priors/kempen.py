@@ -3,6 +3,7 @@
 from functools import partial
 from typing import Annotated, ClassVar, Literal, Self, get_args
 
+import numpy as np
 import pandas as pd
 from pydantic import Field, field_validator, model_validator
 
@@ -86,6 +87,8 @@ def kempen_prior(evidence: Evidence, settings: KempenModel, runner: Runner, note
         ", ".join(names[alias] for alias in text.split(", ") if alias) for text in fits["redundant"]
     ]
     _note_gaps(evidence, notes)
+    if settings.bandwidth == "schwarz":
+        _note_wide_bandwidths(evidence, result.bandwidths, notes)
     notes += [note._replace(stage=_STAGE) for note in result.notes]
     shares, variance = result.predict_with_variance(units)
     tables = {
@@ -137,6 +140,21 @@ def _coefficients(result: LocalLogitResult, names: dict[str, str]) -> pd.DataFra
     columns = {"estimate": result.params.stack(), "std_error": result.std_errors.stack()}
     table = pd.DataFrame(columns).dropna().reset_index()
     return table.assign(term=table["term"].map(lambda term: names.get(term, term)))
+
+
+def _note_wide_bandwidths(evidence: Evidence, bandwidths: pd.DataFrame, notes: Notes) -> None:
+    """Schwarz's criterion often makes the local logits global, which no other figure shows."""
+    west, south, east, north = evidence.regions.total_bounds
+    widths = bandwidths["bandwidth_m"]
+    wide = np.isfinite(widths) & (widths > np.hypot(east - west, north - south))
+    share = evidence.points["cover"].isin(bandwidths["cover"][wide]).mean()
+    if share > 0.5:
+        notes.info(
+            _STAGE,
+            f"Schwarz's criterion chose bandwidths wider than the study for {share:.0%} of the "
+            "points, so the regions share nearly the same logits. "
+            'bandwidth = "aic" under [prior] follows regional differences more closely.',
+        )
 
 
 def _note_gaps(evidence: Evidence, notes: Notes) -> None:

@@ -90,3 +90,12 @@ def test_no_layers_give_frequencies(evidence):
 def test_a_bad_bandwidth_is_refused_with_the_choices(bandwidth):
     with pytest.raises(ValidationError, match="schwarz, aic, cv"):
         KempenModel(bandwidth=bandwidth)
+
+
+def test_a_note_says_when_the_local_logits_are_in_effect_global(evidence):
+    points = evidence.points
+    rng = np.random.default_rng(1)
+    share = wheat_share(evidence.point_layers) * np.where(points["region"] == "W", 1, 0.3)
+    regional = points.assign(**{"class": np.where(rng.random(6000) < share, WHEAT, "OTHER")})
+    assert "wider than the study for 100% of the points" in run(evidence)[1]
+    assert "wider than the study" not in run(replace(evidence, points=regional))[1]

@@ -1,10 +1,17 @@
+import geopandas as gpd
 import numpy as np
 import pandas as pd
 import pytest
+from shapely import box
 from sklearn.metrics import r2_score
 
 import geodisagg as gd
+from geodisagg.core.notes import Notes
+from geodisagg.core.runner import SERIAL
 from geodisagg.priors.interface import Evidence
+from geodisagg.priors.kempen import KempenModel
+from geodisagg.reconciliation import constrain, solve
+from geodisagg.reconciliation.coefficients import solve_coefficients
 from geodisagg.totals.placement import Total
 from geodisagg.validation.regional import regional_r2, survey_shares
 from tests.conftest import SAMPLE
@@ -47,3 +54,22 @@ def test_a_forecast_is_a_run_without_totals(method):
 def test_both_points_and_totals_are_needed(table):
     with pytest.raises(gd.InputError, match=rf"Add the table \[{table}\]"):
         gd.compare_adjustments(sample_study(**{table: None}))
+
+
+def test_logits_of_a_regions_own_points_give_back_its_survey():
+    # With no neighbours and no layers, any gap would be a fault of the logits or the adjustments.
+    rng = np.random.default_rng(0)
+    classes, regions = ["rye", "oats", "OTHER"], list("ABCD")
+    found = [rng.choice(classes, 300, p=rng.dirichlet([9] * 3)) for _ in regions]
+    points = pd.DataFrame({"region": np.repeat(regions, 300), "class": np.concatenate(found)})
+    points["x"], points["weight"] = np.repeat([5e3, 15e3, 25e3, 35e3], 300), rng.uniform(1, 2, 1200)
+    points, units = points.assign(y=5e3, cover=1), UNITS.assign(cover=1)
+    boxes = gpd.GeoSeries([box(n * 1e4, 0, (n + 1) * 1e4, 1e4) for n in range(4)], regions)
+    evidence = Evidence(units, units[[]], points, points[[]], boxes, classes)
+    prior = KempenModel(bandwidth=1).predict(evidence, SERIAL, Notes())
+    adding_up = constrain(units["area_ha"], classes, [])
+    for adjusted in (
+        solve(prior.shares, adding_up, variance=prior.variance, method="shares"),
+        solve_coefficients(prior, adding_up, SERIAL, Notes()),
+    ):
+        np.testing.assert_allclose(adjusted.shares, survey_shares(evidence, units.index), atol=1e-6)
