@@ -143,7 +143,7 @@ def _coefficients(result: LocalLogitResult, names: dict[str, str]) -> pd.DataFra
 
 
 def _note_wide_bandwidths(evidence: Evidence, bandwidths: pd.DataFrame, notes: Notes) -> None:
-    """Schwarz's criterion often makes the local logits global, which no other figure shows."""
+    """Schwarz's criterion often makes the local logits global, and that is easy to overlook."""
     west, south, east, north = evidence.regions.total_bounds
     widths = bandwidths["bandwidth_m"]
     wide = np.isfinite(widths) & (widths > np.hypot(east - west, north - south))
