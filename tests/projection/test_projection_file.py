@@ -112,6 +112,7 @@ def test_a_file_of_the_first_release_opens_and_can_be_written_again(tmp_path):
         assert loaded.geometry.crs == 3035
 
 
+@pytest.mark.filterwarnings("ignore:Table.view balance")
 def test_a_lost_table_is_named_and_a_projection_is_not_taken_for_a_result(tmp_path):
     project().to_geopackage(path := tmp_path / "a.gpkg")
     with pytest.raises(gd.InputError, match="holds a projection"):
