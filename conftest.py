@@ -11,8 +11,9 @@ plt.switch_backend("Agg")
 
 pytest_plugins = ["tests.needs", "tests.markers"]
 
-# Not for import here: the site's settings, and two scripts for the Python that QGIS uses.
+# Not for import here: the site's settings, and what is for the Python that QGIS uses.
 collect_ignore = ["docs", "tests/qgis_project.py", "tests/qgis_render.py"]
+collect_ignore += ["geodisagg/qgis_plugin", "tests/qgis_plugin/scripts"]
 
 
 @pytest.fixture

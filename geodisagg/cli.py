@@ -238,6 +238,18 @@ def export(
     typer.echo(f"Wrote {output}: {size}{'' if is_csv else _of_last_year(loaded)}.")
 
 
+@app.command()
+def plugin(
+    output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE", help="A .zip file.")],
+) -> None:
+    """Write the QGIS plug-in."""
+    from geodisagg.export.qgis.plugin_zip import write_plugin
+
+    with _plain_errors():
+        write_plugin(output)
+    typer.echo(f"Wrote {output}. In QGIS: Plugins, Manage and Install Plugins, Install from ZIP.")
+
+
 @contextmanager
 def _plain_errors() -> Iterator[None]:
     """Exit with the message alone: 2 for what the user can mend, 1 otherwise."""

@@ -33,6 +33,12 @@ def _in_system(package):
     return SYSTEM_PYTHON.exists() and system_python("-c", probe).returncode == 0
 
 
+def conda_qgis():
+    """The conda environment with a recent QGIS, if GEODISAGG_TEST_QGIS names one."""
+    prefix = os.environ.get("GEODISAGG_TEST_QGIS")
+    return Path(prefix) if prefix and Path(prefix, "bin", "qgis_process").exists() else None
+
+
 def find_chromium():
     return shutil.which("chromium") or shutil.which("chromium-browser")
 
@@ -41,6 +47,7 @@ def find_chromium():
 NEEDS = {
     "reference_data": ("the reference data in ../shared/data", SHARED_DATA.is_dir),
     "qgis": ("QGIS (Debian: python3-qgis)", lambda: _in_system("qgis")),
+    "qgis_conda": ("conda-forge's QGIS, its prefix in GEODISAGG_TEST_QGIS", conda_qgis),
     "gdal": ("GDAL's tools (Debian: python3-gdal)", lambda: _in_system("osgeo_utils")),
     "browser": ("Chromium (Debian: chromium)", find_chromium),
     "git": ("git and a clone", lambda: shutil.which("git") and (CHECKOUT / ".git").exists()),

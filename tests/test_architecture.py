@@ -12,7 +12,7 @@ def test_imports_follow_the_documented_order():
     for file in (CHECKOUT / "geodisagg").rglob("*.py"):
         name = file.relative_to(CHECKOUT).parts[1].removesuffix(".py")
         for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("geodisagg"):
+            if isinstance(node, ast.ImportFrom) and (node.module or "").startswith("geodisagg"):
                 for alias in node.names:
                     imported = f"{node.module}.{alias.name}".split(".")[1]
                     modules.setdefault(name, set()).add(imported)

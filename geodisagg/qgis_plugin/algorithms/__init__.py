@@ -1,0 +1,3 @@
+"""The algorithms that call the command."""
+
+ALGORITHMS: list[type] = []

@@ -1,0 +1,5 @@
+import processing
+
+
+def main(algorithm, parameters):
+    return processing.run(algorithm, parameters)
