@@ -22,8 +22,8 @@ from geodisagg.errors import InputError
 from geodisagg.io import formats
 from geodisagg.io.presets import read_preset
 from geodisagg.io.raster_files import is_raster
-from geodisagg.io.rows import read_bytes
 from geodisagg.io.tables import Table, read_table
+from geodisagg.io.text import read_bytes
 from geodisagg.survey.lucas import LucasPreset, stated_position
 from geodisagg.totals.eurostat import EurostatPreset
 

@@ -58,6 +58,15 @@ def cell_text(cell: object) -> str:
     return unicodedata.normalize("NFC", str(cell)).translate(_CLEANING).strip()
 
 
+def key(name: object) -> str:
+    """A column's name without its case, its stray spaces and the way its accents are stored."""
+    return unicodedata.normalize("NFC", " ".join(str(name).split()).casefold())
+
+
+def without_accents(text: str) -> str:
+    return re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", text))
+
+
 def as_text(cells: pd.Series) -> pd.Series:
     """A table's column or a vector field as stripped text, NA where blank."""
     if cells.dtype == TEXT and not cells.str.contains("[^ -~]").any():  # Plain ASCII is quick.

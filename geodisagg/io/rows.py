@@ -1,36 +1,17 @@
-"""From the bytes of a text file or workbook to its header, its data and its footer."""
+"""Find the header, the data and the footer among the rows of a table."""
 
-import codecs
 import csv
-import gzip
 import io
 import re
-import unicodedata
-import warnings
-import zipfile
-import zlib
 from collections import Counter, deque
 from collections.abc import Iterator, Reversible, Sequence
 from itertools import chain, islice
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import pandas as pd
 
-from geodisagg.errors import InputError, listing, suggestion
-from geodisagg.io import formats
-from geodisagg.io.cells import MISSING, NIL, Merged, as_label
-
-# UTF-32 comes first, as its little-endian mark begins with that of UTF-16.
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
-# What other code pages look like in Windows-1252: symbols within words, or runs of accents.
-_NOT_WESTERN = re.compile(r"\ufffd|[À-ÿ]{4}|[^\W\d][¡-¬®-³µ-¿×÷ƒ„…†‡ˆ‰‹˜™›][^\W\d]|[£¥][a-zà-ÿ]")
+from geodisagg.errors import InputError
+from geodisagg.io.cells import MISSING, NIL, as_label, key
 
 _DELIMITERS = "\t;|,"  # A tie goes to the earlier: commas also occur in numbers and names.
 _SAMPLE_CHARACTERS = 200_000
@@ -64,85 +45,10 @@ _CLOSING = re.compile(
     r"|s[yíi]mbol\w*|zeichenerklärung|special values?)\s*(:|$)|[_=-]{3}",
     re.IGNORECASE,
 )
-_MERGED_RANGE = re.compile(rb'mergeCell ref="([A-Z]+[0-9]+:[A-Z]+[0-9]+)"')
 _OTHERWISE_DELIMITED = re.compile(r"[;,|\t][\d.]+$")
 
 
-# Bytes to text
-
-
-def read_bytes(path: Path) -> bytes:
-    """The content of a file, unpacked if it is gzipped or is the one table in a zip archive."""
-    if not path.is_file():
-        raise InputError(f"There is no file {path}. Check the path.")
-    try:
-        content = path.read_bytes()
-        if content.startswith(b"PK\x03\x04") and path.suffix.lower() == ".zip":
-            return _unzip(path)
-        return gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
-    except (OSError, EOFError, zlib.error, zipfile.BadZipFile) as error:
-        raise InputError(f"{path.name} cannot be read: {error}. Use a fresh copy.") from error
-
-
-def _unzip(path: Path) -> bytes:
-    tables = next(filter(None, (formats.zipped(path, kind) for kind in formats.ZIPPED_TABLES)), [])
-    if len(tables) != 1:
-        raise InputError(
-            f"{path.name} holds {'several tables' if tables else 'no table'}: "
-            f"{listing(tables or formats.zipped(path))}. Unpack it, and give the path of one table."
-        )
-    try:
-        with zipfile.ZipFile(path) as archive:
-            return archive.read(tables[0])
-    except RuntimeError as error:
-        raise InputError(
-            f"{path.name} is encrypted, or its compression is not supported. Unpack it first."
-        ) from error
-
-
-def decode(content: bytes, name: str, encoding: str | None) -> tuple[str, str | None]:
-    """The text of a file, and a remark if its encoding had to be assumed."""
-    stated = _marked_encoding(content) or encoding
-    try:
-        return content.decode(stated or "utf-8").lstrip("\ufeff").rstrip("\x1a"), None
-    except LookupError:
-        raise InputError(
-            f"{name}: the encoding '{encoding}' is unknown. Use a name such as 'utf-8' or 'cp1250'."
-        ) from None
-    except UnicodeDecodeError as error:
-        if stated:
-            line = content[: error.start].decode(stated, errors="replace").count("\n") + 1
-            raise InputError(
-                f"{name}, line {line} is not valid {stated}. "
-                "Correct `encoding`, or save the file as UTF-8."
-            ) from None
-        return _decode_western(content, name)
-
-
-def _marked_encoding(content: bytes) -> str | None:
-    for mark, encoding in _BYTE_ORDER_MARKS.items():
-        if content.startswith(mark):
-            return encoding
-    start = content[:400]
-    for encoding, high_bytes in ("utf-16-le", start[1::2]), ("utf-16-be", start[::2]):
-        if 2 * high_bytes.count(0) > len(high_bytes):
-            return encoding
-    return None
-
-
-def _decode_western(content: bytes, name: str) -> tuple[str, str]:
-    text = content.decode("cp1252", errors="replace")
-    remedy = "Set `encoding` (such as 'cp1250' or 'cp1251'), or save the file as UTF-8."
-    if odd := _NOT_WESTERN.search(text):
-        line = text.count("\n", 0, odd.start()) + 1
-        raise InputError(
-            f"{name}, line {line}: {odd[0]!r} is neither UTF-8 nor Western European text. {remedy}"
-        )
-    example = re.findall(r"\w*[^\x00-\x7f]\w*", text)[0]
-    return text, f"{name} is not UTF-8 and was read as Windows-1252. Is '{example}' wrong? {remedy}"
-
-
-# Text and worksheets to rows
+# Text to rows
 
 
 def find_delimiter(text: str, columns: Sequence[str]) -> str:
@@ -203,76 +109,7 @@ def _in_closing_notes(before: Reversible[Sequence[str]]) -> bool:
     return False
 
 
-def workbook_rows(content: bytes, name: str) -> dict[str, list[Row]]:
-    """The rows of each worksheet that holds anything. Numbers stay numbers."""
-    import openpyxl  # Slow to import, and most studies have no workbook.
-
-    try:
-        with warnings.catch_warnings(action="ignore"):  # They concern styles, which are not read.
-            book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-            sheets = {sheet.title: _sheet_rows(sheet) for sheet in book.worksheets}
-    except Exception as error:  # A damaged part fails in any way within openpyxl.
-        raise InputError(
-            f"{name} is not a readable Excel workbook. Unpack it, or save it as .xlsx or CSV."
-        ) from error
-    return {title: rows for title, rows in sheets.items() if any(filled(row) for _, row in rows)}
-
-
-def choose_sheet(
-    sheets: dict[str, list[Row]], wanted: str | None, columns: Sequence[str], name: str
-) -> tuple[str, list[Row]]:
-    """The title and rows of the sheet that is wanted, or else of the one that has the columns."""
-    if not sheets:
-        raise InputError(f"{name} is empty. It needs a header and rows of data.")
-    if wanted is not None:
-        titles = [title for title in sheets if key(title) == key(wanted)]
-        if not titles:
-            raise InputError(f"{name} has no sheet '{wanted}'. {suggestion(wanted, sheets)}")
-    else:
-        found = {
-            title: max(matches(cells, columns) for _, cells in rows[:HEADER_WITHIN])
-            for title, rows in sheets.items()
-        }
-        titles = [title for title in sheets if found[title] == max(found.values())]
-    if len(titles) > 1:
-        raise InputError(f"{name} has several sheets. Set `sheet` to one of: {listing(titles)}.")
-    return titles[0], sheets[titles[0]]
-
-
-def _sheet_rows(sheet: Any) -> list[Row]:
-    sheet.reset_dimensions()  # Some programs state too small an extent.
-    rows = [[_cell_value(cell) for cell in row] for row in sheet.iter_rows()]
-    width = max(map(len, rows), default=0)
-    rows = [[*row, *[""] * (width - len(row))] for row in rows]
-    for column, top, _, bottom in _merged_ranges(sheet):
-        if column <= width:
-            for row in rows[top:bottom]:
-                row[column - 1] = Merged.below(rows[top - 1][column - 1])
-    return [(line, tuple(row)) for line, row in enumerate(rows, start=1)]
-
-
-def _merged_ranges(sheet: Any) -> list[tuple[int, int, int, int]]:
-    """openpyxl tells them only if it holds the whole workbook, which is slow for a large one."""
-    from openpyxl.utils import range_boundaries
-
-    with sheet._get_source() as source:
-        return [range_boundaries(cells.decode()) for cells in _MERGED_RANGE.findall(source.read())]
-
-
-def _cell_value(cell: Any) -> Any:
-    if cell.value is None:
-        return ""
-    if isinstance(cell.value, int) and re.fullmatch("00+", cell.number_format or ""):
-        return f"{cell.value:0{len(cell.number_format)}d}"  # A code shown with leading zeros.
-    return cell.value
-
-
 # Rows to header, data and footer
-
-
-def key(name: object) -> str:
-    """A column's name without its case, its stray spaces and the way its accents are stored."""
-    return unicodedata.normalize("NFC", " ".join(str(name).split()).casefold())
 
 
 def filled(cells: Sequence[Any]) -> list[str]:

@@ -23,6 +23,7 @@ from geodisagg.io.cells import (
     doubtful_point,
     evident_marks,
     has_unquoted_number,
+    key,
     lookalikes,
     parse_numbers,
     stored_as_number,
@@ -30,17 +31,14 @@ from geodisagg.io.cells import (
 )
 from geodisagg.io.rows import (
     Row,
-    choose_sheet,
-    decode,
     filled,
     find_delimiter,
     find_header,
-    key,
     read_body,
-    read_bytes,
     text_rows,
-    workbook_rows,
 )
+from geodisagg.io.text import decode, read_bytes
+from geodisagg.io.workbooks import choose_sheet, workbook_rows
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,7 +7,7 @@ import pandas as pd
 from geodisagg.core.notes import Notes
 from geodisagg.core.settings import OTHER
 from geodisagg.errors import InputError, listing
-from geodisagg.io.rows import key
+from geodisagg.io.cells import key
 from geodisagg.priors.cover import ASSUMED_ERROR, cover_prior, variance_of
 from geodisagg.priors.interface import Evidence, Prior
 

@@ -10,8 +10,8 @@ from geodisagg.core.limits import refuse_beyond_limit
 from geodisagg.core.notes import Notes
 from geodisagg.core.settings import OTHER, Settings
 from geodisagg.errors import InputError, listing
+from geodisagg.io.cells import key
 from geodisagg.io.presets import Colour, read_preset
-from geodisagg.io.rows import key
 from geodisagg.survey.join import Survey
 
 

@@ -1,7 +1,6 @@
 """The units that areas are published in, and the places where a table states its own."""
 
 import re
-import unicodedata
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -10,6 +9,7 @@ import pandas as pd
 
 from geodisagg.core.notes import Notes
 from geodisagg.errors import InputError, listing
+from geodisagg.io.cells import without_accents
 from geodisagg.io.tables import Table
 
 # Spellings are in lower case, without accents, spaces and punctuation.
@@ -79,7 +79,7 @@ def checked_unit(unit: str) -> str:
 
 
 def _words(text: str) -> list[str]:
-    plain = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", text))
+    plain = without_accents(text)
     return re.findall(r"[^\W_]+", re.sub("(?<=[a-z]{2})(?=[A-Z])", " ", plain).casefold())
 
 

@@ -10,9 +10,8 @@ import pandas as pd
 from geodisagg.core.notes import Notes
 from geodisagg.core.settings import describe
 from geodisagg.errors import listing
-from geodisagg.io.cells import as_text
+from geodisagg.io.cells import as_text, key
 from geodisagg.io.presets import read_preset
-from geodisagg.io.rows import key
 from geodisagg.io.vectors import read_vectors
 from geodisagg.survey.classes import respellings
 from geodisagg.totals import nuts

@@ -8,7 +8,7 @@ import pandas as pd
 from geodisagg.core.notes import Notes
 from geodisagg.core.settings import OTHER
 from geodisagg.errors import listing, suggestion
-from geodisagg.io.rows import key
+from geodisagg.io.cells import key
 from geodisagg.survey.classes import crop_classes, crop_groups
 
 _STAGE = "statistics"

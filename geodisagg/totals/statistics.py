@@ -10,7 +10,7 @@ from pydantic import BeforeValidator, Field, field_validator, model_validator
 from geodisagg.core.notes import Notes
 from geodisagg.core.settings import OTHER, Name, PresetName, Settings, Source
 from geodisagg.errors import InputError, listing, suggestion
-from geodisagg.io.rows import key
+from geodisagg.io.cells import key
 from geodisagg.io.tables import Table, read_table
 from geodisagg.totals.area_units import (
     SCALE_COLUMNS,

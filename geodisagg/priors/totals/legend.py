@@ -1,7 +1,6 @@
 """What a cover's legend tells about its land, before any total or point is seen."""
 
 import re
-import unicodedata
 from collections import Counter
 from typing import NamedTuple
 
@@ -9,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from geodisagg.core.settings import Settings
+from geodisagg.io.cells import without_accents
 from geodisagg.io.presets import read_preset
 from geodisagg.survey.classes import crop_classes
 from geodisagg.units.cover import CoverPreset
@@ -76,8 +76,7 @@ def read_legend(labels: pd.Series, crops: list[str], preset: CoverPreset | None)
 
 
 def _plain(label: object) -> str:
-    text = unicodedata.normalize("NFKD", str(label).casefold().replace("_", " "))
-    return "".join(letter for letter in text if not unicodedata.combining(letter))
+    return without_accents(str(label).casefold().replace("_", " "))
 
 
 def _parts(label: str, file: _WordFile) -> np.ndarray:
