@@ -1,8 +1,9 @@
-"""Rasters: a cloud-optimised GeoTIFF with a band for each class, and a GeoTIFF of unit ids."""
+"""Rasters: a cloud-optimised GeoTIFF with a band for each class, and GeoTIFFs of the units."""
 
 import math
+import zlib
 from bisect import bisect_left
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from itertools import product
@@ -34,6 +35,7 @@ _CACHE_BYTES = 256 * 2**20
 _ROWS_AT_ONCE = 512
 _AREA_SAMPLES = 256
 _EDGE_NOISE = 1e-7
+_NO_VALUE = 2**16 - 1
 
 Blocks = Iterator[tuple[Window, np.ndarray]]
 
@@ -66,6 +68,10 @@ def write_bands(blocks: Blocks, grid: Grid, bands: pd.DataFrame, unit: str, path
         # GDAL does some of its writing on closing a file, where a full disk raises no error.
         if _cells_with_land(draft) != cells:
             raise OSError("the raster is incomplete")
+    _forget_statistics(path)
+
+
+def _forget_statistics(path: Path) -> None:
     with suppress(OSError):  # a GIS would show the old file's statistics and band names
         path.with_name(f"{path.name}.aux.xml").unlink()
 
@@ -241,10 +247,47 @@ def _cut(
 # Unit ids, for grids on which polygons are impractical
 
 
-def raster_beside(geopackage: Path) -> Path:
+def raster_beside(geopackage: Path, name: str = "units") -> Path:
     """units.tif for result.gpkg. Other results get their name as a prefix, to share a folder."""
     stem = geopackage.stem
-    return geopackage.with_name("units.tif" if stem == "result" else f"{stem}-units.tif")
+    return geopackage.with_name(f"{name}.tif" if stem == "result" else f"{stem}-{name}.tif")
+
+
+def write_by_unit(
+    ids: np.ndarray,
+    grid: Grid,
+    columns: Iterable[pd.Series],
+    steps: Mapping[str, float],
+    path: Path,
+) -> None:
+    """Write a GeoTIFF for drawing, in which each cell has the values of its unit in ``ids``.
+
+    ``columns`` are laid out by `by_id`. ``steps`` has each one's name, and what it is rounded to.
+    """
+    checksums = []
+    with replacing(path) as draft, rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES), _as_os_errors():
+        with rasterio.open(
+            draft,
+            "w",
+            **grid.profile,
+            count=len(steps),
+            dtype="uint16",
+            nodata=_NO_VALUE,
+            interleave="band",
+            compress="deflate",
+            zlevel=1,
+        ) as file:
+            file.descriptions, file.scales = list(steps), list(steps.values())
+            for band, (column, step) in enumerate(zip(columns, steps.values(), strict=True), 1):
+                whole = (column / step).round().fillna(_NO_VALUE).to_numpy(np.uint16)
+                cells = np.insert(whole, NO_UNIT, _NO_VALUE)[ids]
+                file.write(cells, band)
+                checksums.append(zlib.crc32(cells.tobytes()))
+            file.build_overviews([by for by in (4, 16) if max(grid.shape) > by * BLOCK])
+        with rasterio.open(draft) as file:  # a full disk raises no error on closing
+            if [zlib.crc32(file.read(band).tobytes()) for band in file.indexes] != checksums:
+                raise OSError("the raster is incomplete")
+    _forget_statistics(path)
 
 
 def write_unit_ids(footprints: Footprints, path: Path) -> None:

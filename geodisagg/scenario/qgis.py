@@ -16,9 +16,8 @@ from geodisagg.export.qgis.document import (
     percent,
     project_xml,
 )
+from geodisagg.export.qgis.legends import SD_RAMP, SHARE_RAMP
 from geodisagg.export.qgis.project import (
-    SD_RAMP,
-    SHARE_RAMP,
     land_bounds,
     plain_tables,
     region_outlines,

@@ -28,7 +28,8 @@ CHECKED = {True: "Qt::Checked", False: "Qt::Unchecked"}
 class Layer:
     """``geometry`` is Polygon, Point, Raster or, for a plain table, None.
 
-    A ``dated`` layer shows only the rows of the temporal controller's year.
+    A ``dated`` layer shows only the rows of the temporal controller's year. ``scales`` are the
+    denominators of the nearest and the farthest scale at which it is drawn, with 0 for no limit.
     """
 
     name: str
@@ -42,6 +43,7 @@ class Layer:
     shown: bool = False
     expanded: bool = True
     dated: bool = False
+    scales: tuple[float, float] | None = None
 
 
 @dataclass
@@ -118,6 +120,10 @@ def _add(layer: Layer, legend: Element, layers: Element, numbers: Iterator[int])
         # Neighbours that are simplified one by one no longer meet.
         element.set("simplifyDrawingHints", "0")
         element.append(field_aliases(layer.aliases))
+    if layer.scales:
+        nearest, farthest = map(str, layer.scales)
+        element.attrib |= {"maxScale": nearest, "minScale": farthest}
+        element.set("hasScaleBasedVisibilityFlag", "1")
     if layer.dated:
         from_two_fields = "2"
         period = {"mode": from_two_fields, "startField": BEGINS, "endField": ENDS}

@@ -1,6 +1,5 @@
 """The QGIS project of a result: which layers it holds, and how each is drawn."""
 
-from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 from xml.etree.ElementTree import Element, SubElement
@@ -29,6 +28,15 @@ from geodisagg.export.qgis.document import (
     percent,
     project_xml,
 )
+from geodisagg.export.qgis.legends import (
+    DOMINANT,
+    SD_RAMP,
+    SHARE_RAMP,
+    dominant_classes,
+    fraction_groups,
+    in_last_year,
+)
+from geodisagg.export.qgis.rasters import raster_maps
 from geodisagg.export.qgis.styles import (
     UNBOUNDED,
     Range,
@@ -46,18 +54,15 @@ from geodisagg.export.qgis.styles import (
     misplaced_ranges,
     rgba,
     single,
-    to_xml,
 )
 from geodisagg.export.qgis.years import gather, yield_maps
-from geodisagg.export.rasters import raster_beside
 from geodisagg.io.atomic import replacing
-from geodisagg.units.footprints import NO_UNIT, Footprints
+from geodisagg.units.footprints import Footprints
 
 PLAIN_TABLES = ("notes", "balance", "validation", "coefficients", "classes")
 ZONES = "validation_zones"
 
-DOMINANT, SD, PRIOR = "Dominant class", "Standard deviation", "Prior"
-SHARE_RAMP, SD_RAMP = "YlGnBu", "RdPu"
+SD, PRIOR = "Standard deviation", "Prior"
 MOST_CLASSES_ALIASED = 50
 """With more, a class's layer names only its own fields, as all would grow with the square."""
 
@@ -87,7 +92,7 @@ sum(abs(by_area_ha - observed_ha)) / (2 * sum(observed_ha)) AS misplaced_by_area
 def write_project(contents: Contents, geopackage: Path) -> None:
     """Write ``NAME.qgz`` beside ``NAME.gpkg``, which must already hold ``contents``.
 
-    Units without polygons also get a virtual raster of their dominant class. Each file is
+    Units without polygons also get the rasters that they are drawn from. Each file is
     replaced only when the new one is complete.
     """
     metadata = read_metadata(geopackage)
@@ -107,11 +112,7 @@ def write_project(contents: Contents, geopackage: Path) -> None:
     if "geometry" in units.description:
         tree += unit_maps(contents, units)
     else:
-        raster = raster_beside(geopackage)
-        vrt = raster.with_suffix(".vrt")
-        with replacing(vrt) as draft:
-            draft.write_text(dominant_vrt(contents, raster), encoding="utf-8")
-        tree += raster_maps(contents, vrt, raster)
+        tree += raster_maps(contents, geopackage)
         aliases = class_aliases(class_labels(contents.classes), units.fields)
         tables.insert(0, units.layer("units", None, aliases=aliases))
     tree.append(Group("Tables", tables))
@@ -191,9 +192,8 @@ def unit_maps(contents: Contents, stored: StoredTable) -> list[Layer | Group]:
     def by_fraction(table: pd.DataFrame, name: str, ramp: str) -> Element:
         return filled(fields[name], fraction_ranges(table[name], table["area_ha"], ramp))
 
-    shares, deviations = [], []
-    for name in sorted(labels, key=lambda name: (name == OTHER, labels[name].casefold())):
-        label = labels[name]
+    shares, deviations = {}, {}
+    for name, label in labels.items():
         few = len(labels) <= MOST_CLASSES_ALIASED
         aliases = every_alias if few else class_aliases({name: label}, fields)
         tip = {
@@ -203,8 +203,8 @@ def unit_maps(contents: Contents, stored: StoredTable) -> list[Layer | Group]:
         }
         share = by_fraction(years.units, f"share_{name}", SHARE_RAMP)
         sd = by_fraction(units, f"sd_{name}", SD_RAMP)
-        shares.append(layer(yearly, label, share, aliases, tip))
-        deviations.append(layer(stored, f"{label}: standard deviation", sd, aliases, tip))
+        shares[name] = layer(yearly, label, share, aliases, tip)
+        deviations[name] = layer(stored, f"{label}: standard deviation", sd, aliases, tip)
 
     key = column(fields["dominant"])
     tip = {DOMINANT: lookup(key, {name: literal(label) for name, label in labels.items()})}
@@ -217,67 +217,8 @@ def unit_maps(contents: Contents, stored: StoredTable) -> list[Layer | Group]:
     unit = {caption: text for caption, text in about_unit(yearly).items() if caption != "Cover"}
     return [
         *yield_maps(contents, years, stored, unit),
-        Group(f"Uncertainty{_in_last_year(contents)}", deviations, exclusive=True),
-        Group("Share of the land", shares, exclusive=True),
+        *fraction_groups(contents, shares, deviations, "", in_last_year(contents)),
         dominant,
-    ]
-
-
-def _in_last_year(contents: Contents) -> str:
-    return "" if contents.series is None else f" in {contents.year}"
-
-
-def dominant_classes(contents: Contents, found: Iterable[object] = ()) -> pd.DataFrame:
-    """The classes that dominate somewhere, so that the legend holds only what the map does."""
-    classes = complete_colours(contents.classes)
-    return classes[classes.index.isin([*contents.units["dominant"].unique(), *found])]
-
-
-# Units without polygons, drawn from the raster of their ids
-
-
-def dominant_vrt(contents: Contents, raster: Path) -> str:
-    """A virtual raster that turns each unit's id into the number of its class, counted from 1.
-
-    A palette of the ids themselves would put every unit in the legend.
-    """
-    units, grid = contents.units, contents.footprints.grid
-    numbers = dominant_classes(contents).index.get_indexer(pd.Index(units["dominant"])) + 1
-    # GDAL interpolates between the entries, so a run of equal numbers needs only its ends.
-    ids = units["unit_id"].to_numpy()
-    table = np.zeros(max(ids.max(initial=0), contents.footprints.runs[:, 3].max()) + 2, int)
-    table[ids] = numbers
-    changes = np.flatnonzero(np.diff(table))
-    entries = np.unique([NO_UNIT, *changes, *(changes + 1)])
-
-    root = Element("VRTDataset", rasterXSize=str(grid.columns), rasterYSize=str(grid.rows))
-    SubElement(root, "SRS").text = grid.crs
-    SubElement(root, "GeoTransform").text = ",".join(map(str, grid.transform.to_gdal()))
-    band = SubElement(root, "VRTRasterBand", dataType="Int32", band="1")
-    SubElement(band, "Description").text = "dominant"
-    SubElement(band, "NoDataValue").text = "0"
-    source = SubElement(band, "ComplexSource")
-    SubElement(source, "SourceFilename", relativeToVRT="1").text = raster.name
-    SubElement(source, "SourceBand").text = "1"
-    SubElement(source, "LUT").text = ",".join(f"{entry}:{table[entry]}" for entry in entries)
-    return to_xml(root)
-
-
-def raster_maps(contents: Contents, vrt: Path, raster: Path) -> list[Layer]:
-    """The dominant class, and under it the ids, by which to find a unit in the table."""
-    classes, crs = dominant_classes(contents), contents.footprints.grid.crs
-    labels = class_labels(classes)
-    pipe = Element("pipe")
-    renderer = SubElement(pipe, "rasterrenderer", type="paletted", band="1", opacity="1")
-    palette = SubElement(renderer, "colorPalette")
-    for number, (name, colour) in enumerate(classes["colour"].items(), start=1):
-        entry = {"value": str(number), "color": colour, "label": labels[name], "alpha": "255"}
-        SubElement(palette, "paletteEntry", entry)
-    return [
-        Layer(
-            DOMINANT + _in_last_year(contents), f"./{vrt.name}", "Raster", crs, [pipe], shown=True
-        ),
-        Layer("Unit ids", f"./{raster.name}", "Raster", crs, expanded=False),
     ]
 
 

@@ -110,6 +110,33 @@ def filled(expression: str, ranges: Iterable[Range]) -> Element:
     )
 
 
+def stepped(band: int, ranges: Iterable[Range], step: float) -> Element:
+    """`filled` for a raster's band, whose values are multiples of ``step``."""
+    pipe, renderer = _raster_renderer("singlebandpseudocolor", band)
+    shader = SubElement(SubElement(renderer, "rastershader"), "colorrampshader")
+    shader.set("colorRampType", "DISCRETE")
+    for _, upper, label, colour in ranges:
+        # Between two steps, so that rounding cannot move a value that lies on a break.
+        value = str(upper + step / 2)
+        SubElement(shader, "item", value=value, label=label, color=colour, alpha="255")
+    return pipe
+
+
+def paletted(classes: pd.DataFrame) -> Element:
+    """`by_class` for a raster whose first band numbers the classes from 1."""
+    pipe, renderer = _raster_renderer("paletted", 1)
+    palette, labels = SubElement(renderer, "colorPalette"), class_labels(classes)
+    for number, (name, colour) in enumerate(classes["colour"].items(), start=1):
+        entry = {"value": str(number), "color": colour, "label": labels[name], "alpha": "255"}
+        SubElement(palette, "paletteEntry", entry)
+    return pipe
+
+
+def _raster_renderer(kind: str, band: int) -> tuple[Element, Element]:
+    pipe = Element("pipe")
+    return pipe, SubElement(pipe, "rasterrenderer", type=kind, band=str(band), opacity="1")
+
+
 def in_order(renderer: Element, *expressions: str) -> Element:
     """The renderer, drawing the features with the highest values last, and so on top."""
     renderer.set("enableorderby", "1")

@@ -13,9 +13,19 @@ from matplotlib.colors import to_rgb
 
 from geodisagg.errors import OutputError
 from geodisagg.export.colours import complete_colours
+from geodisagg.export.qgis import rasters
 from geodisagg.export.qgis.project import write_project
 from geodisagg.export.qgis.styles import NEXT_TO_NOTHING, error_ranges, fraction_ranges
-from tests.export.results import AWKWARD_CLASSES, AWKWARD_LAYERS, CELL, NORTH, WEST, make_result
+from tests.export.results import (
+    AWKWARD_CLASSES,
+    AWKWARD_LAYERS,
+    CELL,
+    NORTH,
+    WEST,
+    make_result,
+    make_series,
+    without_polygons,
+)
 from tests.qgis_tools import open_project
 
 FIRST = "=l'a\\b [% 1 + 1 %] <i>$x|layername=y"
@@ -147,11 +157,53 @@ def test_units_without_polygons_are_drawn_from_their_raster(tmp_path):
 
     project = open_project(path, tmp_path)
     assert all(layer["valid"] for layer in project.layers.values())
-    assert {layer["group"] for layer in project.layers.values()} == {"", "Tables"}
+    assert {layer["group"] for layer in project.layers.values()} == {
+        "",
+        "Uncertainty",
+        "Share of the land",
+        "Tables",
+    }
     assert project.layers["Dominant class"]["legend"][-2:] == ["Land of SWHE", "Land of OLIV"]
     expected = units["dominant"].map(complete_colours(full.classes)["colour"])
     drawn = [project.maps[None].colour_at(at.x, at.y) for at in full.units.centroid]
     assert drawn == list(expected)
+
+
+def test_shares_without_polygons_look_as_they_do_with_them(result, project, tmp_path):
+    bare = open_project(saved_and_moved(without_polygons(result), tmp_path), tmp_path, [SHARE, SD])
+    for name in SHARE, SD:
+        assert bare.layers[name]["legend"][-2:] == project.layers[name]["legend"][-2:]
+        drawn, expected = (
+            [one.maps[name].colour_at(at.x, at.y) for at in result.units.centroid]
+            for one in (bare, project)
+        )
+        assert drawn == expected
+
+
+def test_the_raster_of_shares_keeps_rare_classes_and_gaps(tmp_path):
+    result = without_polygons(make_series())
+    result.units["share_OLIV"] /= 1e5
+    result.units.loc[2, "sd_SWHE"] = np.nan
+    path = saved_and_moved(result, tmp_path)
+    with rasterio.open(path.with_name("shares.tif")) as raster:
+        for band in raster.indexes[1:]:
+            values = raster.read(band, masked=True) * raster.scales[band - 1]
+            expected = result.units[raster.descriptions[band - 1]]
+            np.testing.assert_allclose(values.filled(np.nan).ravel(), expected, rtol=1e-3)
+    assert b"Share of the land in 2017" in zipfile.ZipFile(path).read("project.qgs")
+
+
+@pytest.mark.parametrize("limit", [{"MOST_CELLS": 16}, {"MOST_VALUES": 16 * 7}])
+def test_a_large_grid_is_thinned_and_says_so(limit, tmp_path, monkeypatch):
+    monkeypatch.setattr(rasters, *limit.popitem())
+    result = without_polygons(make_result(side=10))
+    result.units["share_SWHE"] = result.units.index / 100
+    path = saved_and_moved(result, tmp_path)
+    with rasterio.open(path.with_name("shares.tif")) as raster:
+        assert (raster.shape, raster.res) == ((4, 4), (3000, 3000))
+        places = [cell(1, 1), cell(7, 4), cell(9, 9)]
+        assert [values[1] for values in raster.sample(places)] == [1200, 4800, 10_000]
+    assert b"Uncertainty (every 3,000 m)" in zipfile.ZipFile(path).read("project.qgs")
 
 
 def test_a_failed_write_leaves_the_old_project(result, tmp_path, monkeypatch):
