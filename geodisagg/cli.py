@@ -1,5 +1,6 @@
 """The command line. Each command imports what it needs, so that ``--help`` answers at once."""
 
+import os
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -53,6 +54,8 @@ def main(
     ] = False,
 ) -> None:
     """Find out where, inside each region, its crops grow."""
+    # A notebook passes on its own backend, and Matplotlib fails to import where that is missing.
+    os.environ["MPLBACKEND"] = "agg"
 
 
 @app.command()

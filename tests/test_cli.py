@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 
@@ -11,6 +12,14 @@ from geodisagg.cli import app
 
 def call(*arguments):
     return CliRunner().invoke(app, list(map(str, arguments)))
+
+
+def test_the_command_runs_from_a_notebook_in_another_environment(tmp_path):
+    probe = "from geodisagg.cli import app; app()"
+    command = [sys.executable, "-c", probe, "rasterize", "none.gpkg", "-o", "none.tif"]
+    variables = os.environ | {"MPLBACKEND": "module://matplotlib_inline.backend_inline"}
+    done = subprocess.run(command, cwd=tmp_path, env=variables, capture_output=True, text=True)
+    assert "Cannot read none.gpkg" in done.stderr
 
 
 def test_sample_check_and_run(tmp_path, sample_result):

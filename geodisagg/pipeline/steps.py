@@ -1,6 +1,7 @@
 """The steps of a run, for use on their own."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import geopandas as gpd
 import pandas as pd
@@ -46,6 +47,11 @@ class Check:
 
     def __bool__(self) -> bool:
         return not self.problems
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        """What a notebook shows."""
+        notes = (f"{note.level}: {note.text}" for note in self.notes)
+        printer.text("\n".join([self.summary, *self.problems, *notes]))
 
 
 def check(study: StudyLike, *, workers: int | None = None) -> Check:

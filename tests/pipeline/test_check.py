@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import geodisagg as gd
 from tests.studies import sample_study
 
@@ -20,3 +22,9 @@ def test_each_fault_is_one_problem():
 
 def test_the_models_are_there_after_a_plain_import():
     assert gd.models.LocalLogit is gd.LocalLogit
+
+
+def test_a_notebook_shows_the_verdict_and_then_each_problem():
+    found, shown = gd.check("missing.toml"), []
+    found._repr_pretty_(SimpleNamespace(text=shown.append), False)
+    assert shown == [f"The study has 1 problem.\n{found.problems[0]}"]

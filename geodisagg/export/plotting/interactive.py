@@ -16,7 +16,7 @@ from geodisagg.errors import GeodisaggError
 from geodisagg.export.colours import class_labels
 from geodisagg.export.contents import Contents
 from geodisagg.export.plotting.static import OUTLINE, PIXELS, Canvas, data_url
-from geodisagg.export.plotting.themes import Theme, find_theme
+from geodisagg.export.plotting.themes import Theme, cover_labels, find_theme
 from geodisagg.units import ground
 from geodisagg.units.grid import Bounds
 
@@ -33,6 +33,16 @@ _LEGEND_STYLE = (
     "position: absolute; z-index: 1000; top: 10px; right: 10px; max-height: 85%; overflow: auto; "
     "padding: 6px 10px; border-radius: 4px; background: white; font: 12px/1.5 sans-serif"
 )
+# Leaflet's own background is the grey of other land.
+_STYLE = """<style>
+body .leaflet-container { background: white }
+body .leaflet-tooltip { font: 12px/1.4 sans-serif }
+.swatch { display: inline-block; width: 11px; height: 11px; box-shadow: 0 0 0 1px #0003 }
+</style>"""
+_OFFLINE = """<p id="offline" style="margin: 20px 220px 20px 20px; font: 14px sans-serif" hidden>
+This map could not fetch its scripts, which need a network connection.
+<code>result.plot()</code>, the report and the QGIS project work without one.</p>
+<script>document.getElementById("offline").hidden = "L" in window</script>"""
 
 
 def explore_map(contents: Contents, name: str | None = None) -> "Map":
@@ -50,11 +60,12 @@ def explore_map(contents: Contents, name: str | None = None) -> "Map":
     corners = [[bounds[1], bounds[0]], [bounds[3], bounds[2]]]
     view = folium.Map(control_scale=True, prefer_canvas=True)
     view.fit_bounds(corners)
-    if _few(contents.units):
+    if tooltips := _few(contents.units):
         folium.GeoJson(
             _features(contents, theme),
             name="Units",
             style_function=_fill,
+            smooth_factor=0,  # neighbours that are simplified one by one no longer meet
             tooltip=folium.GeoJsonTooltip(["tooltip"], labels=False),
         ).add_to(view)
     else:
@@ -66,7 +77,8 @@ def explore_map(contents: Contents, name: str | None = None) -> "Map":
     folium.GeoJson(_in_degrees(borders), name="Regions", **style).add_to(view)
     folium.LayerControl(position="bottomleft").add_to(view)
     page: Any = view.get_root()
-    page.html.add_child(folium.Element(_legend(theme)))
+    page.header.add_child(folium.Element(_STYLE))
+    page.html.add_child(folium.Element(_OFFLINE + _legend(theme, tooltips)))
     return view
 
 
@@ -85,12 +97,13 @@ def _fill(feature: dict[str, Any]) -> dict[str, object]:
 def _features(contents: Contents, theme: Theme) -> gpd.GeoDataFrame:
     units, shares = contents.units, contents.shares.to_numpy()
     labels = list(class_labels(contents.classes).values())
-    tooltips = []
+    tooltips, covers = [], cover_labels(contents)
     rows = units[["region", "cover", "area_ha"]].itertuples()
     for (unit, region, cover, area), value, own in zip(rows, theme.values, shares, strict=True):
         largest = [at for at in np.argsort(-own)[:_CLASSES_IN_TOOLTIP] if own[at] > 0]
         heading = f"{theme.title}: {theme.describe(value)}"
-        lines = [f"Unit {unit}, {area:,.0f} ha", f"Region {region}, cover {cover}"]
+        lines = [f"Unit {unit}, {area:,.0f} ha", f"Region {region}"]
+        lines.append(f"Cover {cover}" + (f": {covers[cover]}" if cover in covers else ""))
         lines += [f"{own[at]:.0%} {labels[at]}" for at in largest]
         tooltips.append("<br>".join([f"<b>{_escape_html(heading)}</b>", *map(_escape_html, lines)]))
     colours = ["#" + rgba[:3].tobytes().hex() for rgba in theme.rgba()]
@@ -124,11 +137,12 @@ def _in_web_mercator(canvas: Canvas, theme: Theme, degrees: Bounds) -> str:
     return data_url(png.getvalue(), "png")
 
 
-def _legend(theme: Theme) -> str:
+def _legend(theme: Theme, tooltips: bool) -> str:
     entries = "".join(
-        f'<br><span style="color: {colour}">■</span> ' + _escape_html(label)
+        f'<br><span class="swatch" style="background: {colour}"></span> ' + _escape_html(label)
         for label, colour in theme.stops()
     )
+    entries += "" if tooltips else "<br><i>An image: no tooltips</i>"
     return f'<div style="{_LEGEND_STYLE}"><b>{_escape_html(theme.title)}</b>{entries}</div>'
 
 

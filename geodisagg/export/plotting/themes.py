@@ -1,6 +1,6 @@
 """What a map shows: a value for each unit, and the colours that stand for the values."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -89,7 +89,12 @@ def find_theme(contents: Contents, name: str | None = None) -> Theme:
             f"'{name}' is neither a class nor a column of the units. "
             + suggestion(name, dict.fromkeys([*labels, *columns]))
         )
-    return column_theme(contents, "dominant" if name is None else columns[name])
+    column = "dominant" if name is None else columns[name]
+    theme = column_theme(contents, column)
+    yearly = {"dominant", *(f"{kind}_{own}" for kind in _KINDS for own in labels)}
+    if contents.year is None or column not in yearly:
+        return theme
+    return replace(theme, title=f"{theme.title} in {contents.year}")
 
 
 def column_theme(contents: Contents, column: str) -> Theme:
@@ -100,8 +105,8 @@ def column_theme(contents: Contents, column: str) -> Theme:
         colours = complete_colours(contents.classes)["colour"]
         return categories("Dominant class", values, area, labels, colours)
     if column == "cover" and "covers" in contents.tables:
-        covers = contents.tables["covers"].set_index("cover")
-        return categories("Cover", values, area, dict(covers["label"].dropna()), covers["colour"])
+        colours = contents.tables["covers"].set_index("cover")["colour"]
+        return categories("Cover", values, area, cover_labels(contents), colours)
     if kind in _KINDS and own in labels:
         title, scale = f"{labels[own]}: {_KINDS[kind]}", from_zero(values, area)
         return Theme(
@@ -113,6 +118,12 @@ def column_theme(contents: Contents, column: str) -> Theme:
     finite = values[np.isfinite(values)]
     low, high = (finite.min(), finite.max()) if len(finite) else (0, 1)
     return Theme(str(column), values, Normalize(low, high if high > low else low + 1))
+
+
+def cover_labels(contents: Contents) -> dict[Any, str]:
+    """By code, for the covers that have one."""
+    covers = contents.tables.get("covers")
+    return {} if covers is None else dict(covers.set_index("cover")["label"].dropna())
 
 
 def change_theme(contents: Contents, earlier: Contents, name: str) -> Theme:

@@ -1,5 +1,6 @@
 import json
 import re
+import subprocess
 import sys
 from base64 import b64decode
 from dataclasses import replace
@@ -22,7 +23,8 @@ from geodisagg.export.colours import complete_colours
 from geodisagg.export.plotting.static import Canvas
 from geodisagg.export.plotting.themes import AMOUNT, NO_VALUE, find_theme
 from geodisagg.units.grid import Grid
-from tests.export.results import make_result, without_polygons
+from tests.export.results import make_result, make_series, without_polygons
+from tests.needs import CHROMIUM_FLAGS, find_chromium
 
 MARKUP = ["<b>{{ 7 * 7 }}</script>", r"_$\vines$ `${x}`", "OTHER"]
 
@@ -151,6 +153,33 @@ def test_the_image_for_many_units_lies_where_they_do(result):
     row = ((north - centres.y) / (north - south) * image.shape[0]).astype(int)
     column = ((centres.x - west) / (east - west) * image.shape[1]).astype(int)
     assert list(map(to_hex, image[row, column])) == dominant_colours(result)
+
+
+def test_a_map_of_a_series_names_its_year():
+    series = make_series()
+    assert series.plot().get_title("left") == "Dominant class in 2017"
+    assert series.plot("slope").get_title("left") == "slope"
+    assert "Land of OLIV: share in 2015" in series[2015].explore("OLIV").get_root().render()
+
+
+def test_a_tooltip_names_the_cover_and_an_image_says_that_it_has_none():
+    result = make_result()
+    result.tables["covers"] = pd.DataFrame({"cover": [211], "label": ["Arable"]})
+    drawn, image = (one.explore().get_root().render() for one in (result, without_polygons(result)))
+    assert "Cover 211: Arable" in drawn
+    assert ("no tooltips" in drawn, "no tooltips" in image) == (False, True)
+
+
+@pytest.mark.parametrize("scripts", ["", "var L = {}"])
+def test_a_map_says_when_its_scripts_did_not_load(scripts, tmp_path):
+    page = re.sub("https?://", "missing/", make_result().explore().get_root().render())
+    path = tmp_path / "map.html"
+    path.write_text(page.replace("<head>", f"<head><script>{scripts}</script>"), encoding="utf-8")
+    flags = [*CHROMIUM_FLAGS, f"--user-data-dir={tmp_path / 'profile'}", "--dump-dom"]
+    shown = subprocess.check_output(
+        [find_chromium(), *flags, path.as_uri()], text=True, timeout=120
+    )
+    assert ("hidden" in re.search('<p id="offline".*?>', shown)[0]) == bool(scripts)
 
 
 def test_exploring_without_folium_names_the_extra(monkeypatch):

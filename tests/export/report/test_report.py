@@ -1,5 +1,4 @@
 import json
-import os
 import re
 import subprocess
 from dataclasses import replace
@@ -16,19 +15,9 @@ from geodisagg.core.notes import Note, Notes
 from geodisagg.errors import OutputError
 from geodisagg.export.report import page as report
 from tests.export.results import make_result, make_series, with_amounts
-from tests.needs import find_chromium, require
+from tests.needs import CHROMIUM_FLAGS, find_chromium, require
 
 MARKUP = "<blink a='1'>\"{{ 7 * 7 }}\" & $\\x$ blé 稲"
-CHROMIUM_FLAGS = [
-    "--headless",
-    "--disable-gpu",
-    "--disable-quic",
-    "--no-first-run",
-    "--disable-background-networking",
-    "--disable-component-update",
-    "--disable-sync",
-    *(["--no-sandbox"] if hasattr(os, "geteuid") and os.geteuid() == 0 else []),
-]
 # The report runs no scripts, so a page beside it measures it in a frame as narrow as a phone.
 FRAME = """<iframe src="report.html" width="360" height="700"></iframe><pre></pre><script>
 onload = () => {
