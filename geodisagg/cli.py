@@ -4,6 +4,7 @@ import os
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -11,11 +12,12 @@ import typer
 
 from geodisagg import __version__
 from geodisagg.core.notes import Notes
+from geodisagg.core.progress import PLANS, READING, SUMMING, WRITING, JsonLines, Reporter, Terminal
 from geodisagg.errors import GeodisaggError, InputError, OutputError, counted
 from geodisagg.io.atomic import make_folder
 
 if TYPE_CHECKING:
-    from rich.progress import Progress
+    from pandas import DataFrame
 
     from geodisagg.result import Result
 
@@ -32,6 +34,13 @@ WRITTEN = {
     "report.html": "the report, for a browser",
 }
 
+
+class Style(StrEnum):
+    BARS = "bars"
+    JSON = "json"
+
+
+Progress = Annotated[Style, typer.Option(help="Bars for a person, or JSON lines for a program.")]
 StudyFile = Annotated[Path, typer.Argument(metavar="STUDY", help="The study file (TOML).")]
 ResultFile = Annotated[Path, typer.Argument(metavar="RESULT", help="The result.gpkg of a run.")]
 Workers = Annotated[
@@ -71,20 +80,22 @@ def run(
     cache: Annotated[
         bool, typer.Option(help="Reuse the units and the prior while their inputs are the same.")
     ] = True,
+    progress: Progress = Style.BARS,
 ) -> None:
     """Disaggregate a study, and write result.gpkg, its QGIS project and report.html."""
     started = time.perf_counter()
-    from geodisagg.core.runner import open_runner
+    from geodisagg.core.runner import Runner, open_runner
     from geodisagg.pipeline.method import disaggregate
     from geodisagg.study import Study
 
-    with _plain_errors(), _progress() as progress:
+    with _reporting(progress, "run") as report:
         settings = Study.from_file(study)
         make_folder(output)
-        with open_runner(workers, scheduler, progress) as runner:
+        with open_runner(workers, scheduler, report) as runner:
             result = disaggregate(settings, runner, cache)
-        result.save(output)
-    _print_outcome(result.notes, result.summary(), started, output, WRITTEN)
+        written = result._save(output, Runner(report))
+        files = {name: WRITTEN.get(name, "a raster for the QGIS project") for name in written}
+        _tell_outcome(report, result.notes, result.summary(), started, output, files)
 
 
 @app.command()
@@ -94,6 +105,7 @@ def project(
         "future"
     ),
     workers: Workers = None,
+    progress: Progress = Style.BARS,
 ) -> None:
     """Project land use to a scenario's targets, and write maps, a QGIS project and report.html."""
     started = time.perf_counter()
@@ -102,44 +114,49 @@ def project(
     from geodisagg.scenario.run import project_scenario
     from geodisagg.scenario.settings import Scenario
 
-    with _plain_errors(), _progress() as progress:
+    with _reporting(progress, "project") as report:
         settings = Scenario.of(scenario)
         make_folder(output)
-        with open_runner(workers, None, progress) as runner:
+        with open_runner(workers, None, report) as runner:
             outcome = project_scenario(settings, output, runner)
-    _print_outcome(outcome.projection.notes, outcome.summary(), started, output, written(outcome))
+        notes = outcome.projection.notes
+        _tell_outcome(report, notes, outcome.summary(), started, output, written(outcome))
 
 
 @app.command()
-def check(study: StudyFile, workers: Workers = None) -> None:
+def check(study: StudyFile, workers: Workers = None, progress: Progress = Style.BARS) -> None:
     """Read and cross-check every input of a study. Nothing is fitted or written."""
     from geodisagg.core.runner import open_runner
     from geodisagg.pipeline.steps import check_with
 
-    with _plain_errors():
-        with _progress() as progress, open_runner(workers, None, progress) as runner:
+    with _reporting(progress, "check") as report:
+        with open_runner(workers, None, report) as runner:
             found = check_with(study, runner)
-        _print_notes(found.notes)
+        report.notes(found.notes)
         if not found:
             raise InputError(*found.problems)
-    typer.echo(found.summary)
+        report.say(found.summary)
 
 
 @app.command()
 def sample(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="The folder to write to.")],
+    progress: Progress = Style.BARS,
 ) -> None:
     """Write a small synthetic study and scenario to try the other commands on."""
+    from geodisagg.core.runner import Runner
     from geodisagg.sample import write_sample
 
-    with _plain_errors():
+    with _reporting(progress, "sample") as report:
         make_folder(folder)
-        study = write_sample(folder)
-    typer.echo(f"Wrote a synthetic study. Next: geodisagg run {study} -o out")
-    typer.echo(f"{study.with_name('series.toml')} adds years, production and livestock.")
-    typer.echo(
-        f"To project land use: geodisagg project {study.with_name('scenario.toml')} -o future"
-    )
+        with Runner(report).stage(WRITING):
+            study = write_sample(folder)
+        series, scenario = study.with_name("series.toml"), study.with_name("scenario.toml")
+        for file in (study, series, scenario):
+            report.wrote(file)
+        report.say(f"Wrote a synthetic study. Next: geodisagg run {study} -o out")
+        report.say(f"{series} adds years, production and livestock.")
+        report.say(f"To project land use: geodisagg project {scenario} -o future")
 
 
 @app.command()
@@ -149,7 +166,7 @@ def init(
     """Recognise the files in a folder, and write a study.toml to start from."""
     from geodisagg.discovery import write_study
 
-    with _plain_errors():
+    with _reporting():
         draft = write_study(folder)
     lists = {"Recognised": draft.recognised, "Also": draft.remarks, "Still needed": draft.needed}
     for title, lines in lists.items():
@@ -179,24 +196,26 @@ def aggregate(
         str | None, typer.Option(metavar="NAME", help="The long table of this quantity's amounts.")
     ] = None,
     year: Year = None,
+    progress: Progress = Style.BARS,
 ) -> None:
     """Sum the hectares of each class, or a quantity, in any polygons."""
+    from geodisagg.core.runner import Runner
     from geodisagg.export import tables
     from geodisagg.export.aggregate import aggregate as sum_by_zone
 
     long = long or interval is not None or quantity is not None
-    with _plain_errors():
+    with _reporting(progress, "aggregate") as report:
+        stage = Runner(report).stage
         tables.checked_suffix(output, tables.TABLE_SUFFIXES)
-        loaded = _load_for(output, result, zones, year=year)
-        table = sum_by_zone(loaded, zones, id, layer, where, interval, long, quantity)
-        tables.write_zone_table(table if long else tables.wide_table(table), output)
-    _print_notes(table.attrs["notes"])
-    names = table.iloc[:, 0] if long else table.index
-    columns = ["amount"] if quantity else ["area_ha"] if long else loaded.classes.index
-    unit = loaded.tables["quantities"].set_index("name")["unit"][quantity] if quantity else "ha"
-    total = f"{table[columns].sum().sum():,.0f} {unit}".strip()
-    size = counted(len(loaded.years), "year") if loaded.series else total
-    typer.echo(f"Wrote {output}: {counted(names.nunique(), 'zone')}, {size}.")
+        with stage(READING):
+            loaded = _load_for(output, result, zones, year=year)
+        with stage(SUMMING):
+            table = sum_by_zone(loaded, zones, id, layer, where, interval, long, quantity)
+        with stage(WRITING):
+            tables.write_zone_table(table if long else tables.wide_table(table), output)
+        report.notes(table.attrs["notes"])
+        report.wrote(output)
+        report.say(f"Wrote {output}: {_size_of_sums(table, loaded, long, quantity)}.")
 
 
 @app.command()
@@ -210,16 +229,22 @@ def rasterize(
     ] = None,
     shares: Annotated[bool, typer.Option("--shares", help="Shares, not hectares.")] = False,
     year: Year = None,
+    progress: Progress = Style.BARS,
 ) -> None:
     """Write hectares per cell and class: a GeoTIFF, or NetCDF with all years and quantities."""
+    from geodisagg.core.runner import Runner
     from geodisagg.export.tables import checked_suffix
 
-    with _plain_errors():
-        loaded = _load_for(output, result, year=year)
+    with _reporting(progress, "rasterize") as report:
+        stage = Runner(report).stage
+        with stage(READING):
+            loaded = _load_for(output, result, year=year)
         is_netcdf = checked_suffix(output, (".tif", ".tiff", ".nc")) == ".nc"
-        loaded.rasterize(output, resolution=resolution, shares=shares)
-    held = f"classes{loaded._span}" if is_netcdf else f"bands{_of_last_year(loaded)}"
-    typer.echo(f"Wrote {output}: {len(loaded.classes)} {held}.")
+        with stage(WRITING):
+            loaded.rasterize(output, resolution=resolution, shares=shares)
+        held = f"classes{loaded._span}" if is_netcdf else f"bands{_of_last_year(loaded)}"
+        report.wrote(output)
+        report.say(f"Wrote {output}: {len(loaded.classes)} {held}.")
 
 
 @app.command()
@@ -233,7 +258,7 @@ def export(
     """Write the units as GeoParquet, or as CSV with a row for each unit and class."""
     from geodisagg.export.tables import checked_suffix
 
-    with _plain_errors():
+    with _reporting():
         loaded = _load_for(output, result, year=year)
         is_csv = checked_suffix(output, (".parquet", ".csv")) == ".csv"
         (loaded.to_csv if is_csv else loaded.to_parquet)(output)
@@ -248,26 +273,23 @@ def plugin(
     """Write the QGIS plug-in."""
     from geodisagg.export.qgis.plugin_zip import write_plugin
 
-    with _plain_errors():
+    with _reporting():
         write_plugin(output)
     typer.echo(f"Wrote {output}. In QGIS: Plugins, Manage and Install Plugins, Install from ZIP.")
 
 
 @contextmanager
-def _plain_errors() -> Iterator[None]:
-    """Exit with the message alone: 2 for what the user can mend, 1 otherwise."""
+def _reporting(style: Style = Style.BARS, command: str = "") -> Iterator[Reporter]:
+    """An error exits with the message alone: 2 for what the user can mend, 1 otherwise."""
+    report = JsonLines(PLANS[command]) if style is Style.JSON else Terminal()
     try:
-        yield
+        yield report
+        report.finish()
     except GeodisaggError as error:
-        typer.secho(f"Error: {error}", fg="red", err=True)
+        report.fail(str(error))
         raise typer.Exit(2 if isinstance(error, InputError | OutputError) else 1) from None
-
-
-def _progress() -> "Progress":
-    from rich.console import Console
-    from rich.progress import Progress
-
-    return Progress(console=Console(stderr=True))
+    finally:
+        report.close()
 
 
 def _load_for(output: Path, result: Path, *inputs: Path, year: int | None) -> "Result":
@@ -285,20 +307,26 @@ def _of_last_year(result: "Result") -> str:
     return f", for {result.year}. Choose another year with --year" if result.series else ""
 
 
-def _print_outcome(
-    notes: Notes, summary: str, started: float, folder: Path, files: dict[str, str]
+def _size_of_sums(table: "DataFrame", result: "Result", long: bool, quantity: str | None) -> str:
+    names = table.iloc[:, 0] if long else table.index
+    columns = ["amount"] if quantity else ["area_ha"] if long else result.classes.index
+    unit = result.tables["quantities"].set_index("name")["unit"][quantity] if quantity else "ha"
+    total = f"{table[columns].sum().sum():,.0f} {unit}".strip()
+    size = counted(len(result.years), "year") if result.series else total
+    return f"{counted(names.nunique(), 'zone')}, {size}"
+
+
+def _tell_outcome(
+    report: Reporter,
+    notes: Notes,
+    summary: str,
+    started: float,
+    folder: Path,
+    files: dict[str, str],
 ) -> None:
-    _print_notes(notes)
-    typer.echo(summary)
-    typer.echo(f"Finished in {time.perf_counter() - started:.0f} s. Wrote:")
+    report.notes(notes)
+    report.say(summary)
+    report.say(f"Finished in {time.perf_counter() - started:.0f} s. Wrote:")
     for name, use in files.items():
-        typer.echo(f"  {folder / name}: {use}")
-
-
-def _print_notes(notes: Notes) -> None:
-    """Warnings come last, where they stay in view."""
-    for note in sorted(notes, key=lambda note: note.level == "warning"):
-        if note.level == "warning":
-            typer.secho(f"Warning: {note.text}", fg="yellow", err=True)
-        else:
-            typer.echo(f"Note: {note.text}", err=True)
+        report.wrote(folder / name)
+        report.say(f"  {folder / name}: {use}")

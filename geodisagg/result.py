@@ -9,11 +9,13 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from geodisagg.core.notes import Notes
+from geodisagg.core.progress import WRITING
+from geodisagg.core.runner import SERIAL, Runner
 from geodisagg.errors import InputError, counted
 from geodisagg.export.contents import Contents
 from geodisagg.export.geopackage.result_file import REMEDY, read_geopackage, write_geopackage
 from geodisagg.export.years import rows_of
-from geodisagg.io.atomic import make_folder
+from geodisagg.io.atomic import replacing_together
 from geodisagg.priors.curves import select_curve
 from geodisagg.projection.file import holds_projection, read_projection
 from geodisagg.projection.result import Projection
@@ -546,7 +548,7 @@ class Result(Contents):
         Raises
         ------
         OutputError
-            If a file cannot be written. An existing file of that name is then unchanged.
+            If a file cannot be written. The earlier files are then all unchanged.
 
         Examples
         --------
@@ -557,12 +559,22 @@ class Result(Contents):
         >>> sorted(os.listdir("out"))
         ['report.html', 'result.gpkg', 'result.qgz']
         """
+        self._save(Path(folder), SERIAL)
+
+    def _save(self, folder: Path, runner: Runner) -> list[str]:
+        """Returns the names of the files, with the GeoPackage first."""
         from geodisagg.export.qgis.project import write_project
 
-        folder = make_folder(Path(folder))
-        self.to_geopackage(folder / "result.gpkg")
-        write_project(self, folder / "result.gpkg")
-        self.to_report(folder / "report.html")
+        with replacing_together(folder) as drafts:
+            steps = [
+                partial(self.to_geopackage, drafts / "result.gpkg"),
+                partial(write_project, self, drafts / "result.gpkg"),
+                partial(self.to_report, drafts / "report.html"),
+            ]
+            for step in runner.counting(iter(steps), WRITING, len(steps)):
+                step()
+            names = [file.name for file in drafts.iterdir()]
+        return sorted(names, key=lambda name: (not name.startswith("result."), name))
 
     def to_geopackage(self, path: str | PathLike[str]) -> None:
         """Write everything to one GeoPackage, styled for QGIS. `geodisagg.load` reads it back.

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import pytest
 
+from geodisagg.export.qgis.plugin_zip import write_plugin
 from tests.needs import require
 
 CHECKOUT = Path(__file__).parents[1]
@@ -82,3 +83,7 @@ def test_an_installed_copy_writes_and_runs_the_sample(source, repository, tmp_pa
     assert shipped == {file.name for file in (CHECKOUT / "layers").glob("*.toml")}
     assert {"SWHE", "OLIV", "OTHER"} <= set(classes.split())
     assert float(excess) < 1e-6
+
+    call(scripts / "geodisagg", "plugin", "-o", "installed.zip", cwd=tmp_path)
+    write_plugin(tmp_path / "checkout.zip")
+    assert (tmp_path / "installed.zip").read_bytes() == (tmp_path / "checkout.zip").read_bytes()

@@ -11,10 +11,10 @@ from functools import cache, partial
 from numbers import Integral
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from rich.progress import Progress
 from threadpoolctl import threadpool_limits
 
 from geodisagg import __version__
+from geodisagg.core.progress import Reporter
 from geodisagg.errors import GeodisaggError, InputError
 
 if TYPE_CHECKING:
@@ -33,7 +33,7 @@ class Runner:
     number of this machine's cores to use.
     """
 
-    progress: Progress | None = None
+    progress: Reporter | None = None
     submit: Submit | None = None
     slots: int = 1
     threads: int = 1
@@ -46,12 +46,13 @@ class Runner:
 
     def counting(self, outcomes: Iterator[Outcome], label: str, total: int) -> Iterator[Outcome]:
         """Show how many of the outcomes have been taken."""
-        if self.progress is None:
-            return outcomes
-        for earlier in self.progress.tasks:  # one bar serves a stage that every year repeats
-            if earlier.description == label and earlier.finished:
-                self.progress.remove_task(earlier.id)
-        return iter(self.progress.track(outcomes, total=total, description=label))
+        return outcomes if self.progress is None else self.progress.track(outcomes, label, total)
+
+    @contextmanager
+    def stage(self, label: str) -> Iterator[None]:
+        """Show a stage that is one task."""
+        for _ in self.counting(iter([label]), label, 1):
+            yield
 
     def each_here(
         self, function: Callable[[Task], Outcome], tasks: Iterable[Task]
@@ -84,7 +85,7 @@ SERIAL = Runner()
 
 @contextmanager
 def open_runner(
-    workers: int | None, scheduler: "str | Client | None", progress: Progress | None = None
+    workers: int | None, scheduler: "str | Client | None", progress: Reporter | None = None
 ) -> Iterator[Runner]:
     """A runner on a cluster, or else on so many threads: the heavy loops all release the GIL."""
     if workers is not None and not (isinstance(workers, Integral) and workers > 0):

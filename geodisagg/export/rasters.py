@@ -4,7 +4,7 @@ import math
 import zlib
 from bisect import bisect_left
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import replace
 from itertools import product
 from pathlib import Path
@@ -68,12 +68,6 @@ def write_bands(blocks: Blocks, grid: Grid, bands: pd.DataFrame, unit: str, path
         # GDAL does some of its writing on closing a file, where a full disk raises no error.
         if _cells_with_land(draft) != cells:
             raise OSError("the raster is incomplete")
-    _forget_statistics(path)
-
-
-def _forget_statistics(path: Path) -> None:
-    with suppress(OSError):  # a GIS would show the old file's statistics and band names
-        path.with_name(f"{path.name}.aux.xml").unlink()
 
 
 @contextmanager
@@ -287,7 +281,6 @@ def write_by_unit(
         with rasterio.open(draft) as file:  # a full disk raises no error on closing
             if [zlib.crc32(file.read(band).tobytes()) for band in file.indexes] != checksums:
                 raise OSError("the raster is incomplete")
-    _forget_statistics(path)
 
 
 def write_unit_ids(footprints: Footprints, path: Path) -> None:

@@ -1,4 +1,4 @@
-"""Replace a file in one step, so that the old one survives any failure."""
+"""Replace a file, or a set of files, in one step, so that the old survive any failure."""
 
 import os
 import shutil
@@ -11,11 +11,12 @@ from contextlib import ExitStack, closing, contextmanager, suppress
 from itertools import count
 from pathlib import Path
 
-from geodisagg.errors import OutputError
+from geodisagg.errors import GeodisaggError, OutputError
 
 SQLITE_JOURNALS = ("-wal", "-shm", "-journal")
 LOCK_WAIT_SECONDS = 2.0
 ABANDONED_AFTER_SECONDS = 24 * 3600
+CANCEL_VARIABLE = "GEODISAGG_CANCEL_FILE"
 _PARTIAL, _LOCK, _HOST = ".geodisagg-partial-", ".geodisagg-lock", ".geodisagg-host"
 
 
@@ -33,17 +34,57 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
         If the block raises an `OSError`, or the swap fails. After a failed swap the new file is
         kept under the name that the message gives.
     """
+    with _as_output_errors(path), _draft_for(path) as (draft, target):
+        yield draft
+        _flush(draft)
+        _swap_or_keep(draft, target)
+    _drop_statistics(Path(path))
+
+
+@contextmanager
+def replacing_together(folder: Path) -> Iterator[Path]:
+    """Give an empty folder to write to, and swap all its files into ``folder``, or none.
+
+    Raises
+    ------
+    OutputError
+        As `replacing` does. After a failed swap the new files are kept in a folder of their own.
+    """
+    make_folder(folder)
+    with _as_output_errors(folder), _owned_folder(folder) as hidden:
+        drafts = hidden / "drafts"
+        drafts.mkdir()
+        try:
+            yield drafts
+        except OutputError as error:
+            raise OutputError(str(error).replace(str(drafts), str(folder))) from error
+        names = sorted(file.name for file in drafts.iterdir() if file.is_file())
+        with ExitStack() as held:
+            swaps = [held.enter_context(_draft_for(folder / name)) for name in names]
+            for name, (draft, _) in zip(names, swaps, strict=True):
+                shutil.move(drafts / name, draft)  # a link may lead to another drive
+                _flush(draft)
+            _pass_last_chance_to_cancel()
+            _swap_all_or_keep(dict(zip(names, swaps, strict=True)), folder)
+    for name in names:
+        _drop_statistics(folder / name)
+
+
+@contextmanager
+def _draft_for(path: str | os.PathLike[str]) -> Iterator[tuple[Path, Path]]:
+    """Where to write, and the file that this will replace."""
     target = Path(os.path.realpath(path))
+    if target.is_dir():
+        raise OutputError(f"{path} is a folder. Give the name of a file to write.")
+    target.parent.mkdir(parents=True, exist_ok=True)
+    with _owned_folder(target.parent) as folder:
+        yield folder / target.name, target
+
+
+@contextmanager
+def _as_output_errors(path: str | os.PathLike[str]) -> Iterator[None]:
     try:
-        if target.is_dir():
-            raise OutputError(f"{path} is a folder. Give the name of a file to write.")
-        target.parent.mkdir(parents=True, exist_ok=True)
-        _clear_abandoned(target.parent)
-        with _owned_folder(target.parent) as folder:
-            draft = folder / target.name
-            yield draft
-            _flush(draft)
-            _swap_or_keep(draft, target)
+        yield
     except OutputError:
         raise
     except OSError as error:
@@ -56,6 +97,7 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
 @contextmanager
 def _owned_folder(parent: Path) -> Iterator[Path]:
     """A hidden folder with a lock, which the system lifts however this process ends."""
+    _clear_abandoned(parent)
     with ExitStack() as held:
         made = tempfile.TemporaryDirectory(prefix=_PARTIAL, dir=parent, ignore_cleanup_errors=True)
         folder = Path(held.enter_context(made))
@@ -105,8 +147,7 @@ def _swap_or_keep(draft: Path, target: Path) -> None:
     try:
         _swap(draft, target)
     except (OSError, sqlite3.OperationalError) as error:
-        names = (target.with_stem(f"{target.stem}-new{n if n > 1 else ''}") for n in count(1))
-        kept = draft.rename(next(name for name in names if not name.exists()))
+        kept = draft.rename(_unused(target.with_stem(f"{target.stem}-new")))
         raise OutputError(
             f"Could not replace {target}: {getattr(error, 'strerror', None) or error}. "
             f"It is unchanged, and the new file is kept as {kept}. "
@@ -115,6 +156,81 @@ def _swap_or_keep(draft: Path, target: Path) -> None:
 
 
 def _swap(draft: Path, target: Path) -> None:
+    with ExitStack() as undo:
+        _make_way(draft, target, undo)
+        draft.replace(target)
+        undo.pop_all()
+
+
+def _pass_last_chance_to_cancel() -> None:
+    """The caller creates this file before it kills the process, and only one of the two can."""
+    if path := os.environ.get(CANCEL_VARIABLE):
+        try:
+            Path(path).touch(exist_ok=False)
+        except FileExistsError:
+            raise GeodisaggError(
+                f"Cancelled, since {path} exists. Any earlier files are unchanged."
+            ) from None
+
+
+def _swap_all_or_keep(swaps: dict[str, tuple[Path, Path]], folder: Path) -> None:
+    try:
+        with ExitStack() as undo:
+            for draft, target in swaps.values():
+                _make_way(draft, target, undo)
+            for draft, target in swaps.values():
+                if target.exists():
+                    undo.callback(_put_back, _set_aside(target, draft), target)
+                draft.replace(target)
+                undo.callback(target.replace, draft)
+            undo.pop_all()
+    except OutputError:
+        raise
+    except (OSError, sqlite3.OperationalError) as error:
+        kept = make_folder(_unused(folder / "new"))
+        for name, (draft, _) in swaps.items():
+            shutil.move(draft, kept / name)
+        raise OutputError(
+            f"Could not replace {target}: {getattr(error, 'strerror', None) or error}. "
+            f"The earlier files are all unchanged, and the new ones are kept in {kept}. "
+            "Close the old files in any program that uses them, then move the new ones there."
+        ) from error
+
+
+def _set_aside(target: Path, draft: Path) -> Path:
+    """A second name keeps the file in place meanwhile. Windows could not remove an open one's."""
+    aside = draft.with_name(f"old-{draft.name}")
+    if os.name != "nt":
+        with suppress(OSError):  # some drives have no hard links
+            aside.hardlink_to(target)
+            return aside
+    return target.rename(aside)
+
+
+def _put_back(aside: Path, target: Path) -> None:
+    try:
+        aside.replace(target)
+    except OSError as error:
+        if target.exists() and target.samefile(aside):
+            return
+        kept = aside.rename(_unused(target.with_stem(f"{target.stem}-old")))
+        raise OutputError(
+            f"Could not replace the files beside {target}, nor put that one back: "
+            f"{error.strerror}. The earlier one is kept as {kept}."
+        ) from error
+
+
+def _unused(path: Path) -> Path:
+    names = (path.with_stem(f"{path.stem}{n if n > 1 else ''}") for n in count(1))
+    return next(name for name in names if not name.exists())
+
+
+def _drop_statistics(path: Path) -> None:
+    with suppress(OSError):  # a GIS would show the old file's statistics and band names
+        path.with_name(f"{path.name}.aux.xml").unlink()
+
+
+def _make_way(draft: Path, target: Path, undo: ExitStack) -> None:
     # SQLite finds a journal by name, and would replay the old file's onto the new one.
     journals = [target.with_name(target.name + ending) for ending in SQLITE_JOURNALS]
     if target.exists():
@@ -122,12 +238,9 @@ def _swap(draft: Path, target: Path) -> None:
             shutil.copymode(target, draft)
         if any(journal.exists() for journal in journals):
             _settle_journals(target)
-    with ExitStack() as undo:
-        for journal in filter(Path.exists, journals):
-            aside = journal.rename(draft.with_name(f"old-{journal.name}"))
-            undo.callback(aside.rename, journal)
-        draft.replace(target)
-        undo.pop_all()
+    for journal in filter(Path.exists, journals):
+        aside = journal.rename(draft.with_name(f"old-{journal.name}"))
+        undo.callback(aside.rename, journal)
 
 
 def _settle_journals(database: Path) -> None:

@@ -7,12 +7,13 @@ from pathlib import Path
 import geopandas as gpd
 import pandas as pd
 
+from geodisagg.core.progress import WRITING
 from geodisagg.core.runner import Runner
 from geodisagg.export.geopackage.dataframes import describe_frame, write_frame
 from geodisagg.export.geopackage.result_file import DATABASE_ERRORS
 from geodisagg.export.qgis.document import StoredTable
 from geodisagg.export.rasters import Regridding, write_bands
-from geodisagg.io.atomic import replacing
+from geodisagg.io.atomic import replacing, replacing_together
 from geodisagg.scenario.outcome import LEVEL, Outcome
 from geodisagg.scenario.qgis import write_project
 from geodisagg.scenario.report import write_report
@@ -31,22 +32,24 @@ def written(outcome: Outcome) -> dict[str, str]:
 
 
 def write_files(outcome: Outcome, folder: Path, runner: Runner) -> None:
-    """The report comes last, so a new one tells that the other files are new too."""
+    """Earlier files are replaced together, once all the new ones are complete."""
     units = outcome.land.units
     grid, regridding = units.footprints.grid, Regridding(units.footprints)
 
-    def write_raster(name: str, hectares: pd.DataFrame) -> None:
+    def write_raster(path: Path, hectares: pd.DataFrame) -> None:
         blocks = regridding.blocks(grid, hectares, units.table["area_ha"], per_hectare=True)
         bands = hectares.columns.to_series().to_frame("label")
-        write_bands(blocks, grid, bands, "share", folder / name)
+        write_bands(blocks, grid, bands, "share", path)
 
-    steps: list[Callable[[], None]] = [
-        partial(_write_maps, outcome, folder / GEOPACKAGE),
-        *(partial(write_raster, name, table) for name, (_, table) in _rasters(outcome).items()),
-        partial(write_report, outcome, folder / REPORT),
-    ]
-    for step in runner.counting(iter(steps), "Writing files", len(steps)):
-        step()
+    with replacing_together(folder) as drafts:
+        rasters = _rasters(outcome).items()
+        steps: list[Callable[[], None]] = [
+            partial(_write_maps, outcome, drafts / GEOPACKAGE),
+            *(partial(write_raster, drafts / name, table) for name, (_, table) in rasters),
+            partial(write_report, outcome, drafts / REPORT),
+        ]
+        for step in runner.counting(iter(steps), WRITING, len(steps)):
+            step()
 
 
 def _rasters(outcome: Outcome) -> dict[str, tuple[str, pd.DataFrame]]:

@@ -86,7 +86,7 @@ def project_scenario(scenario: Scenario, folder: Path, runner: Runner) -> Outcom
         return fit_transitions(flows, places, drivers, irreversible=starting, weights=weights)
 
     with (
-        _showing(runner, "Fitting transitions"),
+        runner.stage("Fitting transitions"),
         _warnings_as_notes(Notes(), "fit"),
     ):  # it has notes
         model = fit(land.flows(*years[-2:]))
@@ -98,7 +98,7 @@ def project_scenario(scenario: Scenario, folder: Path, runner: Runner) -> Outcom
     # Carry the latest map through the targets.
     periods = sorted(map(int, targets["period"].unique()))
     _note_uneven_periods(years, periods, notes)
-    with _showing(runner, "Projecting"), _warnings_as_notes(notes, "project"), _as_settings():
+    with runner.stage("Projecting"), _warnings_as_notes(notes, "project"), _as_settings():
         projection = project(
             land.areas(years[-1]),
             model,
@@ -158,13 +158,6 @@ def _read(scenario: Scenario, runner: Runner, notes: Notes) -> tuple[Land, pd.Da
     upper.loc[:, land.uses["fixed"]] = 0
     shares = {use: most for use, most in upper.items() if most.min() < 1}
     return land, targets, shares | dict.fromkeys(options.forbid, 0)
-
-
-@contextmanager
-def _showing(runner: Runner, label: str) -> Iterator[None]:
-    """A bar for a stage that is one task."""
-    for _ in runner.counting(iter([label]), label, 1):
-        yield
 
 
 @contextmanager

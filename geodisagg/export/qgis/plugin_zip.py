@@ -1,7 +1,8 @@
 """Pack the QGIS plug-in for "Install from ZIP"."""
 
 import zipfile
-from importlib.metadata import distribution
+from email.utils import getaddresses
+from importlib.metadata import PackageMetadata, distribution
 from pathlib import Path
 from string import Template
 
@@ -16,12 +17,15 @@ _PACKED = {".py", ".txt", ".svg", ".png", ".html", ".md"}
 
 
 def write_plugin(path: Path) -> None:
-    """The same sources give the same bytes, on any system and at any time."""
+    """The same sources give the same bytes: no date, owner or order of files gets in."""
     if path.suffix.lower() != ".zip":
         raise InputError(f"{path} must end in .zip, which is what QGIS installs.")
-    texts = {"LICENSE": distribution("geodisagg").read_text("licenses/LICENSE") or ""}
+    package = distribution("geodisagg")
     metadata = Template((SOURCE / "metadata.txt").read_text(encoding="utf-8"))
-    texts["metadata.txt"] = metadata.substitute(version=__version__)
+    texts = {
+        "LICENSE": package.read_text("licenses/LICENSE") or "",
+        "metadata.txt": metadata.substitute(contacts(package.metadata), version=__version__),
+    }
     files = {
         file.relative_to(SOURCE).as_posix(): file.read_bytes()
         for file in SOURCE.rglob("*")
@@ -32,4 +36,18 @@ def write_plugin(path: Path) -> None:
         for name, content in sorted(files.items()):
             entry = zipfile.ZipInfo(f"{FOLDER}/{name}")  # dated 1980
             entry.create_system, entry.external_attr = 3, 0o100644 << 16  # Unix, rw-r--r--
-            archive.writestr(entry, content, zipfile.ZIP_DEFLATED)
+            archive.writestr(entry, content)  # stored, as builds of zlib differ
+
+
+def contacts(metadata: PackageMetadata) -> dict[str, str]:
+    """What the QGIS plug-in repository asks for, as far as pyproject.toml gives it."""
+    pairs = (entry.split(", ", 1) for entry in metadata.get_all("Project-URL") or [])
+    urls = {label.lower(): url for label, url in pairs}
+    authors = getaddresses(metadata.get_all("Author-email") or [])
+    found = {
+        "email": authors[0][1] if authors else "",
+        "homepage": urls.get("homepage", ""),
+        "repository": urls.get("repository", ""),
+        "tracker": urls.get("issues", ""),
+    }
+    return {key: value.replace("%", "%%") for key, value in found.items()}  # as in any INI file
