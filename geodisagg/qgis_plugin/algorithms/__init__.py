@@ -1,3 +1,15 @@
-"""The algorithms that call the command."""
+"""The algorithms of the Processing toolbox."""
 
-ALGORITHMS: list[type] = []
+from .disaggregate import Disaggregate
+from .exports import Aggregate, Rasterize
+from .files import CheckStudy, ProjectScenario, RunStudy, WriteSample
+
+ALGORITHMS = [
+    Disaggregate,
+    RunStudy,
+    CheckStudy,
+    Aggregate,
+    Rasterize,
+    ProjectScenario,
+    WriteSample,
+]
