@@ -36,8 +36,16 @@ _MARGIN = 0.1
 class Features:
     """A layer's features. Make it on the layer's thread, and read it on any."""
 
-    def __init__(self, source: QgsProcessingFeatureSource, layer: QgsVectorLayer | None) -> None:
+    def __init__(
+        self,
+        source: QgsProcessingFeatureSource,
+        layer: QgsVectorLayer | None,
+        selected: bool = False,
+    ) -> None:
         self.source = source
+        # A selection outlasts a filter, and QGIS would then hand over features that it hides.
+        filtered = layer is not None and selected and layer.subsetString()
+        self._visible = _ids_of(layer) if layer is not None and filtered else None
         self.name: str = source.sourceName()
         self.fields = QgsFields(source.fields())
         self.crs = source.sourceCrs()
@@ -68,6 +76,8 @@ class Features:
         unchecked = QgsProcessingFeatureSource.Flag.FlagSkipGeometryValidityChecks
         for feature in self.source.getFeatures(request, unchecked):
             stop_if_cancelled(feedback)
+            if self._visible is not None and feature.id() not in self._visible:
+                continue
             texts = written.get(feature.id(), {})
             yield [_plain(texts.get(name, feature[name])) for name in names], feature.geometry()
 
@@ -212,6 +222,10 @@ def surroundings(
         box.setXMinimum(-360)
         box.setXMaximum(360)
     return box if holds and box.isFinite() else None
+
+
+def _ids_of(layer: QgsVectorLayer) -> set[int]:
+    return {feature.id() for feature in layer.getFeatures(QgsFeatureRequest().setNoAttributes())}
 
 
 def _plain(value: Any) -> Any:

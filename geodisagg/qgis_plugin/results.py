@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import sys
 import zipfile
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 from qgis import utils
@@ -25,29 +27,45 @@ from qgis.core import (
     QgsTemporalNavigationObject,
     QgsVectorLayer,
 )
-from qgis.PyQt.QtCore import QCoreApplication, QThread
+from qgis.PyQt.QtCore import QCoreApplication, QThread, QTimer
 from qgis.PyQt.QtXml import QDomDocument, QDomElement
 
 _ORIGIN = "geodisagg/origin"
 """The custom property by which a group and its layers remember the file that they came from."""
 
 
+Action = Callable[[QgsProject, QgsProcessingFeedback], None]
+
+
 class _Loader(QgsProcessingLayerPostProcessorInterface):
-    """Swaps a placeholder for the result. Processing calls it on the main thread, and only if
-    the caller wants the outputs loaded."""
+    """Swaps a placeholder for whatever an action adds to the project."""
 
-    waiting: list[_Loader] = []  # noqa: RUF012  (QGIS does not keep the Python object alive)
-
-    def __init__(self, file: Path, project: QgsProject) -> None:
+    def __init__(self, action: Action, project: QgsProject) -> None:
         super().__init__()
-        self._file, self._project = file, project
-        self.waiting.append(self)
+        self._action, self._project = action, project
 
     def postProcessLayer(
         self, layer: QgsMapLayer, context: QgsProcessingContext, feedback: QgsProcessingFeedback
     ) -> None:
         self._project.removeMapLayer(layer.id())
-        load(self._file, self._project, feedback)
+        self._action(self._project, feedback)
+
+
+_LOADERS: list[_Loader] = []
+"""QGIS does not keep their Python side alive."""
+
+
+def on_completion(context: QgsProcessingContext, action: Action) -> None:
+    """Act on the main thread when Processing loads the outputs, which a script may not want."""
+    project = context.project()
+    if project is None:
+        return
+    placeholder = QgsVectorLayer("None", "geodisagg", "memory")
+    context.temporaryLayerStore().addMapLayer(placeholder)
+    _LOADERS.append(loader := _Loader(action, project))
+    details = QgsProcessingContext.LayerDetails(placeholder.name(), project, "")
+    details.setPostProcessor(loader)
+    context.addLayerToLoadOnCompletion(placeholder.id(), details)
 
 
 def load_on_completion(
@@ -55,16 +73,10 @@ def load_on_completion(
 ) -> None:
     """Have a .qgz loaded with an algorithm's outputs, or at once if its old layers are showing."""
     project = context.project()
-    if project is None:
-        return
-    if _on_main_thread() and _layers_from(file, project):
+    if project is not None and _on_main_thread() and _layers_from(file, project):
         load(file, project, feedback)
-        return
-    placeholder = QgsVectorLayer("None", file.stem, "memory")
-    context.temporaryLayerStore().addMapLayer(placeholder)
-    details = QgsProcessingContext.LayerDetails(file.stem, project, "")
-    details.setPostProcessor(_Loader(file, project))
-    context.addLayerToLoadOnCompletion(placeholder.id(), details)
+    else:
+        on_completion(context, partial(load, file))
 
 
 def load(file: Path, project: QgsProject, feedback: QgsProcessingFeedback) -> None:
@@ -76,7 +88,7 @@ def load(file: Path, project: QgsProject, feedback: QgsProcessingFeedback) -> No
     root = document.documentElement()
     # First, since QGIS would read the new file through its connections to the old one.
     _unload(file, project)
-    was_empty = not any(layer.isSpatial() for layer in project.mapLayers().values())
+    was_empty = has_no_maps(project)
 
     group = project.layerTreeRoot().insertGroup(0, root.firstChildElement("title").text())
     group.setCustomProperty(_ORIGIN, str(file))
@@ -92,6 +104,23 @@ def load(file: Path, project: QgsProject, feedback: QgsProcessingFeedback) -> No
     if was_empty:
         _take_view(root, project)
     _take_years(root.firstChildElement("ProjectTimeSettings"), project, context)
+
+
+def has_no_maps(project: QgsProject) -> bool:
+    return not any(layer.isSpatial() for layer in project.mapLayers().values())
+
+
+def look_at(crs: QgsCoordinateReferenceSystem, extent: QgsRectangle, project: QgsProject) -> None:
+    def look() -> None:
+        project.setCrs(crs)
+        if utils.iface is not None:
+            utils.iface.mapCanvas().setExtent(extent)
+            utils.iface.mapCanvas().refresh()
+
+    look()
+    if utils.iface is not None:
+        # Again after the canvas, which takes the CRS and extent of a project's first layers.
+        QTimer.singleShot(0, look)
 
 
 def latest_result() -> str | None:
@@ -157,12 +186,9 @@ def _prune(parent: QgsLayerTreeGroup, file: Path, ours: bool) -> None:
 def _take_view(root: QDomElement, project: QgsProject) -> None:
     crs = QgsCoordinateReferenceSystem()
     crs.readXml(root.firstChildElement("projectCrs"))
-    project.setCrs(crs)
-    if utils.iface is not None:
-        extent = root.firstChildElement("mapcanvas").firstChildElement("extent")
-        sides = (extent.firstChildElement(side).text() for side in ("xmin", "ymin", "xmax", "ymax"))
-        utils.iface.mapCanvas().setExtent(QgsRectangle(*map(float, sides)))
-        utils.iface.mapCanvas().refresh()
+    extent = root.firstChildElement("mapcanvas").firstChildElement("extent")
+    sides = (extent.firstChildElement(side).text() for side in ("xmin", "ymin", "xmax", "ymax"))
+    look_at(crs, QgsRectangle(*map(float, sides)), project)
 
 
 def _take_years(element: QDomElement, project: QgsProject, context: QgsReadWriteContext) -> None:

@@ -2,7 +2,8 @@
 
 from .disaggregate import Disaggregate
 from .exports import Aggregate, Rasterize
-from .files import CheckStudy, ProjectScenario, RunStudy, WriteSample
+from .files import CheckStudy, ProjectScenario, RunStudy
+from .sample import WriteSample
 
 ALGORITHMS = [
     Disaggregate,

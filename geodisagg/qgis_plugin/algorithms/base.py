@@ -30,9 +30,13 @@ from ..features import Features
 Values = dict[str, Any]
 
 
-def metres(name: str, label: str) -> QgsProcessingParameterNumber:
-    number = QgsProcessingParameterNumber.Type.Double
-    return QgsProcessingParameterNumber(name, label, number, optional=True, minValue=0)
+def optional_number(
+    name: str, label: str, least: float = 0, most: float = 1e7
+) -> QgsProcessingParameterNumber:
+    kind = QgsProcessingParameterNumber.Type.Double
+    number = QgsProcessingParameterNumber(name, label, kind, None, True, least, most)
+    number.setMetadata({"widget_wrapper": {"decimals": 1}})
+    return number
 
 
 class Given:
@@ -73,7 +77,8 @@ class Given:
             layer = QgsProcessingUtils.mapLayerFromString(text, self.context)
         else:
             layer = self.read("VectorLayer", name)
-        return Features(source, layer if isinstance(layer, QgsVectorLayer) else None)
+        selected = getattr(value, "selectedFeaturesOnly", False)
+        return Features(source, layer if isinstance(layer, QgsVectorLayer) else None, selected)
 
     def fields(self, name: str, features: Features) -> list[str]:
         kind = "Strings" if hasattr(self._algorithm, "parameterAsStrings") else "Fields"

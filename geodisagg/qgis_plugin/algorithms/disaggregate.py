@@ -30,7 +30,7 @@ from ..features import Features
 from ..rasters import Raster
 from ..study_file import INPUTS, STUDY, drafting, write_study
 from . import figures
-from .base import Given, MapAlgorithm, Values, metres
+from .base import Given, MapAlgorithm, Values, optional_number
 
 _KINDS = QgsProcessing.SourceType
 _COVER_PRESETS = {"its own codes": None, "CORINE Land Cover": "corine"}
@@ -127,10 +127,12 @@ class Disaggregate(MapAlgorithm):
 
     def _add_cover(self) -> None:
         self.add(
-            QgsProcessingParameterRasterLayer("COVER", "Land cover as a raster", optional=True),
+            QgsProcessingParameterRasterLayer(
+                "COVER", "Land cover: a raster (or polygons, below)", optional=True
+            ),
             "Give the land cover either as a raster of codes or as polygons.",
         )
-        label, hint = "Land cover as polygons", "In place of a raster."
+        label, hint = "Land cover: polygons (or a raster, above)", "In place of a raster."
         self._add_layer("COVER_POLYGONS", label, _KINDS.TypeVectorPolygon, hint)
         hint = "The field of the polygons that holds their cover."
         self._add_field("COVER_FIELD", "Land cover: field of the polygons", "COVER_POLYGONS", hint)
@@ -177,16 +179,16 @@ class Disaggregate(MapAlgorithm):
     def _add_settings(self) -> None:
         self.add(
             QgsProcessingParameterString("NAME", "Title", optional=True),
-            "Of the report and the group of layers. By default, the name of the totals' layer.",
+            "Of the report and the group of layers. By default, it names the totals' layer.",
             advanced=True,
         )
         self._add_choice("MODEL", "Model", _MODELS, "What the shares start from.", extra=True)
         label, hint = "Totals that do not fit the land", "Relaxing takes the nearest that do."
         self._add_choice("CONFLICTS", label, _CONFLICTS, hint, extra=True)
         hint = "Of the grid on which the maps are overlaid. By default, the cover's."
-        self.add(metres("RESOLUTION", "Cell size in metres"), hint, advanced=True)
+        self.add(optional_number("RESOLUTION", "Cell size in metres"), hint, advanced=True)
         hint = "Tiles cut the units, so that shares vary locally. 0 is none. By default, by area."
-        self.add(metres("TILE", "Tile size in metres"), hint, advanced=True)
+        self.add(optional_number("TILE", "Tile size in metres"), hint, advanced=True)
         self.add(
             QgsProcessingParameterBoolean("POLYGONS", "Give the units polygons", True),
             "Without them the units are a raster, which is much faster on a fine grid.",
@@ -198,7 +200,7 @@ class Disaggregate(MapAlgorithm):
         regions, totals = given.features("REGIONS"), given.features("TOTALS")
         assert regions is not None and totals is not None
         self._regions, self._region_id = regions, given.needed_field("REGION_ID", regions)
-        self._name = given.text("NAME") or totals.name
+        self._name = given.text("NAME") or f"Crops from {totals.name}"
         self._totals = figures.Figures(given, "TOTALS", totals)
         earlier = given.features("EARLIER")
         self._earlier = figures.Figures(given, "EARLIER", earlier) if earlier else None

@@ -30,7 +30,7 @@ from qgis.core import (
 from ..command import run_command
 from ..features import as_text, new_field
 from ..results import latest_result
-from .base import Algorithm, Given, Values, metres
+from .base import Algorithm, Given, Values, optional_number
 
 _POLYGONS = QgsProcessing.SourceType.TypeVectorPolygon
 _ENDINGS = {"area_ha": "", "amount": "", "low_ha": "_low", "high_ha": "_high"}
@@ -76,11 +76,8 @@ class Aggregate(_Export):
             QgsProcessingParameterField("ZONE_ID", "Zones: id field", None, "ZONES"),
             "The field that names them.",
         )
-        number = QgsProcessingParameterNumber.Type.Double
         self.add(
-            QgsProcessingParameterNumber(
-                "INTERVAL", "Interval, in per cent (such as 90)", number, None, True, 1, 99.9
-            ),
+            optional_number("INTERVAL", "Interval, in per cent (such as 90)", 1, 99.9),
             "Adds the range in which the true hectares lie with this probability.",
         )
         self.add(
@@ -170,7 +167,7 @@ class Rasterize(_Export):
     def initAlgorithm(self, configuration: Values | None = None) -> None:
         self.add_result()
         self.add(
-            metres("RESOLUTION", "Cell size in metres"),
+            optional_number("RESOLUTION", "Cell size in metres"),
             "By default, that of the grid on which the units were built.",
         )
         self.add(

@@ -1,26 +1,19 @@
-"""The algorithms that take or write a study file or a scenario file."""
+"""The algorithms that take a study file or a scenario file."""
 
 from __future__ import annotations
 
 import re
 import sqlite3
 from contextlib import closing
-from pathlib import Path
 
 from qgis.core import (
-    QgsProcessingContext,
     QgsProcessingFeedback,
     QgsProcessingOutputFile,
     QgsProcessingOutputMultipleLayers,
     QgsProcessingOutputRasterLayer,
     QgsProcessingOutputString,
-    QgsProcessingOutputVectorLayer,
-    QgsProcessingParameterBoolean,
     QgsProcessingParameterFile,
-    QgsProcessingParameterFolderDestination,
-    QgsVectorLayer,
 )
-from qgis.PyQt.QtCore import QUrl
 
 from ..command import run_command
 from .base import Algorithm, Given, MapAlgorithm, Values
@@ -104,51 +97,3 @@ class ProjectScenario(MapAlgorithm):
         periods = sorted(int(name[4:]) for name in names if re.fullmatch(r"map_\d+", name))
         shares = [str(self.folder / f"shares_{period}.tif") for period in periods]
         return self.outputs(f"map_{periods[-1]}") | {"SHARES": shares[-1], "ALL_SHARES": shares}
-
-
-class WriteSample(Algorithm):
-    """Writes a small synthetic study to try the other algorithms on.
-
-    Every map, point and figure in it is invented. Its layers suit <i>Disaggregate crop
-    statistics</i>, <b>study.toml</b> and <b>series.toml</b> suit <i>Run a study file</i>, and
-    <b>scenario.toml</b> suits <i>Project a scenario</i>.
-    """
-
-    key, title = "sample", "Write the sample"
-
-    def initAlgorithm(self, configuration: Values | None = None) -> None:
-        self.add(
-            QgsProcessingParameterBoolean("LOAD", "Add its layers to the project", True),
-            "The regions, districts, cover, natural conditions, survey points and totals.",
-        )
-        self.add(
-            QgsProcessingParameterFolderDestination("OUTPUT", "Output folder"),
-            "Where to write the sample's files.",
-        )
-        self.addOutput(QgsProcessingOutputFile("STUDY", "Study file"))
-        self.addOutput(QgsProcessingOutputFile("SERIES", "Study file with several years"))
-        self.addOutput(QgsProcessingOutputFile("SCENARIO", "Scenario file"))
-        self.addOutput(QgsProcessingOutputVectorLayer("DISTRICTS", "Districts"))
-
-    def work(self, given: Given, feedback: QgsProcessingFeedback) -> Values:
-        folder = Path(given.read("FileOutput", "OUTPUT")).absolute()
-        run_command(["sample", str(folder)], feedback)
-        if given.read("Boolean", "LOAD") and given.context.project() is not None:
-            self._load(folder, given.context)
-        files = {name.upper(): f"{name}.toml" for name in ("study", "series", "scenario")}
-        files |= {"OUTPUT": "", "DISTRICTS": "districts.geojson"}
-        return {output: str(folder / name) for output, name in files.items()}
-
-    @staticmethod
-    def _load(folder: Path, context: QgsProcessingContext) -> None:
-        url = bytes(QUrl.fromLocalFile(str(folder / "points.csv")).toEncoded()).decode()
-        survey = f"{url}?type=csv&xField=TH_LONG&yField=TH_LAT&crs=EPSG:4326"
-        points = QgsVectorLayer(survey, "points", "delimitedtext")
-        context.temporaryLayerStore().addMapLayer(points)
-        files = ["region_totals.csv", "rainfall.tif", "elevation.tif", "cover.tif"]
-        files += ["soil.geojson", "districts.geojson", "regions.geojson"]
-        sources = {Path(name).stem: str(folder / name) for name in files} | {"points": points.id()}
-        for height, (name, source) in enumerate(sources.items()):
-            details = QgsProcessingContext.LayerDetails(name, context.project(), "")
-            details.forceName, details.layerSortKey = True, height
-            context.addLayerToLoadOnCompletion(source, details)
