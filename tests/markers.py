@@ -8,6 +8,7 @@ import pytest
 USES = {
     "reference_data": {"shared_data"},
     "qgis": {"open_project", "render"},
+    "qgis_conda": {"recent_qgis"},
     "gdal": {"assert_valid_geopackage", "system_python"},
     "browser": {"find_chromium"},
     "git": {"repository"},

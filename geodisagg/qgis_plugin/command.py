@@ -50,7 +50,7 @@ def run_command(arguments: list[str], feedback: QgsProcessingFeedback) -> list[s
         if code := run_program(command, run.hear, run.hear_other, run.must_stop, variables):
             raise LaunchError(run.explain(code))
         if feedback.isCanceled():
-            feedback.pushWarning("It was too late to cancel. The new files are complete.")
+            feedback.pushWarning("It was too late to cancel: the command has finished.")
         return run.printed
 
 
