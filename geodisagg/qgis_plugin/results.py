@@ -7,6 +7,7 @@ import zipfile
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from qgis import utils
 from qgis.core import (
@@ -34,37 +35,44 @@ _ORIGIN = "geodisagg/origin"
 """The custom property by which a group and its layers remember the file that they came from."""
 
 
-Action = Callable[[QgsProject, QgsProcessingFeedback], None]
+Action = Callable[[Any, QgsProcessingFeedback], None]
 
 
-class _Loader(QgsProcessingLayerPostProcessorInterface):
-    """Swaps a placeholder for whatever an action adds to the project."""
-
-    def __init__(self, action: Action, project: QgsProject) -> None:
+class _Step(QgsProcessingLayerPostProcessorInterface):
+    def __init__(self, action: Action) -> None:
         super().__init__()
-        self._action, self._project = action, project
+        self._action = action
 
     def postProcessLayer(
         self, layer: QgsMapLayer, context: QgsProcessingContext, feedback: QgsProcessingFeedback
     ) -> None:
-        self._project.removeMapLayer(layer.id())
-        self._action(self._project, feedback)
+        self._action(layer, feedback)
 
 
-_LOADERS: list[_Loader] = []
+_STEPS: list[_Step] = []
 """QGIS does not keep their Python side alive."""
 
 
+def after_loading(details: QgsProcessingContext.LayerDetails, action: Action) -> None:
+    """Act on an output's layer, on the main thread, once Processing has loaded it."""
+    _STEPS.append(_Step(action))
+    details.setPostProcessor(_STEPS[-1])
+
+
 def on_completion(context: QgsProcessingContext, action: Action) -> None:
-    """Act on the main thread when Processing loads the outputs, which a script may not want."""
+    """Act on the project when Processing loads the outputs, which a script may not want."""
     project = context.project()
     if project is None:
         return
+
+    def swap(placeholder: QgsMapLayer, feedback: QgsProcessingFeedback) -> None:
+        project.removeMapLayer(placeholder.id())
+        action(project, feedback)
+
     placeholder = QgsVectorLayer("None", "geodisagg", "memory")
     context.temporaryLayerStore().addMapLayer(placeholder)
-    _LOADERS.append(loader := _Loader(action, project))
     details = QgsProcessingContext.LayerDetails(placeholder.name(), project, "")
-    details.setPostProcessor(loader)
+    after_loading(details, swap)
     context.addLayerToLoadOnCompletion(placeholder.id(), details)
 
 

@@ -25,6 +25,7 @@ from qgis.core import (
 from qgis.PyQt.QtGui import QIcon
 
 from .. import results
+from ..command import plain_errors
 from ..features import Features
 
 Values = dict[str, Any]
@@ -79,6 +80,13 @@ class Given:
             layer = self.read("VectorLayer", name)
         selected = getattr(value, "selectedFeaturesOnly", False)
         return Features(source, layer if isinstance(layer, QgsVectorLayer) else None, selected)
+
+    def layers(self, name: str) -> list[QgsMapLayer]:
+        """QGIS leaves out one that it cannot open, and a model does not check for that."""
+        layers, value = self.read("LayerList", name), self._values.get(name)
+        if isinstance(value, list) and len(layers) < len(value) - value.count(""):
+            raise QgsProcessingException(f"Not all of these layers can be opened: {value}.")
+        return layers
 
     def fields(self, name: str, features: Features) -> list[str]:
         kind = "Strings" if hasattr(self._algorithm, "parameterAsStrings") else "Fields"
@@ -158,10 +166,8 @@ class Algorithm(QgsProcessingAlgorithm):
     ) -> Values:
         if self._fault is not None:
             raise QgsProcessingException(str(self._fault))
-        try:
+        with plain_errors():
             return self.work(Given(self, parameters, context), feedback)
-        except OSError as error:
-            raise QgsProcessingException(f"A file could not be read or written: {error}") from None
 
 
 class MapAlgorithm(Algorithm):

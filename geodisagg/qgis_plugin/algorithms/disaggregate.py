@@ -41,6 +41,21 @@ _MODELS = {
     "the cover alone": "cover",
     "local logits of Kempen et al. (2005)": "kempen",
 }
+_PARAMETERS = {
+    "year": "'Years'",
+    "zones": "the advanced parameter 'Totals: zones', or that of the earlier figures",
+    "unit": "the advanced parameter 'unit of area'",
+    "decimal": "the advanced parameter 'decimal mark'",
+    "conflicts": "the advanced parameter 'Totals that do not fit the land'",
+    "exclude": "the advanced parameter 'Land cover: covers without crops'",
+    "legend": "the advanced parameter 'Land cover: legend'",
+    "resolution": "the advanced parameter 'Cell size in metres'",
+    "tile": "the advanced parameter 'Tile size in metres'",
+    "crs": "the CRS that is assigned in the layer's properties",
+    "nodata": "the additional no-data value in the layer's properties",
+    "where": "a filter on the layer",
+    "filter": "a filter on the layer",
+}
 # A layer may not take the name of a column of the result.
 RESULT_COLUMNS = ("area_ha", "cover", "dominant", "geometry", "region", "unit_id")
 RESULT_PREFIXES = ("share_", "prior_", "sd_")
@@ -139,7 +154,7 @@ class Disaggregate(MapAlgorithm):
         hint = "With CORINE, the names are known, and covers such as water get no crops."
         self._add_choice("COVER_PRESET", "Land cover: coding", _COVER_PRESETS, hint)
         hint = "A table with the fields code and label. Labels such as 'forest' guide the model."
-        self._add_layer("COVER_LEGEND", "Land cover: legend", _KINDS.TypeVector, hint)
+        self._add_layer("COVER_LEGEND", "Land cover: legend", _KINDS.TypeVector, hint, extra=True)
         self.add(
             QgsProcessingParameterString(
                 "COVER_EXCLUDE", "Land cover: covers without crops", optional=True
@@ -159,6 +174,7 @@ class Disaggregate(MapAlgorithm):
                     name, f"Other conditions: {label} layers", _KINDS.TypeMapLayer, optional=True
                 ),
                 "Rasters or polygons. Each gives the band or the field that it is drawn by.",
+                advanced=name == "CATEGORICAL",
             )
         label, hint = "Other conditions: polygons", "Such as a soil map, with fields to choose."
         self._add_layer("CONDITIONS", label, _KINDS.TypeVectorPolygon, hint)
@@ -211,7 +227,10 @@ class Disaggregate(MapAlgorithm):
     def work(self, given: Given, feedback: QgsProcessingFeedback) -> Values:
         with drafting(self.folder) as draft:
             study = write_study(self._tables(given, draft / INPUTS, feedback), draft)
-            run_command(["run", str(study), "-o", str(self.folder)], feedback)
+            try:
+                run_command(["run", str(study), "-o", str(self.folder)], feedback)
+            except QgsProcessingException as error:
+                raise QgsProcessingException(_for_the_dialog(str(error))) from None
         feedback.pushInfo(f"Saved the study as {self.folder / STUDY}.")
         return self.outputs() | {"STUDY": str(self.folder / STUDY)}
 
@@ -275,6 +294,14 @@ class Disaggregate(MapAlgorithm):
         return {"path": path, "preset": preset, "class": crop, "weight": weight}
 
 
+def _for_the_dialog(message: str) -> str:
+    """The command speaks of a study file's keys. Say which parameter stands for each."""
+    keys = dict.fromkeys(re.findall(r"`(\w+)`|\b(\w+) = ", message))
+    named = [key for key in map("".join, keys) if key in _PARAMETERS]
+    hints = [f"Here, `{key}` is {_PARAMETERS[key]}." for key in dict.fromkeys(named)]
+    return " ".join([message, *hints])
+
+
 def _cover(given: Given) -> _Map:
     raster, polygons = _raster(given, "COVER"), given.features("COVER_POLYGONS")
     if raster and not polygons:
@@ -296,7 +323,7 @@ def _conditions(given: Given) -> dict[str, _Map | None]:
     maps = [
         _as_drawn(layer, given, categorical=kind == "CATEGORICAL")
         for kind in ("NUMERIC", "CATEGORICAL")
-        for layer in given.read("LayerList", kind)
+        for layer in given.layers(kind)
     ]
     if polygons := given.features("CONDITIONS"):
         numeric = given.fields("CONDITIONS_NUMERIC", polygons)

@@ -13,6 +13,7 @@ from qgis.core import (
     QgsFeature,
     QgsFields,
     QgsGeometry,
+    QgsGradientColorRamp,
     QgsProcessing,
     QgsProcessingException,
     QgsProcessingFeedback,
@@ -24,12 +25,15 @@ from qgis.core import (
     QgsProcessingParameterNumber,
     QgsProcessingParameterRasterDestination,
     QgsProcessingParameterString,
+    QgsRasterLayer,
+    QgsSingleBandPseudoColorRenderer,
     QgsWkbTypes,
 )
+from qgis.PyQt.QtGui import QColor
 
 from ..command import run_command
 from ..features import as_text, new_field
-from ..results import latest_result
+from ..results import after_loading, latest_result
 from .base import Algorithm, Given, Values, optional_number
 
 _POLYGONS = QgsProcessing.SourceType.TypeVectorPolygon
@@ -159,7 +163,7 @@ class Rasterize(_Export):
     """Writes a GeoTIFF with a band for each class, which holds its hectares in each cell.
 
     Each band adds up to the class's hectares at any resolution. Cells without land have no data.
-    To see one class, choose its band under Symbology.
+    It is drawn by its first class. To see another, choose its band under Symbology.
     """
 
     key, title = "rasterize", "Rasterize a result"
@@ -183,4 +187,17 @@ class Rasterize(_Export):
         options += ["--shares"] * given.read("Boolean", "SHARES")
         files = [str(given.path("RESULT")), "-o", str(Path(output).absolute())]
         run_command(["rasterize", *files, *options], feedback)
+        if given.context.willLoadLayerOnCompletion(output):
+            after_loading(given.context.layerToLoadOnCompletionDetails(output), _draw_first_band)
         return {"OUTPUT": output}
+
+
+def _draw_first_band(layer: QgsRasterLayer, feedback: QgsProcessingFeedback) -> None:
+    """QGIS would take the first three classes for red, green and blue."""
+    provider = layer.dataProvider()
+    renderer = QgsSingleBandPseudoColorRenderer(provider, 1)
+    renderer.setClassificationMin(0)
+    renderer.setClassificationMax(provider.bandStatistics(1).maximumValue)
+    renderer.createShader(QgsGradientColorRamp(QColor("#ffffe5"), QColor("#004529")), classes=2)
+    layer.setRenderer(renderer)
+    layer.triggerRepaint()
