@@ -105,7 +105,8 @@ def test_sums_of_a_series_meet_each_year_s_totals(job):
     for year in (2015, 2016):
         totals = published(year).rename(index="={}".format)
         own = sums[sums["year"] == year].set_index("fid_").loc[totals.index, totals.columns]
-        np.testing.assert_allclose(own, totals, rtol=1e-5)
+        # One figure of the sample is suppressed, and so is estimated.
+        np.testing.assert_allclose(own.where(totals.notna()), totals, rtol=1e-5)
 
 
 def test_the_raster_holds_the_chosen_year(job):
