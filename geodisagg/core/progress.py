@@ -1,6 +1,7 @@
 """What a command tells while it works: to a person, or as JSON lines to a program."""
 
 import json
+import os
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TypeVar
@@ -48,7 +49,9 @@ class Terminal:
     """Bars, notes and errors go to standard error, and the outcome to standard output."""
 
     def __init__(self) -> None:
-        self._bars = Progress(console=Console(stderr=True))
+        # A notebook's cell passes for a terminal, but would keep every frame of the bars.
+        in_notebook = "JPY_PARENT_PID" in os.environ
+        self._bars = Progress(console=Console(stderr=True), disable=in_notebook)
 
     def track(self, steps: Iterator[Step], label: str, total: int) -> Iterator[Step]:
         self._bars.start()

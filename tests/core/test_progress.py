@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from geodisagg.core.progress import PLANS, JsonLines
+from geodisagg.core.progress import PLANS, JsonLines, Terminal
 from geodisagg.core.runner import Runner
 from tests.conftest import SAMPLE
 from tests.test_cli import call
@@ -29,6 +29,17 @@ def events_of(command, *arguments, code=0):
 
 def files(events):
     return {Path(event["path"]) for event in events["file"]}
+
+
+@pytest.mark.parametrize("in_notebook", [False, True])
+def test_a_notebook_gets_no_bars(in_notebook, monkeypatch, capsys):
+    monkeypatch.delenv("JPY_PARENT_PID", raising=False)
+    if in_notebook:
+        monkeypatch.setenv("JPY_PARENT_PID", "1")
+    terminal = Terminal()
+    assert list(terminal.track(iter("ab"), "Reconciling", 2)) == ["a", "b"]
+    terminal.close()
+    assert ("Reconciling" in capsys.readouterr().err) != in_notebook
 
 
 def test_a_run_and_its_exports_tell_their_stages_notes_and_files(tmp_path, sample_result):
