@@ -170,3 +170,8 @@ def test_names_that_the_plug_in_cannot_import_are_the_library_s(module, name, or
     source = (CHECKOUT / "geodisagg" / "qgis_plugin" / "algorithms" / f"{module}.py").read_text()
     listed = re.search(rf"^{name} = (\(.*?\))", source, re.MULTILINE | re.DOTALL)[1]
     assert set(ast.literal_eval(listed)) == set(original)
+
+
+def test_the_sample_gives_qgis_no_cause_to_ask_for_a_transformation(qgis, tmp_path):
+    """It asks when the project's CRS changes under open layers, and takes that of the top one."""
+    assert qgis.script("sample_layers.py", tmp_path / "sample") == ["EPSG:3035", "EPSG:3035", [0]]

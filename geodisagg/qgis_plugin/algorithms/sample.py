@@ -66,23 +66,25 @@ def _show(folder: Path, project: QgsProject) -> None:
     points = QgsVectorLayer(survey, "points", "delimitedtext")
     dot = {"color": "black", "outline_style": "no", "size": "0.6"}
     points.renderer().setSymbol(QgsMarkerSymbol.createSimple(dot))
-    layers = [points]
+    layers = []
     for name, width in _OUTLINES.items():
         layers.append(QgsVectorLayer(str(folder / f"{name}.geojson"), name))
         outline = {"style": "no", "outline_color": "black", "outline_width": width}
         layers[-1].renderer().setSymbol(QgsFillSymbol.createSimple(outline))
+    layers.append(points)  # not on top, since QGIS gives a new project its top layer's CRS
     cover, *conditions = (
         QgsRasterLayer(str(folder / f"{name}.tif"), name)
         for name in ("cover", "elevation", "rainfall")
     )
+    cover.setOpacity(0.35)  # or its greys would hide the points
     totals = QgsVectorLayer(str(folder / "region_totals.csv"), "region_totals")
 
-    was_empty = results.has_no_maps(project)
+    # First, or QGIS would stop to ask how to transform the points.
+    if results.has_no_maps(project):
+        results.look_at(cover.crs(), cover.extent(), project)
     group = project.layerTreeRoot().insertGroup(0, "Synthetic sample")
     project.addMapLayers([cover, *conditions, *layers, totals], False)
     for layer in (*layers, cover, *conditions, totals):
         node = group.addLayer(layer)
         node.setItemVisibilityChecked(layer.name() in _SHOWN)
         node.setExpanded(False)
-    if was_empty:
-        results.look_at(cover.crs(), cover.extent(), project)
