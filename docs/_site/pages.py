@@ -18,7 +18,7 @@ FROM_THE_CHECKOUT = {"index": "README.md", "develop/contributing": "CONTRIBUTING
 
 # Each folder's title, and the pages that come first in it. The others follow by name.
 MENU = {
-    "start": ("Start", "tutorial european-inputs"),
+    "start": ("Start", "tutorial qgis-tutorial plugin-installation european-inputs"),
     "guide": ("Guide", "evidence inputs statistics restrictions large-studies report qgis exports"),
     "methods": ("Methods", "units priors default-model local-logits reconciliation"),
     "models": ("Land-use models", "weights transitions spatial-logit panel-tobit location-choice"),
