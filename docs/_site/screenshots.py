@@ -32,7 +32,7 @@ def take(build: str = "conda", folder: str | Path = "docs/start/qgis") -> None:
         (qgis.profile / "QGIS" / "QGIS3.ini").write_text(SETTINGS)
         done = qgis.call(
             *("xvfb-run", "--auto-servernum", "--server-args=-screen 0 1400x1000x24"),
-            *("timeout", "120", "qgis", "--nologo", "--noversioncheck"),
+            *("timeout", "280", "qgis", "--nologo", "--noversioncheck"),
             *("--code", Path(__file__).with_name("tutorial_in_qgis.py").absolute()),
             QT_QPA_PLATFORM="xcb",
             TMPDIR=home,  # or QGIS would mark every layer as temporary

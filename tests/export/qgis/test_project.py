@@ -185,7 +185,7 @@ def test_the_raster_of_shares_keeps_rare_classes_and_gaps(tmp_path):
     result.units["share_OLIV"] /= 1e5
     result.units.loc[2, "sd_SWHE"] = np.nan
     path = saved_and_moved(result, tmp_path)
-    with rasterio.open(path.with_name("shares.tif")) as raster:
+    with rasterio.open(path.with_name("units-drawn.tif")) as raster:
         for band in raster.indexes[1:]:
             values = raster.read(band, masked=True) * raster.scales[band - 1]
             expected = result.units[raster.descriptions[band - 1]]
@@ -199,7 +199,7 @@ def test_a_large_grid_is_thinned_and_says_so(limit, tmp_path, monkeypatch):
     result = without_polygons(make_result(side=10))
     result.units["share_SWHE"] = result.units.index / 100
     path = saved_and_moved(result, tmp_path)
-    with rasterio.open(path.with_name("shares.tif")) as raster:
+    with rasterio.open(path.with_name("units-drawn.tif")) as raster:
         assert (raster.shape, raster.res) == ((4, 4), (3000, 3000))
         places = [cell(1, 1), cell(7, 4), cell(9, 9)]
         assert [values[1] for values in raster.sample(places)] == [1200, 4800, 10_000]
