@@ -1,0 +1,114 @@
+"""Large tables of numbers that lie in temporary files, so that memory does not grow with them.
+
+They are ordinary arrays and DataFrames, mapped from a nameless file. What has been touched counts
+as memory until `release`, and an operation on a whole table makes a whole copy. So work through
+them with `by_rows`, `by_columns` and `rows_at`, which release as they go.
+"""
+
+import mmap
+import tempfile
+import weakref
+from collections.abc import Iterable, Iterator, Sequence
+from threading import Lock
+
+import numpy as np
+import pandas as pd
+from numpy.typing import DTypeLike
+from scipy import sparse
+
+from geodisagg.errors import OutputError
+
+SMALL_BYTES = 2**24
+"""An array of up to this size stays in memory, and a batch is about as large."""
+
+Rows = np.ndarray | slice
+
+_ZEROS = 2**20
+_MAPS: "weakref.WeakSet[mmap.mmap]" = weakref.WeakSet()
+_LOCK = Lock()
+
+
+def zeros(shape: int | tuple[int, ...], dtype: DTypeLike = float) -> np.ndarray:
+    """An array of zeros with its columns apart, as in a DataFrame."""
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    if size <= SMALL_BYTES:
+        return np.zeros(shape, dtype, order="F")
+    try:
+        with tempfile.TemporaryFile() as file:
+            # Written out, since a full disk under a mapped file would end the process unexplained.
+            piece = memoryview(bytes(_ZEROS))
+            file.writelines(piece[: size - start] for start in range(0, size, _ZEROS))
+            file.flush()
+            mapped = mmap.mmap(file.fileno(), size)
+    except OSError as error:
+        raise OutputError(
+            f"A table of {size / 1e6:,.0f} MB could not be kept in {tempfile.gettempdir()}: "
+            f"{error.strerror}. Make room there, or name another folder in TMPDIR."
+        ) from error
+    with _LOCK:
+        _MAPS.add(mapped)
+    return np.ndarray(shape, dtype, mapped, order="F")
+
+
+def release() -> None:
+    """Hand back the memory of all such arrays. Windows does that by itself when it needs to."""
+    if hasattr(mmap, "MADV_DONTNEED"):
+        with _LOCK:
+            for mapped in _MAPS:
+                mapped.madvise(mmap.MADV_DONTNEED)
+
+
+def batches(count: int, width: int) -> Iterator[slice]:
+    """Slices of `count` rows or columns, each of which holds `width` numbers."""
+    step = max(SMALL_BYTES // (8 * max(width, 1)), 1)
+    for start in range(0, count, step):
+        yield slice(start, min(start + step, count))
+        release()
+
+
+def by_rows(table: pd.DataFrame) -> Iterator[tuple[slice, pd.DataFrame]]:
+    return ((rows, table.iloc[rows]) for rows in batches(*table.shape))
+
+
+def by_columns(table: pd.DataFrame) -> Iterator[pd.DataFrame]:
+    return (table.iloc[:, columns] for columns in batches(*table.shape[::-1]))
+
+
+def rows_at(table: pd.DataFrame, rows: Rows) -> pd.DataFrame:
+    """A copy of the rows at these positions."""
+    taken = table.iloc[rows]
+    taken = taken.copy() if isinstance(rows, slice) else taken
+    release()
+    return taken
+
+
+class Filling:
+    """A table of zeros whose rows are filled in, a batch at a time."""
+
+    def __init__(self, index: pd.Index, columns: Sequence[str] | pd.Index) -> None:
+        self.values = zeros((len(index), len(columns)))
+        self.table = pd.DataFrame(self.values, index, columns, copy=False)
+
+    def __setitem__(self, rows: Rows, values: pd.DataFrame | np.ndarray) -> None:
+        if isinstance(values, pd.DataFrame):
+            same = values.columns.equals(self.table.columns)
+            values = (values if same else values[self.table.columns]).to_numpy()
+        self.values[rows] = values
+        release()
+
+
+def from_rows(
+    pieces: Iterable[tuple[Rows, pd.DataFrame | np.ndarray]],
+    index: pd.Index,
+    columns: Sequence[str] | pd.Index,
+) -> pd.DataFrame:
+    """The table that has each piece at its positions, and zeros elsewhere."""
+    filling = Filling(index, columns)
+    for rows, values in pieces:
+        filling[rows] = values
+    return filling.table
+
+
+def times(matrix: np.ndarray | sparse.sparray, table: pd.DataFrame) -> np.ndarray:
+    """``matrix @ table``."""
+    return np.concatenate([matrix @ part.to_numpy() for part in by_columns(table)], axis=-1)
