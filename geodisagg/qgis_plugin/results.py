@@ -96,7 +96,8 @@ def load(file: Path, project: QgsProject, feedback: QgsProcessingFeedback) -> No
     root = document.documentElement()
     # First, since QGIS would read the new file through its connections to the old one.
     _unload(file, project)
-    was_empty = has_no_maps(project)
+    if has_no_maps(project):
+        _take_view(root, project)
 
     group = project.layerTreeRoot().insertGroup(0, root.firstChildElement("title").text())
     group.setCustomProperty(_ORIGIN, str(file))
@@ -109,8 +110,6 @@ def load(file: Path, project: QgsProject, feedback: QgsProcessingFeedback) -> No
         feedback.reportError(f"Not all layers could be loaded. Open {file} itself. {problem}")
     for layer in filter(lambda layer: layer is not None, layers):
         layer.setCustomProperty(_ORIGIN, _mark(layer, file))
-    if was_empty:
-        _take_view(root, project)
     _take_years(root.firstChildElement("ProjectTimeSettings"), project, context)
 
 

@@ -184,3 +184,7 @@ def test_a_study_file_that_the_user_wrote_or_edited_is_not_replaced(built):
     for case, ending in (("own study", "name = 'mine'"), ("edited", "[uncertainty]\n")):
         assert "Choose another output folder" in refusals[case]
         assert (folder / case / "study.toml").read_text().endswith(ending)
+
+
+def test_the_batch_dialog_is_given_no_report_to_fail_on(built):
+    assert built[1]["report in batch"] == ""

@@ -193,13 +193,15 @@ class MapAlgorithm(Algorithm):
     def file(self, suffix: str) -> Path:
         return self.folder / f"{self.stem}{suffix}"
 
-    def outputs(self, layer: str = "units") -> Values:
+    def outputs(self, feedback: QgsProcessingFeedback, layer: str = "units") -> Values:
+        # The batch dialog of QGIS 3.22 and 3.44 ends in a Python error if it is given any HTML.
+        in_batch = feedback.metaObject().className().endswith("BatchFeedback")
         return {
             "OUTPUT": str(self.folder),
             "RESULT": str(self.file(".gpkg")),
             "MAP": f"{self.file('.gpkg')}|layername={layer}",
             "PROJECT": str(self.file(".qgz")),
-            "REPORT": str(self.folder / "report.html"),
+            "REPORT": "" if in_batch else str(self.folder / "report.html"),
         }
 
     def postProcessAlgorithm(

@@ -232,7 +232,7 @@ class Disaggregate(MapAlgorithm):
             except QgsProcessingException as error:
                 raise QgsProcessingException(_for_the_dialog(str(error))) from None
         feedback.pushInfo(f"Saved the study as {self.folder / STUDY}.")
-        return self.outputs() | {"STUDY": str(self.folder / STUDY)}
+        return self.outputs(feedback) | {"STUDY": str(self.folder / STUDY)}
 
     def _tables(self, given: Given, inputs: Path, feedback: QgsProcessingFeedback) -> Values:
         """Write the inputs, and give the study that names them."""

@@ -46,7 +46,7 @@ class RunStudy(MapAlgorithm):
 
     def work(self, given: Given, feedback: QgsProcessingFeedback) -> Values:
         run_command(["run", str(given.path("STUDY")), "-o", str(self.folder)], feedback)
-        return self.outputs()
+        return self.outputs(feedback)
 
 
 class CheckStudy(Algorithm):
@@ -96,4 +96,7 @@ class ProjectScenario(MapAlgorithm):
             names = [name for (name,) in database.execute("SELECT table_name FROM gpkg_contents")]
         periods = sorted(int(name[4:]) for name in names if re.fullmatch(r"map_\d+", name))
         shares = [str(self.folder / f"shares_{period}.tif") for period in periods]
-        return self.outputs(f"map_{periods[-1]}") | {"SHARES": shares[-1], "ALL_SHARES": shares}
+        return self.outputs(feedback, f"map_{periods[-1]}") | {
+            "SHARES": shares[-1],
+            "ALL_SHARES": shares,
+        }

@@ -6,6 +6,8 @@ import processing
 from geodisagg_qgis import rasters
 from geodisagg_qgis.algorithms import disaggregate
 from osgeo import gdal
+from processing.gui import BatchAlgorithmDialog
+from qgis import core
 from qgis.core import (
     QgsCategorizedSymbolRenderer,
     QgsCoordinateReferenceSystem,
@@ -13,6 +15,7 @@ from qgis.core import (
     QgsGeometry,
     QgsProcessingException,
     QgsProcessingFeatureSourceDefinition,
+    QgsProcessingFeedback,
     QgsProject,
     QgsRasterLayer,
     QgsRasterRange,
@@ -74,8 +77,14 @@ def raster(source, name, blanks=()):
     return layer
 
 
+def batch_feedback(log):
+    """What the batch dialog gives an algorithm."""
+    kind = getattr(core, "QgsProcessingBatchFeedback", None) or BatchAlgorithmDialog.BatchFeedback
+    return kind(1, log)
+
+
 def main(folder):
-    folder, refusals = Path(folder), {}
+    folder, refusals, log = Path(folder), {}, QgsProcessingFeedback()
     disaggregate.run_command = lambda arguments, feedback: []
 
     def build(name, **parameters):
@@ -154,6 +163,9 @@ def main(folder):
     study = folder / "edited" / "study.toml"
     study.write_text(study.read_text() + "[uncertainty]\n")
     build("edited", **plain)
+    batch = plain | {"OUTPUT": str(folder / "batch")}
+    outputs = processing.run("geodisagg:disaggregate", batch, feedback=batch_feedback(log))
+    refusals["report in batch"] = outputs["REPORT"]
     totals.setSubsetString("crop = 'rice'")
     build("empty", **plain)
     return refusals
