@@ -1,5 +1,7 @@
 """The command line. Each command imports what it needs, so that ``--help`` answers at once."""
 
+import atexit
+import gc
 import os
 import time
 from collections.abc import Iterator
@@ -84,9 +86,10 @@ def run(
 ) -> None:
     """Disaggregate a study, and write result.gpkg, its QGIS project and report.html."""
     started = time.perf_counter()
-    from geodisagg.core.runner import Runner, open_runner
-    from geodisagg.pipeline.method import disaggregate
-    from geodisagg.study import Study
+    with _importing():
+        from geodisagg.core.runner import Runner, open_runner
+        from geodisagg.pipeline.method import disaggregate
+        from geodisagg.study import Study
 
     with _reporting(progress, "run") as report:
         settings = Study.from_file(study)
@@ -276,6 +279,19 @@ def plugin(
     with _reporting():
         write_plugin(output)
     typer.echo(f"Wrote {output}. In QGIS: Plugins, Manage and Install Plugins, Install from ZIP.")
+
+
+@contextmanager
+def _importing() -> Iterator[None]:
+    """Keep the garbage collector from searching the libraries: a fifth of a small run's time."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        if not gc.get_freeze_count():
+            gc.freeze()
+            atexit.register(gc.freeze)
+        gc.enable()
 
 
 @contextmanager

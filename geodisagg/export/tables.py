@@ -7,8 +7,6 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-from openpyxl import Workbook
-from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
 from pyarrow import csv
 
 from geodisagg.errors import InputError, listing
@@ -123,6 +121,9 @@ def _escape_formula(value: object) -> object:
 
 
 def _write_workbook(table: pd.DataFrame, path: Path) -> None:
+    from openpyxl import Workbook
+    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
+
     if len(table) >= _EXCEL_ROWS or table.shape[1] > _EXCEL_COLUMNS:
         raise InputError(
             f"{path.name}: {len(table):,} rows of {table.shape[1]:,} columns do not fit on an "

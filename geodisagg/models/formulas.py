@@ -8,8 +8,6 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 import pandas as pd
-from formulaic import Formula, ModelSpec
-from formulaic.errors import DataMismatchWarning, FormulaicError
 from numpy.typing import ArrayLike
 
 from geodisagg.errors import InputError, listing, suggestion
@@ -22,6 +20,9 @@ _NEAR_ZERO = 1e-3  # of the column's median size: smaller values get the step of
 
 def split_formula(formula: str) -> tuple[list[str], str]:
     """The columns left of the tilde, and the right side."""
+    from formulaic import Formula  # Slow to import, and most runs have no formula.
+    from formulaic.errors import FormulaicError
+
     left, tilde, right = formula.partition("~")
     if not tilde or not left.strip():
         raise InputError(f"The formula '{formula}' has no '~'. Write it as 'crop ~ slope'.")
@@ -56,6 +57,9 @@ class Covariates:
     def __init__(
         self, right: str, table: pd.DataFrame, what: str = "data", *, drop_intercept: bool = False
     ) -> None:
+        from formulaic import Formula, ModelSpec
+        from formulaic.errors import FormulaicError
+
         self._right, self._dropped = right.strip(), [INTERCEPT] if drop_intercept else []
         try:
             self._spec = ModelSpec.from_spec(Formula(right), na_action="ignore")
@@ -68,6 +72,8 @@ class Covariates:
 
     def matrix(self, table: pd.DataFrame, what: str = "data") -> np.ndarray:
         """The terms of each row."""
+        from formulaic.errors import DataMismatchWarning, FormulaicError
+
         variables = sorted(map(str, self._spec.required_variables))
         require_columns(table, [name for name in variables if name in table], what)
         try:

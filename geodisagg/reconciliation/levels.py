@@ -7,8 +7,8 @@ programme stands in for it.
 """
 
 import numpy as np
+import scipy
 from scipy import linalg, sparse
-from scipy.optimize import linprog, nnls
 from scipy.sparse.csgraph import connected_components
 
 from geodisagg.reconciliation.blocks import Block
@@ -62,7 +62,7 @@ def _least_squares(counted: np.ndarray, target: np.ndarray, weight: np.ndarray) 
     basis = np.linalg.qr(weighted[:, order[:rank]])[0].T
     matrix, aim = basis @ weighted, basis @ (weight * target)
     try:
-        hectares, miss = nnls(matrix, aim)
+        hectares, miss = scipy.optimize.nnls(matrix, aim)
     except RuntimeError:
         return np.full(len(target), np.nan)
     is_true = abs(np.linalg.norm(matrix @ hectares - aim) - miss) <= 1e-10 * np.linalg.norm(aim)
@@ -87,7 +87,7 @@ def _on_land(block: Block, target: np.ndarray, movable: np.ndarray) -> np.ndarra
     slopes = np.tile(1.5 * np.append(BENDS[1:], 2 * BENDS[-1]), 2 * len(widths))
     each = sparse.eye_array(len(target), format="csc")[:, np.flatnonzero(movable)]
     pieces = sparse.kron(each, np.ones((1, len(BENDS))))
-    found = linprog(
+    found = scipy.optimize.linprog(
         np.concatenate([np.zeros(len(lower)), slopes]),
         A_eq=sparse.block_array([[counted, pieces, -pieces], [adding_up, None, None]]),
         b_eq=np.concatenate([scale * target, area]),

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import numpy as np
+import scipy
 from affine import Affine
 from rasterio.windows import Window
-from scipy.interpolate import RectBivariateSpline
 
 from geodisagg.io import longitudes
 from geodisagg.units import ground
@@ -115,7 +115,7 @@ class Grid:
         nominal = self.cell_width * self.cell_height / ground.SQUARE_METRES_PER_HECTARE
         if np.allclose(area, nominal, rtol=1e-6, atol=0):
             return np.broadcast_to(nominal, self.shape)
-        spline = RectBivariateSpline(rows, columns, area)
+        spline = scipy.interpolate.RectBivariateSpline(rows, columns, area)
         return spline(np.arange(self.rows) + 0.5, np.arange(self.columns) + 0.5)
 
     def _measured_hectares(self, column: np.ndarray, row: np.ndarray) -> np.ndarray:

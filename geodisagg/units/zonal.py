@@ -5,9 +5,9 @@ from collections.abc import Iterator, Mapping
 import geopandas as gpd
 import numpy as np
 import pandas as pd
+import scipy
 import shapely
 from affine import Affine
-from scipy.interpolate import RectBivariateSpline
 
 from geodisagg.core.notes import Notes
 from geodisagg.errors import counted, listing
@@ -119,7 +119,7 @@ def _cell_areas(crs: str, transform: Affine, cell: np.ndarray, columns: int) -> 
     x, y = transform @ (across + 0.5, down + 0.5)
     area = ground.square_metres(crs, x, y, step, step)
     area = np.where(np.isfinite(area), area, np.median(area[np.isfinite(area)]))
-    return RectBivariateSpline(*axes, area, kx=1, ky=1).ev(row, column)
+    return scipy.interpolate.RectBivariateSpline(*axes, area, kx=1, ky=1).ev(row, column)
 
 
 def _mix(named: NamedMap, own: OwnPolygons) -> pd.DataFrame:

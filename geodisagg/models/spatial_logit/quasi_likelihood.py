@@ -10,10 +10,10 @@ from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from numpy.polynomial import chebyshev
 from scipy import sparse
 from scipy.linalg import block_diag
-from scipy.optimize import Bounds, minimize
 from scipy.special import log_softmax
 
 from geodisagg.models.estimates import clustered_covariance
@@ -274,12 +274,12 @@ class Search:
 
         lower, upper = np.full(params.shape, -np.inf), np.full(params.shape, np.inf)
         lower[-1], upper[-1] = (np.array([[-1], [1]]) - params[-1]) / axes[:, -1, -1]
-        best = minimize(
+        best = scipy.optimize.minimize(
             loss,
             np.zeros(params.size),
             jac=True,
             method="L-BFGS-B",
-            bounds=Bounds(lower.ravel(), upper.ravel()),
+            bounds=scipy.optimize.Bounds(lower.ravel(), upper.ravel()),
             options={"maxiter": _STEPS_PER_ROUND, "ftol": 1e-9},
         )
         return moved(best.x), best.fun

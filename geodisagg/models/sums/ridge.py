@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy
 from scipy import linalg
-from scipy.optimize import minimize
 
 FEWEST_ROWS = 4
 """With fewer, leaving one out says nothing, and the variances stay where they start."""
@@ -112,7 +112,7 @@ def choose_variances(
             total, gradient[k] = total + value, gradient[k] + slope
         return total, gradient.ravel()
 
-    found = minimize(
+    found = scipy.optimize.minimize(
         objective,
         (last - start).ravel(),
         jac=True,
