@@ -11,6 +11,7 @@ from pydantic import ConfigDict, Field, model_validator
 from geodisagg.core.notes import Notes
 from geodisagg.core.settings import OTHER, Crs, MapSource, Name, Settings, describe
 from geodisagg.errors import InputError, Problems, listing, suggestion
+from geodisagg.io import scratch
 from geodisagg.io.cells import as_text, cell_text
 from geodisagg.io.formats import is_vector
 from geodisagg.io.raster_files import is_raster
@@ -99,8 +100,8 @@ def upper_bounds(
 ) -> pd.DataFrame:
     """The largest share of each class in each unit, given the excluded covers too."""
     crops = [name for name in classes if name != OTHER]
-    upper = pd.DataFrame(1.0, units.table.index, classes)
-    upper[crops] = upper[crops].sub(units.excluded_part(covers), axis="index")
+    usable = 1 - units.excluded_part(covers).to_numpy()
+    limits = {name: [usable] for name in crops} | {OTHER: [np.ones(len(usable))]}
     problems = Problems()
     for key, restriction in _keyed(restrictions):
         with problems:
@@ -109,13 +110,15 @@ def upper_bounds(
                 raise InputError(f"{key}: '{name}' is not a class. {suggestion(name, crops)}")
             part = _applies(key, restriction, units, covers, notes)
             most = part * restriction.max_share + (1 - part)
-            upper[names] = upper[names].clip(upper=most, axis="index")
+            for name in names:
+                limits[name].append(most.to_numpy())
             hectares = units.table["area_ha"] @ part
             what = listing(names) if restriction.classes else "every crop"
             text = f"{key} holds {what} to {restriction.max_share:.0%} on {hectares:,.0f} ha."
             (notes.info if hectares else notes.warn)("restrictions", text)
     problems.raise_any()
-    return upper
+    columns = (np.minimum.reduce(limits[name]) for name in classes)
+    return scratch.from_columns(columns, units.table.index, classes)
 
 
 def lower_bounds(units: Units, covers: pd.DataFrame, classes: list[str]) -> pd.DataFrame | None:
@@ -123,7 +126,8 @@ def lower_bounds(units: Units, covers: pd.DataFrame, classes: list[str]) -> pd.D
     part = units.excluded_part(covers)
     if part.isin([0, 1]).all():
         return None
-    return pd.DataFrame(0.0, units.table.index, classes).assign(**{OTHER: part})
+    columns = (part.to_numpy() * (name == OTHER) for name in classes)
+    return scratch.from_columns(columns, units.table.index, classes)
 
 
 def _keyed(restrictions: tuple[Restriction, ...]) -> list[tuple[str, Restriction]]:

@@ -7,7 +7,7 @@ The format belongs to one version of the code, and is not meant for keeping.
 
 import json
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import fields, is_dataclass
 from itertools import pairwise
 from typing import IO, Any, NamedTuple
@@ -20,6 +20,8 @@ import shapely
 from geopandas.array import GeometryArray
 from pandas.api.extensions import ExtensionArray
 from pandas.api.types import pandas_dtype
+
+from geodisagg.io import scratch
 
 _PLAIN = {type(None), bool, int, float, str}
 _TABLES = (pd.DataFrame, gpd.GeoDataFrame)
@@ -37,7 +39,9 @@ def pack(value: object, file: IO[bytes]) -> None:
     """Write a value. Any dataclass or named tuple of this package goes field by field."""
     packer = _Packer()
     outline = np.frombuffer(json.dumps(packer.outline(value)).encode(), np.uint8)
-    file.writelines([outline.size.to_bytes(_COUNT_BYTES), *_compress(outline), *packer.compressed])
+    file.write(outline.size.to_bytes(_COUNT_BYTES))
+    for compressed in (_compress(outline), *packer.compressed):
+        file.writelines(compressed)
 
 
 def unpack(file: IO[bytes]) -> Any:
@@ -52,7 +56,7 @@ class _Shapes(NamedTuple):
 
 class _Packer:
     def __init__(self) -> None:
-        self.compressed: list[bytes] = []
+        self.compressed: list[Iterable[bytes]] = []
 
     def outline(self, value: Any) -> Any:
         kind = type(value)
@@ -81,7 +85,9 @@ class _Packer:
         if kind is np.ndarray and value.dtype.kind != "V":
             # The order in memory decides how sums are rounded.
             order: Any = "F" if value.ndim > 1 and value.strides[0] < value.strides[-1] else "C"
-            self.compressed += _compress(value.ravel(order))
+            # A large array is compressed as it is written, so that it is never held twice.
+            pieces = _compress(value.ravel(order))
+            self.compressed.append(pieces if value.nbytes > _PIECE_BYTES else list(pieces))
             return "array", value.dtype.str, order, *value.shape
         if kind is _Shapes:
             wkb = [shape or b"" for shape in shapely.to_wkb(value.shapes)]
@@ -241,7 +247,7 @@ def _compress(flat: np.ndarray) -> Iterator[bytes]:
 def _read_array(dtype: np.dtype, size: int, file: IO[bytes]) -> np.ndarray:
     if dtype.hasobject:
         raise UnpackableError("bytes cannot be read as objects")
-    flat = np.empty(size, dtype)
+    flat = scratch.zeros(size, dtype)
     for piece in _pieces(flat):
         unpacked = _CODEC.decompress(file.read(_read_count(file)), piece.size, asbytes=True)
         for byte, values in enumerate(np.frombuffer(unpacked, np.uint8).reshape(piece.T.shape)):
@@ -249,11 +255,14 @@ def _read_array(dtype: np.dtype, size: int, file: IO[bytes]) -> np.ndarray:
     return flat
 
 
-def _pieces(flat: np.ndarray) -> list[np.ndarray]:
+def _pieces(flat: np.ndarray) -> Iterator[np.ndarray]:
     """Views of an array's bytes, with a row for each value."""
     rows = flat.view(np.uint8).reshape(flat.size, flat.itemsize)
     step = max(_PIECE_BYTES // flat.itemsize, 1)
-    return [rows[start : start + step] for start in range(0, flat.size, step)]
+    for start in range(0, flat.size, step):
+        yield rows[start : start + step]
+        if flat.nbytes > scratch.SMALL_BYTES:
+            scratch.release()
 
 
 def _read_count(file: IO[bytes]) -> int:

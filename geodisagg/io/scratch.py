@@ -109,6 +109,16 @@ def from_rows(
     return filling.table
 
 
+def from_columns(
+    columns: Iterable[np.ndarray], index: pd.Index, names: Sequence[str] | pd.Index
+) -> pd.DataFrame:
+    filling = Filling(index, names)
+    for number, values in enumerate(columns):
+        filling.values[:, number] = values
+        release()
+    return filling.table
+
+
 def times(matrix: np.ndarray | sparse.sparray, table: pd.DataFrame) -> np.ndarray:
     """``matrix @ table``."""
     return np.concatenate([matrix @ part.to_numpy() for part in by_columns(table)], axis=-1)

@@ -16,7 +16,7 @@ from geodisagg.reconciliation import checks, constrain, solve
 from geodisagg.reconciliation.coefficients import solve_coefficients
 from geodisagg.study import Study, StudyLike, as_study
 from geodisagg.units.build import Units
-from geodisagg.validation.compare import Validation, comparable, compare_all
+from geodisagg.validation.compare import Comparison, Validation, comparable
 from geodisagg.validation.regional import regional_r2, survey_shares
 
 
@@ -191,9 +191,8 @@ def validate(study: StudyLike, shares: pd.DataFrame) -> Validation:
     if not shares.index.sort_values().equals(unit_ids) or shares.isna().any(axis=None):
         raise InputError(f"shares needs a full row for each of the unit ids 1 to {len(unit_ids)}.")
     left_out = Notes()
-    validation, _ = compare_all(
-        inputs.units, inputs.evidence.seasons.harvested(shares), inputs.validation, left_out
-    )
+    comparison = Comparison(inputs.units, inputs.validation, list(shares.columns), left_out)
+    validation = comparison.of(inputs.evidence.seasons.harvested(shares))
     if validation.table.empty:
         raise InputError(
             f"No figure can be compared with the columns {listing(shares.columns)} of shares. "

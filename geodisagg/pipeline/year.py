@@ -1,35 +1,36 @@
 """One year's map: from the prior that all years share to shares that meet the year's totals."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import geopandas as gpd
+import numpy as np
 import pandas as pd
 
 from geodisagg.core.notes import Notes
-from geodisagg.core.runner import Runner
-from geodisagg.core.settings import OTHER
+from geodisagg.core.runner import SERIAL, Runner
+from geodisagg.io import scratch
+from geodisagg.pipeline.batch import Batch, Judging, Steady, main_season_of, map_batch
 from geodisagg.pipeline.inputs import Inputs, Year
 from geodisagg.priors.dated import for_year
 from geodisagg.priors.earlier import patches, with_earlier
-from geodisagg.priors.interface import Evidence, Prior
+from geodisagg.priors.interface import Evidence, Prior, Stratum
 from geodisagg.priors.seasons import in_each_season
 from geodisagg.quantities.tables import AmountMapper
-from geodisagg.reconciliation import Constraints, Reconciled, solve
-from geodisagg.reconciliation.coefficients import solve_coefficients
-from geodisagg.reconciliation.seasons import on_open_land
-from geodisagg.reconciliation.steady import held_steady
+from geodisagg.reconciliation import Constraints
+from geodisagg.reconciliation.blocks import positions_by_code
+from geodisagg.reconciliation.groups import in_batches, linked_groups, on_batch, totals_by_batch
+from geodisagg.reconciliation.solver import Method
 from geodisagg.reconciliation.unknown import in_line_with_totals, with_unknown_totals
 from geodisagg.study import Study
+from geodisagg.totals.placement import zones_of
 from geodisagg.totals.years import in_year
 from geodisagg.uncertainty.conditions import Conditions
-from geodisagg.uncertainty.expected import EXPECTED_ERROR, expected_error
-from geodisagg.uncertainty.fields import SHARED_ERROR, Places
+from geodisagg.uncertainty.expected import EXPECTED_ERROR, Forecast, squares
+from geodisagg.uncertainty.fields import SHARED_ERROR, Fields, Places
 from geodisagg.uncertainty.measure import measure_fields
-from geodisagg.uncertainty.seasons import SeasonErrors, SeasonMaps
-from geodisagg.validation.compare import Validation, compare_all
-
-_LEAST_CROPLAND = 0.1
-"""A unit with less than this share of crops has ``OTHER`` as its dominant class."""
+from geodisagg.validation.compare import Comparison
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,21 @@ class YearMap:
     amounts: pd.DataFrame | None = None
 
 
+class _Cuts(NamedTuple):
+    """The positions of each batch's units, and for each season those of its totals."""
+
+    rows: list[np.ndarray]
+    totals: list[list[np.ndarray]]
+
+    def of_all_seasons(self) -> list[np.ndarray]:
+        """Each batch's totals, as positions among those of one season after the other."""
+        starts = np.cumsum([0, *(sum(map(len, season)) for season in self.totals[:-1])])
+        return [
+            np.concatenate([start + own for start, own in zip(starts, batch, strict=True)])
+            for batch in zip(*self.totals, strict=True)
+        ]
+
+
 class Mapper:
     """Maps any of a study's years, each by itself, so that their order changes nothing."""
 
@@ -59,42 +75,47 @@ class Mapper:
         self.model = replace(model, tables={})
         self.left_out = {name: table for name, table in model.tables.items() if name == "left_out"}
         self.places = Places.of_units(inputs.units.footprints, inputs.units.table["cover"])
+        self.squares = squares(inputs.units)
         self.settled = self._settled()
         self.amounts = AmountMapper(inputs.quantities, inputs.units, inputs.evidence, model.shares)
 
     def map(self, year: Year) -> YearMap:
         notes, units, constraints = Notes(year.notes), self.inputs.units, year.constraints
+        classes = constraints.classes
 
         # Move the prior toward what finer zones held in other years.
-        prior = self._prior(year, notes)
+        model = self._model_in(year)
+        prior = self._prior(model, year, notes)
 
-        # Move the shares as little as possible to meet the totals.
-        reconciled = self._reconcile(prior, year, notes)
-        balance = with_unknown_totals(reconciled, constraints.totals, units.table, notes)
-        balance = self._as_harvested(balance, constraints)
+        # Measure the error that its neighbouring units share, on what it has not seen.
+        tested = replace(prior, tables=self.left_out)
+        fields = measure_fields(tested, constraints, self.places, notes, self.runner)
+        comparison = Comparison(units, year.validation, list(classes), notes)
+        forecast = Forecast(self.squares, units, comparison, self.seasons)
 
-        # Compare them with finer statistics, and say how far the truth may lie from them.
-        shares = reconciled.shares
-        validation, zones = compare_all(
-            units, self.seasons.harvested(shares), year.validation, notes
+        # Batch by batch, move the shares as little as possible to meet the totals, and judge them.
+        steady = self._steady(model, year)
+        shares, sd, dominant, balance = self._by_batches(
+            prior, year, steady, fields, forecast, notes
         )
-        conditions = Conditions.of(constraints, self.study.uncertainty.field_ha)
-        sd, errors = self._judge(shares, prior, year, conditions, validation, zones, notes)
+        balance = with_unknown_totals(shares, balance, constraints.totals, units.table, notes)
 
-        # Place production and other amounts on that land.
+        # Compare them with finer statistics, and place production and other amounts on them.
+        validation = comparison.of(self.seasons.harvested(shares))
         amounts, of_amounts = self.amounts.map(year.year, shares, notes)
 
+        errors = {SHARED_ERROR: fields.to_table(classes), EXPECTED_ERROR: forecast.to_table()}
         scores = {"scores": validation.scores.reset_index()} if len(validation.table) else {}
         return YearMap(
             year.year,
             shares,
-            _dominant(self.seasons.split(shares)[0]),
+            dominant,
             prior.shares,
             sd,
-            conditions,
-            balance,
+            Conditions.of(constraints, self.study.uncertainty.field_ha),
+            self._as_harvested(balance, constraints),
             validation.table,
-            zones,
+            comparison.zones,
             prior.tables | errors | scores | of_amounts,
             notes,
             amounts,
@@ -106,63 +127,86 @@ class Mapper:
             lambda prior, own, _: for_year(prior, own, date), self.model, evidence
         )
 
-    def _prior(self, year: Year, notes: Notes) -> Prior:
+    def _prior(self, model: Prior, year: Year, notes: Notes) -> Prior:
         evidence, constraints = self.inputs.evidence_of(year), year.constraints
 
         def levelled(prior: Prior, own: Evidence, season: int) -> Prior:
             return in_line_with_totals(prior, own, year.by_season[season], self.runner)
 
-        prior = in_each_season(levelled, self._model_in(year), evidence)
+        prior = in_each_season(levelled, model, evidence)
         return with_earlier(prior, evidence, constraints.totals, year.allowed, notes)
 
-    def _reconcile(self, prior: Prior, year: Year, notes: Notes) -> Reconciled:
-        """The main season, and then a second on the land that permanent classes leave."""
-        seasons = self.seasons
-        main = self._main_season(prior, year, notes, self.settled)
-        if not seasons.second:
-            return main
-        variance = seasons.split_variance(prior.variance)[1]
-        with in_year(year.year):
-            second = on_open_land(
-                lambda shares, own: self._solve(Prior(shares, variance), own, notes),
-                prior.shares,
-                main.shares,
-                seasons,
-                year.by_season[1],
-                self.study.reconcile.conflicts,
-                notes,
-            )
-        balance = pd.concat([main.balance, second.balance], ignore_index=True)
-        return replace(main, shares=seasons.join([main.shares, second.shares]), balance=balance)
-
-    def _main_season(
-        self, prior: Prior, year: Year, notes: Notes, settled: pd.DataFrame | None = None
-    ) -> Reconciled:
-        constraints, split = year.by_season[0], self.seasons.split
-        prior = replace(prior, shares=split(prior.shares)[0], variance=split(prior.variance)[0])
-        if settled is None:
-            return self._solve(prior, constraints, notes)
-        area = constraints.area
-        return held_steady(
-            lambda shares: self._solve(replace(prior, shares=shares), constraints, notes),
-            prior.shares,
-            settled * self._model_in(year).shares[settled.columns],
-            area,
-            patches(len(area), year.constraints.totals, year.earlier),
+    def _by_batches(
+        self,
+        prior: Prior,
+        year: Year,
+        steady: Steady | None,
+        fields: Fields,
+        forecast: Forecast,
+        notes: Notes,
+    ) -> tuple[pd.DataFrame, pd.DataFrame, pd.Series, pd.DataFrame]:
+        """The shares, their sd, the dominant classes and the balance. It adds to `forecast`."""
+        if self.study.reconcile.method == "coefficients" and not prior.strata:
+            text = "No logit was fitted, so shares are adjusted, not coefficients."
+            notes.warn("reconcile", text)
+        cuts, index = self._cut(prior, year), prior.shares.index
+        tasks = (
+            (batch, Judging(fields.at(rows), forecast.fractions_at(rows), self.study.uncertainty))
+            for rows, batch in zip(cuts.rows, self._batches(cuts, prior, year, steady), strict=True)
         )
+        maps = self._runner_of(cuts).map(map_batch, tasks, "Reconciling", len(cuts.rows))
+        shares, sd = (scratch.Filling(index, year.constraints.classes) for _ in range(2))
+        dominant, balance = [], []
+        with in_year(year.year):
+            for rows, totals, one in zip(cuts.rows, cuts.of_all_seasons(), maps, strict=True):
+                shares[rows], sd[rows] = one.shares, one.sd
+                forecast.add(rows, one.sums)
+                dominant.append(one.dominant)
+                balance.append(one.balance.set_axis(totals))
+                notes += one.notes
+        balance = [rows for rows in balance if len(rows)] or balance[:1]
+        in_order = pd.concat(balance).sort_index().reset_index(drop=True)
+        return shares.table, sd.table, pd.concat(dominant).reindex(index), in_order
 
-    def _solve(self, prior: Prior, constraints: Constraints, notes: Notes) -> Reconciled:
-        method, runner = self.study.reconcile.method, self.runner
-        if method == "coefficients":
-            if prior.strata:
-                return solve_coefficients(prior, constraints, runner, notes)
-            notes.warn(
-                "reconcile", "No logit was fitted, so shares are adjusted, not coefficients."
+    def _cut(self, prior: Prior, year: Year) -> _Cuts:
+        """Adjusting coefficients divides the work by itself, and so takes all units at once."""
+        region, constraints = self.inputs.units.table["region"], year.constraints
+        group = linked_groups(region, zones_of(constraints.totals).values())
+        batch = 0 * group if self._strata(prior) else in_batches(group, len(constraints.classes))
+        totals = [totals_by_batch(one.totals, batch) for one in year.by_season]
+        return _Cuts(positions_by_code(batch), totals)
+
+    def _batches(
+        self, cuts: _Cuts, prior: Prior, year: Year, steady: Steady | None
+    ) -> Iterator[Batch]:
+        settings = self.study.reconcile
+        methods: dict[str, Method] = {"shares": "shares", "coefficients": "shares"}
+        for rows, *totals in zip(cuts.rows, *cuts.totals, strict=True):
+            shares, variance = (
+                scratch.rows_at(one, rows) for one in (prior.shares, prior.variance)
             )
-            method = "shares"
-        method = "entropy" if method == "auto" else method
-        variance = prior.variance
-        return solve(prior.shares, constraints, variance=variance, method=method, runner=runner)
+            yield Batch(
+                Prior(shares, variance, strata=self._strata(prior)),
+                [on_batch(one, rows, own) for one, own in zip(year.by_season, totals, strict=True)],
+                self.seasons,
+                methods.get(settings.method, "entropy"),
+                settings.conflicts,
+                steady and Steady(steady.pattern.iloc[rows], steady.patch[rows]),
+                SERIAL if cuts.rows[1:] else self.runner,
+            )
+
+    def _strata(self, prior: Prior) -> tuple[Stratum, ...]:
+        return prior.strata if self.study.reconcile.method == "coefficients" else ()
+
+    def _runner_of(self, cuts: _Cuts) -> Runner:
+        """The only batch stays here, and has the workers for its own tasks."""
+        return self.runner if cuts.rows[1:] else SERIAL
+
+    def _steady(self, model: Prior, year: Year) -> Steady | None:
+        if self.settled is None:
+            return None
+        patch = patches(len(self.settled), year.constraints.totals, year.earlier)
+        return Steady(self.settled * model.shares[self.settled.columns], patch)
 
     def _settled(self) -> pd.DataFrame | None:
         """The permanent classes in a series' middle year, as multiples of the model's shares."""
@@ -170,43 +214,16 @@ class Mapper:
         if len(years) < 2 or not permanent or self.study.reconcile.method == "coefficients":
             return None
         middle = years[len(years) // 2]
-        shares = self._main_season(self._prior(middle, Notes()), middle, Notes()).shares
-        return shares[permanent] / self._model_in(middle).shares[permanent].clip(lower=1e-12)
+        model = self._model_in(middle)
+        prior = self._prior(model, middle, Notes())
+        cuts = self._cut(prior, middle)
+        batches = self._batches(cuts, prior, middle, None)
+        maps = self._runner_of(cuts).map(main_season_of, batches, "Reconciling", len(cuts.rows))
+        shares = scratch.from_rows(zip(cuts.rows, maps, strict=True), model.shares.index, permanent)
+        return shares / model.shares[permanent].clip(lower=1e-12)
 
     def _as_harvested(self, balance: pd.DataFrame, constraints: Constraints) -> pd.DataFrame:
         """The balance in the hectares that were published. Unknown totals follow the known."""
         names = [total.classes[0] for total in constraints.totals]
         times = self.seasons.harvests[[*names, *balance["class"][len(names) :]]].to_numpy()
         return balance.assign(**balance.filter(like="_ha").mul(times, axis="index"))
-
-    def _judge(
-        self,
-        shares: pd.DataFrame,
-        prior: Prior,
-        year: Year,
-        conditions: Conditions,
-        validation: Validation,
-        zones: gpd.GeoSeries,
-        notes: Notes,
-    ) -> tuple[pd.DataFrame, dict[str, pd.DataFrame]]:
-        """Each share's sd, and the tables of the shared error and of the misplaced share to expect.
-
-        Of the validation, only the zones and the names of the classes are used.
-        """
-        area, settings = year.constraints.area, self.study.uncertainty
-        maps = SeasonMaps(shares, area, conditions, self.seasons)
-        sd = maps.sd(prior.shares, prior.variance, settings)
-        tested = replace(prior, tables=self.left_out)
-        fields = measure_fields(tested, year.constraints, self.places, notes)
-        error = SeasonErrors(maps, sd, fields, conditions.classes)
-        compared, units = validation.table[["zone", "class"]], self.inputs.units
-        groups = {name: own for table in year.validation for name, own in table.groups.items()}
-        return error.widened_sd(), {
-            SHARED_ERROR: fields.to_table(conditions.classes),
-            EXPECTED_ERROR: expected_error(error, units, settings, compared, zones, groups),
-        }
-
-
-def _dominant(shares: pd.DataFrame) -> pd.Series:
-    largest = shares.drop(columns=OTHER).idxmax(axis="columns")
-    return largest.where(1 - shares[OTHER] >= _LEAST_CROPLAND, OTHER)

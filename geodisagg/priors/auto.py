@@ -4,6 +4,8 @@ What no survey shows is learned from the totals, in `priors.totals`.
 """
 
 from dataclasses import replace
+from functools import partial
+from itertools import compress
 from typing import Literal
 
 import numpy as np
@@ -18,11 +20,11 @@ from geodisagg.models.multilevel.model import MultilevelLogit, fit_multilevel
 from geodisagg.priors.features import Describer
 from geodisagg.priors.interface import Evidence, HeldOut, Prior, PriorModel, named_maps
 from geodisagg.priors.parts import in_parts, mean_of_parts, wide_parts
+from geodisagg.priors.pieces import Predictor, predict_in_pieces
 from geodisagg.priors.totals.prior import legend_prior, totals_prior, with_rare_classes
 from geodisagg.units.tiles import default_tile
 
 _STAGE = "prior"
-_ROWS_AT_ONCE = 30_000
 _NEIGHBOURS = 16
 
 
@@ -74,14 +76,8 @@ def _predict_units(evidence: Evidence, runner: Runner, notes: Notes) -> Prior:
     _note_fit(evidence, model, notes)
 
     def predict(units: pd.DataFrame, layers: pd.DataFrame) -> list[pd.DataFrame]:
-        pieces = [slice(k, k + _ROWS_AT_ONCE) for k in range(0, len(units), _ROWS_AT_ONCE)]
-        both = np.empty((2, len(units), len(classes)))
-
-        def predict_piece(rows: slice) -> None:
-            both[:, rows] = model.predict(describer.describe(units.iloc[rows], layers.iloc[rows]))
-
-        runner.each_here(predict_piece, pieces)
-        return [pd.DataFrame(part, units.index, classes, copy=False) for part in both]
+        near = partial(_predictor_for, describer, model)
+        return predict_in_pieces(near, units, layers, evidence.classes, runner)
 
     shares, variance = predict(evidence.units, evidence.unit_layers)
     tables = {
@@ -91,6 +87,21 @@ def _predict_units(evidence: Evidence, runner: Runner, notes: Notes) -> Prior:
     tuning = points.iloc[model.folds.rows].assign(fold=model.folds.fold)
     held_out = HeldOut(tuning, pd.DataFrame(model.folds.shares, tuning.index, classes))
     return Prior(shares, variance, tables, lambda *places: predict(*places)[0], held_out=held_out)
+
+
+def _predictor_for(describer: Describer, model: MultilevelLogit, units: pd.DataFrame) -> Predictor:
+    """With only the patches that reach these units, so that a task stays small."""
+    xy = units[["x", "y"]].to_numpy(float)
+    near = [patch.holds(xy).any() for patch in model.patches]
+    patches, fits = list(compress(model.patches, near)), list(compress(model.fits, near))
+    return partial(_predict, describer, replace(model, patches=patches, fits=fits))
+
+
+def _predict(
+    describer: Describer, model: MultilevelLogit, units: pd.DataFrame, layers: pd.DataFrame
+) -> np.ndarray:
+    """In the precision of the fit: further digits would only fill the cache."""
+    return model.predict(describer.describe(units, layers)).astype(np.float32)
 
 
 def _spacing(xy: np.ndarray, tile: float) -> float:

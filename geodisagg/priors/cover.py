@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 from geodisagg.core.notes import Notes
 from geodisagg.core.runner import Runner
 from geodisagg.core.settings import OTHER
+from geodisagg.io import scratch
 from geodisagg.priors.interface import Evidence, Prior, PriorModel, note_unseen
 from geodisagg.units.cover import CoverPreset
 
@@ -47,7 +48,7 @@ def cover_prior(evidence: Evidence, preset: CoverPreset | None, notes: Notes) ->
         within_cover = measured_error(points, by_cover.loc[points["cover"]])
         error = within_cover + (1 - within_cover) / (cover.map(evidence_size) + 1)
         note_unseen(evidence.crops, evidence.points, notes)
-    shares = by_cover.loc[cover].set_axis(cover.index)
+    shares = by_unit(by_cover, cover)
     table = by_cover.reset_index().melt("cover", var_name="class", value_name="share")
     return Prior(shares, variance_of(shares, error), {"cover_shares": table})
 
@@ -111,9 +112,18 @@ def _without_points(by_cover: pd.DataFrame) -> str:
     )
 
 
+def by_unit(by_cover: pd.DataFrame, cover: pd.Series) -> pd.DataFrame:
+    """The row of each unit's cover."""
+    rows = by_cover.index.get_indexer(pd.Index(cover))
+    columns = (values[rows] for values in by_cover.to_numpy().T)
+    return scratch.from_columns(columns, cover.index, by_cover.columns)
+
+
 def variance_of(shares: pd.DataFrame, error: float | pd.Series) -> pd.DataFrame:
     """``error · p (1 - p)``, with one error for all units or one for each."""
-    return (shares * (1 - shares)).mul(error, axis="index")
+    factor = pd.Series(error, shares.index).to_numpy()
+    columns = (factor * values * (1 - values) for values in shares.to_numpy().T)
+    return scratch.from_columns(columns, shares.index, shares.columns)
 
 
 def measured_error(points: pd.DataFrame, predicted: pd.DataFrame) -> float:

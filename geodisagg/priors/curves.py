@@ -7,6 +7,7 @@ import pandas as pd
 
 from geodisagg.core.settings import OTHER
 from geodisagg.errors import InputError, suggestion
+from geodisagg.io import scratch
 from geodisagg.priors.interface import Evidence, Prior
 
 _STEPS = 9
@@ -33,7 +34,7 @@ def response_curves(evidence: Evidence, prior: Prior) -> pd.DataFrame:
         return pd.DataFrame(columns=columns, dtype=float).astype({"region": str, "layer": str})
 
     units, layers = evidence.units, evidence.unit_layers.astype(dict.fromkeys(numeric, float))
-    strata = _main_covers(units, prior.shares.loc[units.index], len(numeric))
+    strata = _main_covers(units, prior.shares, len(numeric))
     area, values = units["area_ha"].to_numpy(), layers[numeric].to_numpy()
     places = units[["x", "y"]].to_numpy()
     central = [rows[_central(places[rows], area[rows])] for rows in strata]
@@ -94,7 +95,8 @@ def select_curve(
 
 def _main_covers(units: pd.DataFrame, shares: pd.DataFrame, layer_count: int) -> list[np.ndarray]:
     """The rows of each region's covers with the most cropland, as many as the budget allows."""
-    cropland = units["area_ha"] * (1 - shares[OTHER] / shares.sum(axis=1))
+    rest = pd.concat([part[OTHER] / part.sum(axis=1) for _, part in scratch.by_rows(shares)])
+    cropland = units["area_ha"] * (1 - rest.loc[units.index])
     strata = cropland.groupby([units["region"], units["cover"]], observed=True)
     affordable = _ROW_BUDGET // (units["region"].nunique() * layer_count * _STEPS)
     ranks = strata.sum().groupby(level=0).rank(method="first", ascending=False)

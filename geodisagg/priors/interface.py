@@ -14,6 +14,7 @@ from geodisagg.core.notes import Notes
 from geodisagg.core.runner import Runner
 from geodisagg.core.settings import OTHER, Settings
 from geodisagg.errors import counted, listing
+from geodisagg.io import scratch
 from geodisagg.models.local_logit.strata import StratumFit
 from geodisagg.survey.join import Survey
 from geodisagg.totals.cropping import Seasons
@@ -181,11 +182,17 @@ class Prior:
 
     def on_all(self, unit_ids: pd.Index) -> "Prior":
         """The prior of all units. Those that the evidence left out hold only ``OTHER``."""
-        shares = self.shares.reindex(unit_ids, fill_value=0.0)
-        shares.loc[~unit_ids.isin(self.shares.index), OTHER] = 1.0
-        return replace(
-            self, shares=shares, variance=self.variance.reindex(unit_ids, fill_value=0.0)
-        )
+        rows = unit_ids.get_indexer(self.shares.index)
+
+        def padded(table: pd.DataFrame, other: float) -> pd.DataFrame:
+            def column(name: str) -> np.ndarray:
+                values = np.full(len(unit_ids), other * (name == OTHER))
+                values[rows] = table[name]
+                return values
+
+            return scratch.from_columns(map(column, table.columns), unit_ids, table.columns)
+
+        return replace(self, shares=padded(self.shares, 1.0), variance=padded(self.variance, 0.0))
 
 
 class PriorModel(Settings):

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from geodisagg.quantities.raking import Cells, incidence, rake, remainders
+from geodisagg.quantities.raking import Cells, rake, remainders
 from geodisagg.quantities.reading import Figure, Published
 from geodisagg.totals.earlier import Earlier
-from geodisagg.totals.placement import Total
+from geodisagg.totals.placement import Total, incidence
 
 
 class Land:

@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy import sparse
 
-from geodisagg.totals.placement import label_atoms
+from geodisagg.totals.placement import incidence, label_atoms
 
 _MOST_SWEEPS = 2000
 _MET = 1e-10
@@ -48,13 +48,6 @@ class Cells:
             for one in sums
         ]
         return incidence(rows, self.shape[0] * self.shape[1])
-
-
-def incidence(rows: Sequence[np.ndarray], width: int) -> sparse.csr_array:
-    """The matrix that has ones in these columns of each row."""
-    ends = np.cumsum([0, *map(len, rows)])
-    columns = np.concatenate([np.empty(0, dtype=np.intp), *rows])
-    return sparse.csr_array((np.ones(len(columns)), columns, ends), shape=(len(rows), width))
 
 
 def rows_of(matrix: sparse.csr_array) -> list[np.ndarray]:

@@ -15,7 +15,7 @@ from scipy.sparse.csgraph import connected_components
 
 from geodisagg.errors import InputError, suggestion
 from geodisagg.reconciliation.checks import Bounds
-from geodisagg.totals.placement import Total, label_atoms
+from geodisagg.totals.placement import Total, incidence, label_atoms
 
 DENSE_COLUMNS = 256  # up to here, sparse products cost more in overhead than they save
 
@@ -87,7 +87,7 @@ def split(
     zones = {id(total.units): total.units for total in totals if len(total.units)}
     atom = label_atoms(len(area), zones.values())
     zone_atoms = {key: pd.unique(atom[units]) for key, units in zones.items()}
-    block_of_atom = _components(atom.max() + 1, list(zone_atoms.values()))
+    block_of_atom = components(atom.max() + 1, list(zone_atoms.values()))
     atom_area = np.bincount(atom, area)
 
     members = defaultdict(list)
@@ -108,7 +108,7 @@ def split(
             (np.searchsorted(own_atoms, atoms)[:, None] * len(classes) + columns[k]).ravel()
             for k, atoms in zip(members[label], covered, strict=True)
         ]
-        matrix = _incidence(cells, len(own_atoms) * len(classes))
+        matrix = incidence(cells, len(own_atoms) * len(classes))
         blocks.append(
             Block(
                 rows=rows,
@@ -149,17 +149,10 @@ def _class_columns(classes: pd.Index, totals: Sequence[Total]) -> list[np.ndarra
     return [np.array([*{column[name] for name in total.classes}], np.intp) for total in totals]
 
 
-def _components(atom_count: int, zone_atoms: list[np.ndarray]) -> np.ndarray:
+def components(atom_count: int, zone_atoms: list[np.ndarray]) -> np.ndarray:
     """Number the atoms so that those linked by a chain of zones have the same number."""
     if atom_count == 1:
         return np.zeros(1, dtype=np.intp)
-    member = _incidence(zone_atoms, atom_count)
+    member = incidence(zone_atoms, atom_count)
     graph = sparse.block_array([[None, member.T], [member, None]])
     return connected_components(graph, directed=False)[1][:atom_count]
-
-
-def _incidence(rows: list[np.ndarray], width: int) -> sparse.csr_array:
-    """A matrix with ones in the given columns of each row."""
-    columns = np.concatenate([np.empty(0, dtype=np.intp), *rows])
-    starts = np.cumsum([0, *map(len, rows)])
-    return sparse.csr_array((np.ones(len(columns)), columns, starts), shape=(len(rows), width))

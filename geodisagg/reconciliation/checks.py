@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from geodisagg.errors import InputError, listing
+from geodisagg.io import scratch
 
 ROUNDING = 1e-6  # how far bounds may miss adding up to one, as they do in single precision
 _NO_FRACTION = 2.0
@@ -17,6 +18,11 @@ class Bounds(NamedTuple):
     row: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
+
+    def at(self, units: np.ndarray) -> "Bounds":
+        """The bounds of the units at these positions."""
+        kept, row = np.unique(self.row[units], return_inverse=True)
+        return Bounds(row, self.lower[kept], self.upper[kept])
 
 
 def check_type(name: str, value: object, expected: type) -> None:
@@ -68,7 +74,8 @@ def aligned_values(
     if not _in_order(name, table.columns, classes, "classes"):
         table = table.reindex(columns=classes)
     values = numbers(name, table)
-    if not (values.min() >= 0 and values.max() < np.inf):
+    parts = (values[rows] for rows in scratch.batches(*values.shape))
+    if not all(part.min() >= 0 and part.max() < np.inf for part in parts):
         row, column = np.argwhere(~(np.isfinite(values) & (values >= 0)))[0]
         raise InputError(
             f"{name} is {values[row, column]:g} for unit {units[row]} and class "
@@ -109,6 +116,7 @@ def distinct_bounds(
     for values in given.values():
         for column in values.T:
             hashes = pd.util.hash_array(hashes) ^ pd.util.hash_array(column)
+            scratch.release()
     _, first, row = np.unique(hashes, return_index=True, return_inverse=True)
     shape = (len(first), len(classes))
     low = given["lower"][first] if "lower" in given else np.zeros(shape)

@@ -13,8 +13,8 @@ from geodisagg.errors import counted, listing
 from geodisagg.priors.interface import Evidence, Prior
 from geodisagg.reconciliation.blocks import split
 from geodisagg.reconciliation.feasibility import Constraints
-from geodisagg.reconciliation.solver import Reconciled, solve
-from geodisagg.totals.placement import Total
+from geodisagg.reconciliation.solver import solve
+from geodisagg.totals.placement import Total, hectares_of
 from geodisagg.totals.years import BORROWED
 
 _TRACE_HA = 0.1  # added to both sides of a ratio, so that a published zero rules nothing out
@@ -138,26 +138,20 @@ def _with_estimates(constraints: Constraints, estimates: list[Total]) -> Constra
 
 
 def with_unknown_totals(
-    reconciled: Reconciled,
+    shares: pd.DataFrame,
+    balance: pd.DataFrame,
     totals: Sequence[Total],
     units: pd.DataFrame,
     notes: Notes,
 ) -> pd.DataFrame:
     """The balance, with a row for each unknown total: it is ``estimated``, and has no target."""
-    shares, balance = reconciled.shares, reconciled.balance
     balance = balance.assign(estimated=balance["source"] == BORROWED)
     unknown = unknown_totals(totals, units["region"])
     if not unknown:
         return balance
-    area = units["area_ha"].to_numpy()
-    rows = pd.DataFrame(
-        {
-            "zone": total.zone,
-            "class": total.name,
-            "allocated_ha": area[total.units] @ shares[total.name].to_numpy()[total.units],
-        }
-        for total in unknown
-    )
+    allocated = hectares_of(unknown, units["area_ha"].to_numpy(), shares)
+    rows = pd.DataFrame([(total.zone, total.name) for total in unknown], columns=["zone", "class"])
+    rows["allocated_ha"] = allocated
     largest = rows.sort_values("allocated_ha", ascending=False, kind="stable").to_numpy()
     amounts = (f"{crop} in {zone} ({_rounded(hectares)} ha)" for zone, crop, hectares in largest)
     (notes.warn if rows["allocated_ha"].sum() >= _TRACE_HA else notes.info)(

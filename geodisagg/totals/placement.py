@@ -7,9 +7,11 @@ from dataclasses import dataclass
 import geopandas as gpd
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from geodisagg.core.notes import Notes
 from geodisagg.errors import listing
+from geodisagg.io import scratch
 from geodisagg.totals.matching import STAGE, Matched
 from geodisagg.units import ground
 from geodisagg.units.build import Units
@@ -115,6 +117,24 @@ def place_totals(
 def zones_of(totals: Iterable[Total]) -> dict[int, np.ndarray]:
     """The units of each zone, by the id of that array."""
     return {id(total.units): total.units for total in totals}
+
+
+def incidence(rows: Sequence[np.ndarray], width: int) -> sparse.csr_array:
+    """The matrix that has ones in these columns of each row, such as the units of each zone."""
+    ends = np.cumsum([0, *map(len, rows)])
+    entries = np.ones(ends[-1]), np.concatenate([_NO_UNITS, *rows]), ends
+    return sparse.csr_array(entries, shape=(len(rows), width))
+
+
+def hectares_of(totals: Sequence[Total], area: np.ndarray, shares: pd.DataFrame) -> np.ndarray:
+    """What the shares hold of each total."""
+    zones = zones_of(totals)
+    land = incidence(list(zones.values()), len(area)) @ sparse.diags_array(area)
+    held = dict(zip(zones, scratch.times(land, shares), strict=True))
+    column = {name: number for number, name in enumerate(shares.columns)}
+    return np.array(
+        [sum(held[id(total.units)][column[name]] for name in total.classes) for total in totals]
+    )
 
 
 def label_atoms(unit_count: int, zones: Iterable[np.ndarray]) -> np.ndarray:

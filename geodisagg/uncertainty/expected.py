@@ -1,19 +1,16 @@
 """The misplaced share to expect of a map, found without any validation figure."""
 
-from collections.abc import Iterator, Mapping, Sequence
-
-import geopandas as gpd
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from geodisagg.core.settings import OTHER
-from geodisagg.uncertainty.seasons import SeasonErrors
-from geodisagg.uncertainty.spread import Uncertainty
+from geodisagg.totals.cropping import Seasons
 from geodisagg.uncertainty.sums import Sums, summing
 from geodisagg.units.build import Units
 from geodisagg.units.ground import SQUARE_METRES_PER_HECTARE
 from geodisagg.units.tiles import cut_into_parts, default_tile
+from geodisagg.validation.compare import Comparison
 
 EXPECTED_ERROR = "expected_error"
 SQUARES, VALIDATION = "squares", "validation"
@@ -22,36 +19,62 @@ _SIDES = (2, 5, 10)  # in default tiles
 _MOST_PARTS = 100_000  # of units, for one size: a larger study is judged on evenly spread squares
 
 
-def expected_error(
-    error: SeasonErrors,
-    units: Units,
-    settings: Uncertainty,
-    compared: pd.DataFrame,
-    zones: gpd.GeoSeries,
-    groups: Mapping[str, Sequence[str]],
-) -> pd.DataFrame:
-    """A row for squares of each size, and one for the `zones` and classes that are `compared`.
+Squares = dict[float, sparse.csr_array]
 
-    ``side_km`` is, for zones, the side of a square of their mean area.
+
+class Forecast:
+    """Gathers the error of squares and of validation zones, a batch of units at a time.
+
+    The parts of a zone in different batches are taken to err independently. Of the validation,
+    only the zones and the names of the classes are used.
     """
-    sides, fractions = map(list, zip(*_squares(units), strict=True))
-    if len(compared):
-        fractions.append(units.fractions_in(zones))
-    land = error.sums(sparse.vstack(fractions, format="csr"), settings)
-    times = error.seasons.harvests.to_numpy()  # the score counts hectares harvested
-    sums = Sums(land.mean * times, land.variance * times**2, land.least * times, land.most * times)
-    starts = np.cumsum([0, *(each.shape[0] for each in fractions)])
-    crops, rows = error.classes != OTHER, []
-    for side, start, stop in zip(sides, starts, starts[1:], strict=False):
-        rows.append((SQUARES, side / 1000, _misplaced(Sums(*(a[start:stop, crops] for a in sums)))))
-    if len(compared := compared[compared["class"] != OTHER]):
-        zone = starts[-2] + zones.index.get_indexer(compared["zone"])
-        code, names = pd.factorize(compared["class"])
-        counted = np.array([error.classes.isin(groups.get(name, [name])) for name in names])
-        figures = Sums(*((each @ counted.T)[zone, code] for each in sums))
-        side = np.sqrt((fractions[-1] @ error.area).mean() * SQUARE_METRES_PER_HECTARE)
-        rows.append((VALIDATION, side / 1000, _misplaced(figures)))
-    return pd.DataFrame(rows, columns=["zones", "side_km", "misplaced"])
+
+    def __init__(
+        self, squares: Squares, units: Units, comparison: Comparison, seasons: Seasons
+    ) -> None:
+        self._sides, self._comparison, self._seasons = list(squares), comparison, seasons
+        fractions = list(squares.values())
+        if len(comparison.figures):
+            fractions.append(units.fractions_in(comparison.zones))
+            self._zone_ha = (fractions[-1] @ units.table["area_ha"].to_numpy()).mean()
+        self._starts = np.cumsum([0, *(each.shape[0] for each in fractions)])
+        self._fractions = sparse.vstack(fractions, format="csc")
+        self._sums = np.zeros((len(Sums._fields), self._starts[-1], len(seasons.classes)))
+
+    def fractions_at(self, rows: np.ndarray) -> sparse.csr_array:
+        """Of these units (columns), in each zone that holds any of them."""
+        return sparse.csr_array(self._fractions[:, rows])[self._zones_at(rows)]
+
+    def add(self, rows: np.ndarray, sums: Sums) -> None:
+        self._sums[:, self._zones_at(rows)] += sums
+
+    def _zones_at(self, rows: np.ndarray) -> np.ndarray:
+        return np.unique(self._fractions[:, rows].indices)
+
+    def to_table(self) -> pd.DataFrame:
+        """A row for squares of each size, and one for the validation's zones and classes.
+
+        ``side_km`` is, for zones, the side of a square of their mean area.
+        """
+        comparison, classes, starts = (
+            self._comparison,
+            pd.Index(self._seasons.classes),
+            self._starts,
+        )
+        times = self._seasons.harvests.to_numpy()  # the score counts hectares harvested
+        sums = self._sums * np.array([times, times**2, times, times])[:, None]
+        rows = [
+            (SQUARES, side / 1000, _misplaced(Sums(*sums[:, start:stop, classes != OTHER])))
+            for side, start, stop in zip(self._sides, starts, starts[1:], strict=False)
+        ]
+        if len(compared := comparison.figures[comparison.figures["class"] != OTHER]):
+            zone = starts[-2] + comparison.zones.index.get_indexer(compared["zone"])
+            code, names = pd.factorize(compared["class"])
+            counted = np.array([classes.isin(comparison.groups.get(n, [n])) for n in names])
+            side = np.sqrt(self._zone_ha * SQUARE_METRES_PER_HECTARE)
+            figures = Sums(*(sums @ counted.T)[:, zone, code])
+            rows.append((VALIDATION, side / 1000, _misplaced(figures)))
+        return pd.DataFrame(rows, columns=["zones", "side_km", "misplaced"])
 
 
 def _misplaced(sums: Sums) -> float:
@@ -59,7 +82,7 @@ def _misplaced(sums: Sums) -> float:
     return sums.expected_miss().sum() / (2 * hectares) if hectares > 0 else np.nan
 
 
-def _squares(units: Units) -> Iterator[tuple[float, sparse.csr_array]]:
+def squares(units: Units) -> Squares:
     """Each side in metres, with the fraction of each unit (columns) in each square (rows)."""
     area = units.table["area_ha"]
     tile = default_tile(area.sum(), units.footprints.grid.cell_metres)
@@ -67,8 +90,10 @@ def _squares(units: Units) -> Iterator[tuple[float, sparse.csr_array]]:
     unit = area.index.get_indexer(parts.index)
     fraction = parts["area_ha"].to_numpy() / area.to_numpy()[unit]
     step = 1 + len(parts) // _MOST_PARTS
+    found = {}
     for side in tile * np.array(_SIDES):
         square = (parts[["x", "y"]] // side).groupby(["x", "y"]).ngroup().to_numpy()
         kept = square % step == 0
         shape = square.max() // step + 1, len(area)
-        yield side, summing(square[kept] // step, unit[kept], fraction[kept], shape)
+        found[side] = summing(square[kept] // step, unit[kept], fraction[kept], shape)
+    return found

@@ -4,7 +4,7 @@ Each class has its own fields, which are added to the probit of its share. A sha
 about ``density(probit(share))`` times their sum, so that rare classes err more in proportion.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Self
 
@@ -123,7 +123,11 @@ class Fields:
             raise fault
         return cls(places, scales, variance)
 
-    def to_table(self, classes: np.ndarray) -> pd.DataFrame:
+    def at(self, rows: np.ndarray) -> Self:
+        """The same fields over the units at these positions."""
+        return replace(self, places=Places(*(each[rows] for each in self.places)))
+
+    def to_table(self, classes: np.ndarray | pd.Index) -> pd.DataFrame:
         """A row for each class and scale."""
         rows = [
             (str(name), *scale, value)

@@ -6,6 +6,7 @@ a common one, and the defaults of `Law` are the centre of the prior over the gri
 
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 from itertools import product
 
 import numpy as np
@@ -15,13 +16,16 @@ from scipy.spatial import KDTree
 from scipy.special import betainc, log_softmax, logsumexp, softmax
 
 from geodisagg.core.notes import Notes
+from geodisagg.core.runner import SERIAL, Runner
 from geodisagg.errors import counted
+from geodisagg.io import scratch
 from geodisagg.priors.interface import Anchor, HeldOut, Prior
 from geodisagg.reconciliation import Constraints
+from geodisagg.totals.placement import hectares_of, incidence
 from geodisagg.uncertainty.fields import Fields, Law, Places, Scale, scales_for, sensitivity
 from geodisagg.uncertainty.intervals import CONCENTRATIONS
 from geodisagg.uncertainty.spread import TINY
-from geodisagg.uncertainty.sums import AtomLoads, Parts, amplitude, summing
+from geodisagg.uncertainty.sums import amplitude, summing
 
 _DEFAULT = Law()
 _LEVELS = np.linspace(-4, 5, 28)  # logarithms of multiples of the default
@@ -40,7 +44,9 @@ _OUTLIERS = 1e-3
 _FULL_WEIGHT = 200  # totals: their errors are not independent, so more count for no more
 
 
-def measure_fields(prior: Prior, constraints: Constraints, places: Places, notes: Notes) -> Fields:
+def measure_fields(
+    prior: Prior, constraints: Constraints, places: Places, notes: Notes, runner: Runner = SERIAL
+) -> Fields:
     """The fields that best explain the prior's errors, or the default ones with no evidence."""
     scales, classes = scales_for(constraints.area.sum()), constraints.classes
     if prior.anchor:
@@ -55,7 +61,7 @@ def measure_fields(prior: Prior, constraints: Constraints, places: Places, notes
     if len(misses := _misses(prior, constraints)):
         # Zones of about one size cannot tell how the error divides among scales.
         laws = _laws([_DEFAULT.slope], [_DEFAULT.by_cover], scales)
-        likelihood = _of_totals(misses, prior, constraints, places, scales, laws)
+        likelihood = _of_totals(misses, prior, constraints, places, scales, laws, runner)
         if prior.held_out is None and "left_out" not in prior.tables:
             likelihood[:, _LEVELS < _LEAST_UNCHECKED] = -1e6
         source = f"{counted(len(misses), 'total')} that the prior had not seen"
@@ -160,14 +166,14 @@ def _overlap(spacings: np.ndarray) -> np.ndarray:
 
 
 def _misses(prior: Prior, constraints: Constraints) -> pd.DataFrame:
-    """The totals of single classes with their ``units``, beside predictions made without them."""
-    columns = ["zone", "class", "area_ha", "units"]
+    """The totals of single classes as ``total``, beside predictions made without them."""
     rows = [
-        (total.zone, total.classes[0], total.area_ha, total.units)
+        (total.zone, total.classes[0], total.area_ha, total)
         for total in constraints.totals
         if len(total.classes) == 1 and len(total.units) and not total.sd_ha
     ]
-    table = pd.DataFrame(rows, columns=columns).drop_duplicates(["zone", "class"])
+    table = pd.DataFrame(rows, columns=["zone", "class", "area_ha", "total"])
+    table = table.drop_duplicates(["zone", "class"])
     if "left_out" in prior.tables:
         predicted = prior.tables["left_out"][["zone", "class", "predicted_ha"]]
         table = table.merge(predicted.drop_duplicates(["zone", "class"]))
@@ -175,11 +181,7 @@ def _misses(prior: Prior, constraints: Constraints) -> pd.DataFrame:
         return table.iloc[:0]
     else:
         area = constraints.area.to_numpy()
-        hectares = {name: area * shares.to_numpy() for name, shares in prior.shares.items()}
-        table["predicted_ha"] = [
-            hectares[name][units].sum()
-            for name, units in zip(table["class"], table["units"], strict=True)
-        ]
+        table["predicted_ha"] = hectares_of(list(table["total"]), area, prior.shares)
     # An error that all zones share is no error of the pattern.
     by_class = table.groupby("class")[["area_ha", "predicted_ha"]].transform("sum")
     table["predicted_ha"] *= by_class["area_ha"] / by_class["predicted_ha"]
@@ -194,26 +196,25 @@ def _of_totals(
     places: Places,
     scales: list[Scale],
     laws: np.ndarray,
+    runner: Runner,
 ) -> np.ndarray:
     """The log-likelihood of the totals, under the distribution that a zone's interval has."""
     area, classes = constraints.area.to_numpy(), constraints.classes
     zone, column = pd.factorize(misses["zone"])[0], classes.get_indexer(misses["class"])
-    members = list(misses.drop_duplicates("zone")["units"])
-    ends = np.cumsum([0, *map(len, members)])
-    within = sparse.csr_array(
-        (np.ones(ends[-1]), np.concatenate(members), ends), shape=(len(members), len(area))
-    )
+    within = incidence([one.units for one in misses.drop_duplicates("zone")["total"]], len(area))
     land = (within @ area)[zone]
     predicted = np.minimum(misses["predicted_ha"].to_numpy() / land, 0.99)
 
     # Each field's variance in each zone, against the study, as a multiple of a single place's.
-    shares = prior.shares[classes].to_numpy()
-    moves, study = amplitude(area[:, None], shares), np.zeros(len(area), dtype=np.int64)
-    parts = Parts(within, study, moves.astype(float))
-    kept = np.array(
-        [AtomLoads(*places.nodes(s), study, moves).contrast(parts)[zone, column] for s in scales]
-    )
-    expected = (within @ (area[:, None] * shares))[zone, column] / land
+    moves, held = scratch.zeros((len(area), len(classes)), np.float32), []
+    for number, name in enumerate(classes):
+        shares = prior.shares[name].to_numpy()
+        moves[:, number] = amplitude(area, shares)
+        held.append(within @ (area * shares))
+        scratch.release()
+    of_scale = partial(_against_the_study, within, moves, places)
+    kept = np.array(runner.each_here(of_scale, scales))[:, zone, column]
+    expected = np.array(held)[column, zone] / land
     kept /= (land * sensitivity(expected)) ** 2 + TINY
     kept *= sensitivity(predicted) ** 2 / (predicted * (1 - predicted))
     concentration = -np.log(laws @ kept + TINY)  # shapes x levels x totals
@@ -230,3 +231,25 @@ def _of_totals(
     each = table[below, total] * (1 - at % 1) + table[below + 1, total] * (at % 1)
     weight = np.minimum(1, _FULL_WEIGHT / np.bincount(column, minlength=len(classes)).clip(1))
     return each @ np.eye(len(classes))[column] * weight
+
+
+def _against_the_study(
+    within: sparse.csr_array, moves: np.ndarray, places: Places, scale: Scale
+) -> np.ndarray:
+    """Zones x classes: one field's variance in a zone's hectares, less its part of all hectares."""
+    nodes, weights = places.nodes(scale)
+    (zones, units), count, weights = within.shape, nodes.max() + 1, weights.astype(np.float32)
+    zone, unit = np.repeat(np.arange(zones), np.diff(within.indptr)), within.indices
+    pair, keys = pd.factorize((zone[:, None] * count + nodes[unit]).ravel())
+    zone, node = np.divmod(keys, count)
+    in_study = summing(nodes, np.arange(units)[:, None], weights, (count, units))
+    in_zones = summing(pair.reshape(-1, 4), unit[:, None], weights[unit], (len(keys), units))
+    by_zone, variances = summing(zone, np.arange(len(keys)), 1.0, (zones, len(keys))), []
+    for columns in scratch.batches(moves.shape[1], units):
+        own = np.ascontiguousarray(moves[:, columns])
+        whole, inside = in_study @ own, (in_zones @ own).astype(float)
+        part = (within @ own) / np.maximum(own.sum(axis=0, dtype=float), TINY)
+        alone, together = by_zone @ inside**2, by_zone @ (inside * whole[node])
+        variance = alone - 2 * part * together + part**2 * (whole**2).sum(axis=0, dtype=float)
+        variances.append(np.maximum(variance, 0))
+    return np.hstack(variances)

@@ -1,14 +1,17 @@
 """Sum shares over validation zones, and score them against what was observed there."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import geopandas as gpd
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from geodisagg.core.notes import Notes
 from geodisagg.core.settings import OTHER
 from geodisagg.errors import listing
+from geodisagg.io import scratch
 from geodisagg.totals.figures import Figures
 from geodisagg.units import ground
 from geodisagg.units.build import Units
@@ -82,16 +85,29 @@ class Validation:
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("class")
 
 
-def compare_all(
-    units: Units, shares: pd.DataFrame, tables: list[Figures], notes: Notes
-) -> tuple[Validation, gpd.GeoSeries]:
-    """The comparison with all the tables, and the polygons of the zones that it holds."""
-    hectares = dict.fromkeys(["observed_ha", *ESTIMATES], np.empty(0))
-    compared = [pd.DataFrame({"zone": [], "class": []}, dtype=str).assign(**hectares)]
-    polygons = [units.regions.iloc[:0]]
-    for number, figures in enumerate(tables, start=1):
-        observed, zones = comparable(figures, units, list(shares.columns), notes)
-        if len(observed):
+class Comparison:
+    """The figures that a map can be compared with.
+
+    Attributes
+    ----------
+    figures
+        The ``zone`` and ``class`` of each.
+    zones
+        The polygons of their zones.
+    groups
+        The classes that each group among them counts.
+    """
+
+    def __init__(
+        self, units: Units, tables: list[Figures], classes: list[str], notes: Notes
+    ) -> None:
+        self._units = units
+        self._tables: list[tuple[pd.DataFrame, dict[str, tuple[str, ...]], gpd.GeoSeries]] = []
+        polygons = [units.regions.iloc[:0]]
+        for number, figures in enumerate(tables, start=1):
+            observed, zones = comparable(figures, units, classes, notes)
+            if not len(observed):
+                continue
             labels = {zone: f"{zone} (table {number})" for zone in _clashes(zones, polygons)}
             if labels:
                 notes.info(
@@ -100,11 +116,22 @@ def compare_all(
                     f"are called {listing(labels.values(), most=3)}.",
                 )
                 observed, zones = observed.replace({"zone": labels}), zones.rename(index=labels)
-            compared.append(_compare(units, shares, observed, figures.groups, zones))
+            self._tables.append((observed, figures.groups, zones))
             polygons.append(zones)
-    zones = pd.concat(polygons)
-    compared = [part for part in compared if len(part)] or compared[:1]
-    return Validation(pd.concat(compared, ignore_index=True)), zones[~zones.index.duplicated()]
+        zones = pd.concat(polygons)
+        self.zones = zones[~zones.index.duplicated()]
+        self.groups = {name: own for table in tables for name, own in table.groups.items()}
+        self.figures = _stacked([observed[["zone", "class"]] for observed, *_ in self._tables])
+
+    def of(self, shares: pd.DataFrame) -> Validation:
+        compared = [_compare(self._units, shares, *table) for table in self._tables]
+        return Validation(_stacked(compared, ["observed_ha", *ESTIMATES]))
+
+
+def _stacked(tables: list[pd.DataFrame], numbers: Sequence[str] = ()) -> pd.DataFrame:
+    none = pd.DataFrame({"zone": [], "class": []}, dtype=str)
+    empty = none.assign(**dict.fromkeys(numbers, np.empty(0)))
+    return pd.concat(tables or [empty], ignore_index=True)
 
 
 def _clashes(zones: gpd.GeoSeries, earlier: list[gpd.GeoSeries]) -> list[str]:
@@ -125,18 +152,20 @@ def _compare(
     groups: dict[str, tuple[str, ...]],
     zones: gpd.GeoSeries,
 ) -> pd.DataFrame:
-    members = {name: list(groups.get(name, [name])) for name in observed["class"].unique()}
-    shares = pd.DataFrame({name: shares[own].sum(axis="columns") for name, own in members.items()})
-    area, region = units.table["area_ha"], units.table["region"]
-    hectares = shares.loc[area.index].mul(area, axis="index")
-    regional_shares = hectares.groupby(region).sum().div(area.groupby(region).sum(), axis="index")
-    by_area = regional_shares.loc[region].to_numpy() * area.to_numpy()[:, None]
-    fractions = units.fractions_in(zones)
-    cells = zones.index.get_indexer(observed["zone"]), shares.columns.get_indexer(observed["class"])
+    area, region = units.table["area_ha"].to_numpy(), pd.factorize(units.table["region"])[0]
+    in_zones = units.fractions_in(zones) @ sparse.diags_array(area)
+    in_regions = sparse.csr_array((area, (region, np.arange(len(area)))))
+    means = sparse.diags_array(1 / in_regions.sum(axis=1)) @ in_regions
+    shares = shares if shares.index.equals(units.table.index) else shares.loc[units.table.index]
+    allocated = scratch.times(in_zones, shares)
+    by_area = in_zones @ (in_regions.T > 0) @ scratch.times(means, shares)
+    zone = zones.index.get_indexer(observed["zone"])
+    code, names = pd.factorize(observed["class"])
+    counted = np.array([shares.columns.isin(groups.get(name, [name])) for name in names])[code]
     return observed[["zone", "class"]].assign(
         observed_ha=observed["area_ha"],
-        allocated_ha=(fractions @ hectares.to_numpy())[cells],
-        by_area_ha=(fractions @ by_area)[cells],
+        allocated_ha=allocated[zone].sum(axis=1, where=counted),
+        by_area_ha=by_area[zone].sum(axis=1, where=counted),
     )
 
 

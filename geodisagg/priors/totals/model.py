@@ -16,13 +16,13 @@ from geodisagg.core.runner import Runner
 from geodisagg.core.settings import OTHER
 from geodisagg.models.sums.model import Places, Sums, SumsFit, fit_sums
 from geodisagg.priors.interface import Evidence
+from geodisagg.priors.pieces import predict_in_pieces
 from geodisagg.priors.totals.legend import Legend, read_legend
 from geodisagg.priors.totals.terms import Terms
 from geodisagg.priors.totals.zone_sums import Lesson, ZoneSums
 from geodisagg.totals.placement import Total
 
 ALL_CROPS = "(all crops)"
-_ROWS_AT_ONCE = 20_000
 _MOST_CROPLAND = 0.95  # as a start: a logit cannot leave certainty
 
 # The variance of each block's coefficients before any zone is left out: in the logit of cropland,
@@ -53,6 +53,23 @@ class Logit:
 
     def shares(self, terms: np.ndarray, cover: np.ndarray) -> np.ndarray:
         return softmax(self.offset[cover] + terms @ self.coefficients.astype(np.float32), axis=1)
+
+
+@dataclass(frozen=True)
+class _Predictor:
+    terms: Terms
+    crops: Logit
+    cropland: Logit | None
+
+    def __call__(self, units: pd.DataFrame, layers: pd.DataFrame) -> np.ndarray:
+        terms = self.terms.of(units, layers)
+        cover = self.terms.describer.covers.get_indexer(units["cover"])
+        shares = self.crops.shares(terms, cover)
+        if self.cropland:
+            cropped, rest = self.cropland.shares(terms, cover).T
+            shares *= cropped[:, None]
+            shares[:, -1] += rest
+        return shares[None]
 
 
 class TotalsModel:
@@ -146,20 +163,9 @@ class TotalsModel:
 
     def predict(self, units: pd.DataFrame, layers: pd.DataFrame) -> pd.DataFrame:
         """The shares of the crops and ``OTHER``: of the land, or of a given cropland."""
-        shares = np.empty((len(units), len(self.crops) + 1))
-
-        def predict_piece(start: int) -> None:
-            rows = slice(start, start + _ROWS_AT_ONCE)
-            terms = self.terms.of(units.iloc[rows], layers.iloc[rows])
-            cover = self.terms.describer.covers.get_indexer(units["cover"].iloc[rows])
-            shares[rows] = self._crops.shares(terms, cover)
-            if self._cropland:
-                cropped, rest = self._cropland.shares(terms, cover).T
-                shares[rows] *= cropped[:, None]
-                shares[rows, -1] += rest
-
-        self._runner.each_here(predict_piece, range(0, len(units), _ROWS_AT_ONCE))
-        return pd.DataFrame(shares, units.index, [*self.crops, OTHER], copy=False)
+        predictor = _Predictor(self.terms, self._crops, self._cropland)
+        columns = [*self.crops, OTHER]
+        return predict_in_pieces(lambda _: predictor, units, layers, columns, self._runner)[0]
 
     @property
     def left_out(self) -> pd.DataFrame:

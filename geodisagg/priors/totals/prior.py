@@ -10,8 +10,9 @@ from geodisagg.core.notes import Notes
 from geodisagg.core.runner import Runner
 from geodisagg.core.settings import OTHER
 from geodisagg.errors import counted, listing
+from geodisagg.io import scratch
 from geodisagg.models.sums.ridge import FEWEST_ROWS
-from geodisagg.priors.cover import ASSUMED_ERROR, variance_of
+from geodisagg.priors.cover import ASSUMED_ERROR, by_unit, variance_of
 from geodisagg.priors.interface import Evidence, Prior, named_maps, note_unseen
 from geodisagg.priors.parts import in_parts, mean_of_parts, wide_parts
 from geodisagg.priors.totals.model import TotalsModel, legend_of
@@ -26,7 +27,7 @@ def legend_prior(evidence: Evidence) -> Prior:
     """The shares that the covers' labels suggest, before any total is seen."""
     crops = legend_of(evidence).room / len(evidence.crops)
     by_cover = crops.assign(**{OTHER: 1 - crops.sum(axis="columns")})
-    shares = by_cover.loc[evidence.units["cover"]].set_axis(evidence.units.index)
+    shares = by_unit(by_cover, evidence.units["cover"])
     return Prior(shares, variance_of(shares, ASSUMED_ERROR))
 
 
@@ -58,8 +59,9 @@ def with_rare_classes(prior: Prior, evidence: Evidence, runner: Runner, notes: N
     note_unseen([name for name in evidence.classes if name not in rare], evidence.points, notes)
     if not rare or not _has_land(totals, evidence):
         return prior
-    before = prior.shares.loc[evidence.units.index]
-    cropland = before[evidence.crops].sum(axis="columns").to_numpy()
+    rows = prior.shares.index.get_indexer(evidence.units.index)
+    crops = (part[evidence.crops].sum(axis="columns") for _, part in scratch.by_rows(prior.shares))
+    cropland = np.concatenate(list(crops))[rows]
     if seen.sum() >= _FEW_POINTS:
         model = TotalsModel(evidence, [*totals, *earlier], runner, rare, cropland)
         learned = _predict(model, evidence)[rare].mul(cropland, axis="index")
@@ -68,17 +70,23 @@ def with_rare_classes(prior: Prior, evidence: Evidence, runner: Runner, notes: N
         learned = _predict(model, evidence)[rare]
 
     trust = seen[rare] / _FEW_POINTS
-    after = before.copy()
-    after[rare] = (before[rare] + _TINY) ** trust * (learned + _TINY) ** (1 - trust)
-    shares, variance = prior.shares.copy(), prior.variance.copy()
-    shares.loc[after.index] = after.div(after.sum(axis="columns"), axis="index")
-    variance[rare] = variance_of(shares[rare], ASSUMED_ERROR)
+    shares, variance = (scratch.Filling(prior.shares.index, prior.shares.columns) for _ in range(2))
+    for batch, before in scratch.by_rows(prior.shares):
+        told = before.index.intersection(learned.index)
+        after = before.copy()
+        after.loc[told, rare] = (before.loc[told, rare] + _TINY) ** trust * (
+            learned.loc[told] + _TINY
+        ) ** (1 - trust)
+        shares[batch] = after = after.div(after.sum(axis="columns"), axis="index")
+        variance[batch] = prior.variance.iloc[batch].assign(
+            **variance_of(after[rare], ASSUMED_ERROR)
+        )
     (notes.info if seen[rare].all() else notes.warn)(
         _STAGE,
         f"The survey saw too little of {listing(rare, most=30)}, so where these grow is learned "
         f"from the totals of {counted(model.zone_count, 'zone')} too.",
     )
-    return replace(prior, shares=shares, variance=variance)
+    return replace(prior, shares=shares.table, variance=variance.table)
 
 
 def _lessons(evidence: Evidence) -> tuple[list[Total], list[Total]]:
