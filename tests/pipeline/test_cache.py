@@ -258,6 +258,6 @@ def test_concurrent_writers_never_show_half_an_entry(folder):
 def test_an_earlier_result_is_loaded_once(tmp_path, monkeypatch):
     gd.run(quick()).to_geopackage(tmp_path / "earlier.gpkg")
     loaded = []
-    monkeypatch.setattr(reader, "load", lambda path: loaded.append(path) or gd.load(path))
+    monkeypatch.setattr(reader, "load_result", lambda path: loaded.append(path) or gd.load(path))
     gd.run(quick(prior={"model": "result", "path": tmp_path / "earlier.gpkg"}))
     assert len(loaded) == 1
