@@ -147,7 +147,7 @@ def _coefficients(model: MultilevelLogit, describer: Describer, classes: pd.Inde
 
 def _effect_table(model: MultilevelLogit, classes: pd.Index) -> pd.DataFrame:
     """The standard deviation that cross-validation allowed each effect's coefficients."""
-    covariance = np.linalg.inv(model.shrinkage.precisions()[:, 0])
+    covariance = np.linalg.inv(model.shrinkage.precisions())
     rows = [
         (effect.name, effect.spacing or np.nan, name, sd)
         for effect, sds in zip(

@@ -4,11 +4,13 @@ from scipy.optimize import minimize
 from scipy.special import log_softmax, softmax
 from sklearn.linear_model import LogisticRegression
 
+from geodisagg.core.runner import open_runner
 from geodisagg.models.multilevel import model, shrinkage
 from geodisagg.models.multilevel.design import Basis, Effect, Features
 from geodisagg.models.multilevel.lattice import LocalMeans
-from geodisagg.models.multilevel.newton import Logits
+from geodisagg.models.multilevel.logit import Logit
 from geodisagg.models.multilevel.patches import cut_patches
+from geodisagg.models.multilevel.products import padded
 
 EFFECTS = [
     Effect("constant", "one"),
@@ -29,34 +31,53 @@ def simulate(count, waves, seed=0):
     return Features(xy, blocks, {"kind": rng.integers(3, size=count)}), classes, truth
 
 
-def logits(count, weights):
-    features, classes, _ = simulate(count, waves=2)
+def as_matrix(design):
+    matrix = np.zeros((len(design.dense), design.width))
+    matrix[:, : design.dense.shape[1]] = design.dense
+    np.add.at(matrix, (np.arange(len(matrix))[:, None], design.columns), design.values)
+    return matrix
+
+
+def logit_of(weights):
+    features, classes, _ = simulate(len(weights), waves=2)
     basis = Basis(EFFECTS, features)
     design = basis.design(features)
-    matrix = design.times(np.eye(design.width, dtype=np.float32)).astype(float)
-    return Logits(design, basis.spans, classes, weights, np.zeros(3)), matrix
+    logit = Logit(design, basis.spans, classes, weights.astype(np.float32), np.zeros(3))
+    return logit, as_matrix(design)
+
+
+@pytest.mark.parametrize("classes", [3, 11])
+def test_the_products_agree_with_those_of_the_whole_matrix(classes):
+    rng = np.random.default_rng(0)
+    logit, matrix = logit_of(rng.uniform(0.2, 2, 2500))
+    design = logit.design
+    by_row, by_column = (padded(rng.normal(size=(count, classes))) for count in matrix.shape)
+    np.testing.assert_allclose(design.times(by_column), matrix @ by_column, atol=1e-5)
+    np.testing.assert_allclose(design.transposed_times(by_row), matrix.T @ by_row, atol=1e-3)
+    some = matrix[:, chosen := np.array([20, 1, 3, 12])]
+    gram = some.T * logit.weights @ some
+    np.testing.assert_allclose(design.gram(chosen, logit.weights), gram, rtol=1e-4, atol=1e-3)
 
 
 def test_the_fit_agrees_with_scikit_learn():
-    weights = np.random.default_rng(1).uniform(0.2, 2, (400, 2))
-    fit, matrix = logits(400, weights)
-    assert fit.fit(np.tile(2 * np.eye(3), (len(EFFECTS), 2, 1, 1)), tolerance=1e-8)
-    for k in range(2):
-        peer = LogisticRegression(C=0.5, fit_intercept=False, tol=1e-10, max_iter=1000)
-        peer.fit(matrix, fit.classes, weights[:, k])
-        np.testing.assert_allclose(fit.coefficients[:, k], peer.coef_.T, atol=2e-3)
+    logit, matrix = logit_of(np.random.default_rng(1).uniform(0.2, 2, 400))
+    found = logit.fit(np.tile(2 * np.eye(3), (len(EFFECTS), 1, 1)), tolerance=1e-8)
+    assert found.converged
+    peer = LogisticRegression(C=0.5, fit_intercept=False, tol=1e-10, max_iter=1000)
+    peer.fit(matrix, logit.classes, logit.weights)
+    np.testing.assert_allclose(found.coefficients[:, :3], peer.coef_.T, atol=2e-3)
 
 
 def test_the_held_out_gradient_agrees_with_finite_differences():
     held_out = (np.arange(300) % 3 == 0).astype(np.float32)[:, None]
-    fit, matrix = logits(300, 1 - held_out)
+    fit, matrix = logit_of(np.ones(300))
     settings = shrinkage.Shrinkage.initial(np.array([False, False, False, True]), 3)
-    settings.likeness = np.array([[[1, 0.6, -0.3], [0.6, 1, 0], [-0.3, 0, 1]]])
+    settings.likeness = np.array([[1, 0.6, -0.3], [0.6, 1, 0], [-0.3, 0, 1]])
     found = np.eye(3)[fit.classes]
 
     def held_out_loss():
         sizes = [span.stop - span.start for span in fit.spans]
-        precision = np.repeat(settings.precisions()[:, 0], sizes, axis=0)
+        precision = np.repeat(settings.precisions(), sizes, axis=0)
 
         def objective(flat):
             b = flat.reshape(-1, 3)
@@ -68,8 +89,10 @@ def test_the_held_out_gradient_agrees_with_finite_differences():
         best = minimize(objective, start, jac=True, method="L-BFGS-B", tol=1e-15).x
         return -(held_out * found * log_softmax(matrix @ best.reshape(-1, 3), axis=1)).sum()
 
-    fit.fit(settings.precisions(), tolerance=1e-8)
-    slopes = shrinkage.gradient(settings, fit, fit.solve(-fit.score(held_out), 1e-4))
+    seen, unseen = fit.take(held_out[:, 0] == 0), fit.take(held_out[:, 0] == 1)
+    best = seen.fit(settings.precisions(), tolerance=1e-8)
+    adjoint = seen.solve(best, -unseen.score(unseen.shares(best.coefficients)), 1e-4)
+    slopes = shrinkage.gradient(settings, fit.spans, best.coefficients, adjoint)
     checked = [(settings.own, 1), (settings.shared, 3), (settings.by_class, (1, 2))]
     for slope, (setting, place) in zip(slopes, checked, strict=True):
         setting[place] += 0.02
@@ -89,6 +112,20 @@ def test_a_known_truth_is_recovered_with_honest_errors(most_in_a_fit, monkeypatc
     shares, variance = fitted.predict(elsewhere)
     assert np.abs(shares - truth).mean() < 0.04
     assert 0.6 < np.sqrt(((shares - truth) ** 2).mean() / variance.mean()) < 1.6
+
+
+@pytest.mark.parametrize("cluster", [1, 5000])  # the larger leaves two folds empty
+def test_any_number_of_cores_gives_the_same_bits(cluster):
+    features, classes, _ = simulate(1500, waves=2)
+    found = []
+    for workers in (1, 3):
+        with open_runner(workers, None) as runner:
+            fit = model.fit_multilevel(
+                EFFECTS, features, classes, 3, np.ones(1500), cluster, runner
+            )
+        found.append(fit.predict(features))
+    assert np.isfinite(found[0]).all()
+    np.testing.assert_array_equal(*found)
 
 
 def test_cross_validation_shrinks_an_effect_that_is_not_there():

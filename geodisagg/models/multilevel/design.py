@@ -3,11 +3,13 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
-import numba
 import numpy as np
 import pandas as pd
 
 from geodisagg.models.multilevel.lattice import corners
+from geodisagg.models.multilevel.products import add_gathered, add_scattered, aligned_zeros
+
+_ROWS_AT_ONCE = 2048
 
 
 @dataclass(frozen=True)
@@ -61,19 +63,36 @@ class Design:
     values: np.ndarray
     width: int
 
+    def take(self, rows: np.ndarray | slice) -> "Design":
+        return Design(self.dense[rows], self.columns[rows], self.values[rows], self.width)
+
     def times(self, coefficients: np.ndarray) -> np.ndarray:
-        """The product with an array that has a row for each column of the matrix."""
-        flat = coefficients.reshape(self.width, -1)
-        product = self.dense @ flat[: self.dense.shape[1]]
-        _add_gathered(self.columns, self.values, flat, product)
-        return product.reshape(-1, *coefficients.shape[1:])
+        """The product with a `padded` table that has a row for each column of the matrix."""
+        product = self.dense @ coefficients[: self.dense.shape[1]]
+        add_gathered(self.columns, self.values, coefficients, product)
+        return product
 
     def transposed_times(self, by_row: np.ndarray) -> np.ndarray:
-        flat = by_row.reshape(len(by_row), -1)
-        product = np.zeros((self.width, flat.shape[1]), dtype=flat.dtype)
-        product[: self.dense.shape[1]] = self.dense.T @ flat
-        _add_scattered(self.columns, self.values, flat, product)
-        return product.reshape(-1, *by_row.shape[1:])
+        product = aligned_zeros(self.width, by_row.shape[1])
+        product[: self.dense.shape[1]] = self.dense.T @ by_row
+        add_scattered(self.columns, self.values, by_row, product)
+        return product
+
+    def gram(self, chosen: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The weighted products of some columns with each other."""
+        count = len(chosen)
+        place = np.full(self.width, count)  # the other columns all go to one that is left out
+        place[chosen] = np.arange(count)
+        gram = np.zeros((count + 1, count + 1), np.float32)
+        for first in range(0, len(weights), _ROWS_AT_ONCE):
+            part = self.take(rows := slice(first, first + _ROWS_AT_ONCE))
+            block = np.zeros((len(part.dense), count + 1), np.float32)
+            block[:, place[: part.dense.shape[1]]] = part.dense
+            starts = np.arange(0, block.size, count + 1)[:, None]
+            block.ravel()[place.take(part.columns) + starts] = part.values
+            block *= np.sqrt(weights[rows, None])
+            gram += block.T @ block
+        return gram[:count, :count]
 
     def squared(self) -> "Design":
         return replace(self, dense=self.dense**2, values=self.values**2)
@@ -118,31 +137,9 @@ class Basis:
         return Design(joined[0], joined[1], joined[2], self.spans[-1].stop)
 
 
-@numba.njit(cache=True, nogil=True, fastmath=True)
-def _add_gathered(
-    columns: np.ndarray, values: np.ndarray, source: np.ndarray, target: np.ndarray
-) -> None:
-    for row in range(len(columns)):
-        into, at, value = target[row], columns[row], values[row]
-        whole = len(at) - len(at) % 4
-        for e in range(0, whole, 4):  # four at a time, to load and store the sums less often
-            a, b, c, d = source[at[e]], source[at[e + 1]], source[at[e + 2]], source[at[e + 3]]
-            p, q, r, s = value[e], value[e + 1], value[e + 2], value[e + 3]
-            for k in range(len(into)):
-                into[k] += p * a[k] + q * b[k] + r * c[k] + s * d[k]
-        for e in range(whole, len(at)):
-            a, p = source[at[e]], value[e]
-            for k in range(len(into)):
-                into[k] += p * a[k]
-
-
-@numba.njit(cache=True, nogil=True, fastmath=True)
-def _add_scattered(
-    columns: np.ndarray, values: np.ndarray, source: np.ndarray, target: np.ndarray
-) -> None:
-    for row in range(len(columns)):
-        taken = source[row]
-        for entry in range(columns.shape[1]):
-            value, into = values[row, entry], target[columns[row, entry]]
-            for k in range(len(taken)):
-                into[k] += value * taken[k]
+def times_by_effect(table: np.ndarray, spans: Sequence[slice], matrices: np.ndarray) -> np.ndarray:
+    """Each effect's rows of a table, times that effect's matrix."""
+    product = np.empty_like(table)
+    for span, matrix in zip(spans, matrices, strict=True):
+        np.matmul(table[span], matrix, product[span])
+    return product

@@ -11,11 +11,13 @@ from scipy.special import softmax
 
 from geodisagg.core.runner import SERIAL, Runner
 from geodisagg.models.multilevel.design import Basis, Effect, Features
-from geodisagg.models.multilevel.newton import Logits
+from geodisagg.models.multilevel.logit import Logit
 from geodisagg.models.multilevel.patches import Patch, cut_patches
-from geodisagg.models.multilevel.shrinkage import Shrinkage, cross_validate
+from geodisagg.models.multilevel.products import padded
+from geodisagg.models.multilevel.shrinkage import Fold, Shrinkage, cross_validate
 
 _FOLDS = 3
+_TOLERANCE = 2e-4
 _MOST_POINTS = 20_000  # in one fit
 _TUNING_BLOCKS = 25
 _MARGIN = 6  # in spacings of the finest effect
@@ -34,8 +36,10 @@ class Fit:
     def predict(self, features: Features) -> np.ndarray:
         """Shares and their variances, which take the coefficients' errors to be independent."""
         design = self.basis.design(features)
-        shares = softmax(design.times(self.coefficients) + self.offset, axis=1)
-        errors = design.squared().times(self.variances)
+        classes = len(self.offset)
+        log_odds = design.times(padded(self.coefficients))[:, :classes]
+        shares = softmax(log_odds + self.offset, axis=1)
+        errors = design.squared().times(padded(self.variances))[:, :classes]
         of_all = (shares**2 * errors).sum(axis=1, keepdims=True)
         linearised = shares**2 * np.maximum((1 - 2 * shares) * errors + of_all, 0)
         # No share varies more than a coin; this approaches that bound smoothly.
@@ -84,10 +88,10 @@ class _Sample(NamedTuple):
             points=self.points.take(rows), classes=self.classes[rows], weights=self.weights[rows]
         )
 
-    def logits(self, weights: np.ndarray) -> tuple[Basis, Logits]:
+    def logit(self) -> tuple[Basis, Logit]:
         basis = Basis(self.effects, self.points)
-        design = basis.design(self.points)
-        return basis, Logits(design, basis.spans, self.classes, weights, self.offset)
+        design, weights = basis.design(self.points), self.weights.astype(np.float32)
+        return basis, Logit(design, basis.spans, self.classes, weights, self.offset)
 
 
 def fit_multilevel(
@@ -111,38 +115,38 @@ def fit_multilevel(
     some = sample.take(rows)
     squares = _squares(some.points.xy, cluster)
     fold = np.random.default_rng(0).permutation(squares.max() + 1)[squares] % _FOLDS
-    ((shrinkage, loss, tuned, unseen),) = runner.map(_tune, [(some, fold)], "Tuning the model", 1)
+    shrinkage, tuned, unseen = _tune(some, fold, runner)
 
     margin = _MARGIN * min(effect.spacing or np.inf for effect in effects)
     patches = cut_patches(points.xy, math.ceil(len(classes) / _MOST_POINTS), margin)
     start = tuned if len(some.classes) == len(classes) else None
     tasks = ((sample.take(patch.holds(points.xy)), shrinkage, start) for patch in patches)
     fits = list(runner.map(_fit, tasks, "Fitting the model", len(patches)))
-    null_loss = -np.average(some.offset[some.classes], weights=some.weights)
-    return MultilevelLogit(
-        patches, fits, shrinkage, loss, float(null_loss), Folds(rows, fold, unseen)
-    )
+    found = np.log(unseen[np.arange(len(rows)), some.classes]), some.offset[some.classes]
+    loss, null_loss = (-float(np.average(logs, weights=some.weights)) for logs in found)
+    return MultilevelLogit(patches, fits, shrinkage, loss, null_loss, Folds(rows, fold, unseen))
 
 
-def _tune(task: tuple[_Sample, np.ndarray]) -> tuple[Shrinkage, float, np.ndarray, np.ndarray]:
-    """The shrinkage, its held-out loss, the folds' mean coefficients, and the held-out shares."""
-    sample, fold = task
-    held_out = sample.weights[:, None] * (fold[:, None] == np.arange(_FOLDS))
-    basis, folds = sample.logits(sample.weights[:, None] - held_out)
+def _tune(
+    sample: _Sample, fold: np.ndarray, runner: Runner
+) -> tuple[Shrinkage, np.ndarray, np.ndarray]:
+    """The shrinkage, the folds' mean coefficients, and the held-out shares."""
+    basis, logit = sample.logit()
+    folds = [Fold(logit.take(fold != k), logit.take(fold == k)) for k in range(_FOLDS)]
     is_local = np.array([effect.spacing is not None for effect in basis.effects])
-    shrinkage, loss = cross_validate(folds, held_out, is_local)
-    unseen = folds.shares[np.arange(len(fold)), fold]
-    return shrinkage, loss, folds.coefficients.mean(axis=1), unseen
+    tuned = cross_validate(folds, is_local, runner)
+    unseen = np.empty((len(fold), len(sample.offset)), np.float32)
+    unseen[np.argsort(fold, kind="stable")] = np.vstack(tuned.shares)
+    return tuned.shrinkage, tuned.coefficients, unseen
 
 
 def _fit(task: tuple[_Sample, Shrinkage, np.ndarray | None]) -> Fit:
     sample, shrinkage, start = task
-    basis, logit = sample.logits(sample.weights[:, None])
-    if start is not None:
-        logit.coefficients[:, 0] = start
-    converged = logit.fit(shrinkage.precisions(), tolerance=2e-4)
-    variances = 1 / logit.curvature()[:, 0]
-    return Fit(basis, sample.offset, logit.coefficients[:, 0], variances, converged)
+    basis, logit = sample.logit()
+    solution = logit.fit(shrinkage.precisions(), _TOLERANCE, start)
+    tables = solution.coefficients, 1 / logit.curvature(solution)
+    coefficients, variances = (table[:, : len(sample.offset)] for table in tables)
+    return Fit(basis, sample.offset, coefficients, variances, solution.converged)
 
 
 def _tuning_rows(xy: np.ndarray, rng: np.random.Generator) -> np.ndarray:

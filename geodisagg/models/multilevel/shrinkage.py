@@ -6,13 +6,18 @@ class learns from common ones. The loss's gradient comes from differentiating th
 condition, which costs one linear solve however many settings there are.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import tee
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from geodisagg.models.multilevel.newton import Logits
+from geodisagg.core.runner import Runner
+from geodisagg.models.multilevel.logit import Logit, Solution
 
 _ROUNDS = 7
+_FIRST_TOLERANCE, _TOLERANCE, _ADJOINT_TOLERANCE = 1e-2, 1e-3, 0.15
 _START = np.log(0.1), np.log(0.04), 0.0  # of own, shared and by_class
 _FIRST_STEPS = 0.6, 0.6, 0.25
 _PULLS = 1.0, 1.0, 3.0  # toward the start: with few points, little is learnt and little moves
@@ -26,12 +31,12 @@ class Shrinkage:
     shared: np.ndarray
     by_class: np.ndarray
     is_local: np.ndarray
-    likeness: np.ndarray  # R, for each logit
+    likeness: np.ndarray  # R
 
     @classmethod
     def initial(cls, is_local: np.ndarray, classes: int) -> "Shrinkage":
         own, shared = (np.full(len(is_local), start) for start in _START[:2])
-        return cls(own, shared, np.zeros((2, classes)), is_local, np.zeros((1, classes, classes)))
+        return cls(own, shared, np.zeros((2, classes)), is_local, np.zeros((classes, classes)))
 
     @property
     def variances(self) -> np.ndarray:
@@ -39,67 +44,108 @@ class Shrinkage:
         return np.exp(self.own[:, None] + self.by_class[self.is_local.astype(int)])
 
     def precisions(self) -> np.ndarray:
-        """Effects by logits by classes by classes."""
-        own = self.variances[:, None, :, None] * np.eye(self.by_class.shape[1])
-        return np.linalg.inv(own + np.exp(self.shared)[:, None, None, None] * self.likeness)
+        """Effects by classes by classes."""
+        own = self.variances[:, :, None] * np.eye(self.by_class.shape[1])
+        return np.linalg.inv(own + np.exp(self.shared)[:, None, None] * self.likeness)
 
 
-def cross_validate(
-    folds: Logits, held_out: np.ndarray, is_local: np.ndarray
-) -> tuple[Shrinkage, float]:
-    """The shrinkage that best predicts the held-out rows, and their log-loss per point.
+class Fold(NamedTuple):
+    """The rows that a fit sees, and those that are held out."""
 
-    `folds` has one logit per fold. `held_out` is the weights of the rows that each did not see.
-    """
-    shrinkage = Shrinkage.initial(is_local, len(folds.offset))
+    seen: Logit
+    unseen: Logit
+
+
+class Tuned(NamedTuple):
+    """The chosen shrinkage, the folds' mean coefficients, and each fold's held-out shares."""
+
+    shrinkage: Shrinkage
+    coefficients: np.ndarray
+    shares: list[np.ndarray]
+
+
+def cross_validate(folds: Sequence[Fold], is_local: np.ndarray, runner: Runner) -> Tuned:
+    """The shrinkage that best predicts the held-out rows."""
+    classes = len(folds[0].seen.offset)
+    shrinkage = Shrinkage.initial(is_local, classes)
     settings = shrinkage.own, shrinkage.shared, shrinkage.by_class
     steps = [np.full(s.shape, step) for s, step in zip(settings, _FIRST_STEPS, strict=True)]
     signs = [np.zeros(setting.shape) for setting in settings]
-    folds.fit(shrinkage.precisions(), tolerance=5e-3)
-    shrinkage.likeness = _likeness(folds.shares)
-    adjoint = None
-    for _ in range(_ROUNDS):
-        folds.fit(shrinkage.precisions(), tolerance=1e-3)
-        adjoint = folds.solve(-folds.score(held_out), 0.1, adjoint)
-        slopes = gradient(shrinkage, folds, adjoint)
+    each = replace(runner, progress=None)
+
+    def run(function: Callable[[Any], Any], *arguments: Iterable[Any]) -> Iterator[Any]:
+        return each.map(function, zip(folds, *arguments, strict=True), "", len(folds))
+
+    solutions, likenesses = zip(*run(_first_fit, [shrinkage] * len(folds)), strict=True)
+    # The folds share the settings, but each has the R that it learnt without its held-out rows.
+    by_fold = [replace(shrinkage, likeness=likeness) for likeness in likenesses]
+    adjoints = (None,) * len(folds)
+    for _ in runner.counting(iter(range(_ROUNDS)), "Tuning the model", _ROUNDS):
+        # Two tasks for each fold, the second begun as the first ends, keep two cores evenly busy.
+        fitted, kept = tee(run(_refit, by_fold, solutions))
+        adjoints, slopes = zip(*run(_differentiate, by_fold, fitted, adjoints), strict=True)
+        solutions = tuple(kept)
         # Only signs are used (Rprop): the slopes differ by orders of magnitude, and are inexact.
         for k, setting in enumerate(settings):
-            sign = np.sign(slopes[k] + _PULLS[k] * (setting - _START[k]))
+            sign = np.sign(sum(slope[k] for slope in slopes) + _PULLS[k] * (setting - _START[k]))
             steps[k] *= np.where(sign * signs[k] < 0, 0.5, np.where(signs[k] == 0, 1, 1.1))
             setting -= sign * steps[k]
             signs[k] = sign
-    shrinkage.likeness = shrinkage.likeness.mean(axis=0, keepdims=True)
-    return shrinkage, folds.log_loss(held_out) / held_out.sum()
+    coefficients = [solution.coefficients for solution in solutions]
+    return Tuned(
+        replace(shrinkage, likeness=np.mean(likenesses, axis=0)),
+        np.mean(coefficients, axis=0),
+        [f.unseen.shares(c)[:, :classes] for f, c in zip(folds, coefficients, strict=True)],
+    )
 
 
-def gradient(shrinkage: Shrinkage, folds: Logits, adjoint: np.ndarray) -> list[np.ndarray]:
+def gradient(
+    shrinkage: Shrinkage, spans: Sequence[slice], coefficients: np.ndarray, adjoint: np.ndarray
+) -> list[np.ndarray]:
     """The held-out loss's slopes in ``own``, ``shared`` and ``by_class``.
 
     `adjoint` is the inverse Hessian times that loss's gradient in the coefficients.
     """
-    moments = np.array(
-        [
-            folds.coefficients[span].transpose(1, 2, 0) @ adjoint[span].swapaxes(0, 1)
-            for span in folds.spans
-        ]
-    )
+    classes = len(shrinkage.likeness)
+    moments = np.array([coefficients[span].T @ adjoint[span] for span in spans])
     precisions = shrinkage.precisions()
-    by_covariance = precisions @ moments @ precisions
-    by_variance = np.einsum("ekcc->ec", by_covariance) * shrinkage.variances
+    by_covariance = precisions @ moments[:, :classes, :classes] @ precisions
+    by_variance = np.einsum("ecc->ec", by_covariance) * shrinkage.variances
     local = shrinkage.is_local
     return [
         by_variance.sum(axis=1),
-        (by_covariance * shrinkage.likeness).sum(axis=(1, 2, 3)) * np.exp(shrinkage.shared),
+        (by_covariance * shrinkage.likeness).sum(axis=(1, 2)) * np.exp(shrinkage.shared),
         np.array([by_variance[~local].sum(axis=0), by_variance[local].sum(axis=0)]),
     ]
 
 
+def _first_fit(task: tuple[Fold, Shrinkage]) -> tuple[Solution, np.ndarray]:
+    fold, shrinkage = task
+    solution = fold.seen.fit(shrinkage.precisions(), _FIRST_TOLERANCE)
+    shares = np.vstack([solution.shares, fold.unseen.shares(solution.coefficients)])
+    return solution, _likeness(shares[:, : len(fold.seen.offset)])
+
+
+def _refit(task: tuple[Fold, Shrinkage, Solution]) -> Solution:
+    fold, shrinkage, last = task
+    return fold.seen.fit(shrinkage.precisions(), _TOLERANCE, last.coefficients, last.preconditioner)
+
+
+def _differentiate(
+    task: tuple[Fold, Shrinkage, Solution, np.ndarray | None],
+) -> tuple[np.ndarray, list[np.ndarray]]:
+    (seen, unseen), shrinkage, solution, last = task
+    slope = -unseen.score(unseen.shares(solution.coefficients))
+    adjoint = seen.solve(solution, slope, _ADJOINT_TOLERANCE, last)
+    return adjoint, gradient(shrinkage, seen.spans, solution.coefficients, adjoint)
+
+
 def _likeness(shares: np.ndarray) -> np.ndarray:
-    """For each logit, the main patterns in how the classes' log-odds move together."""
-    log_odds = np.log(shares, dtype=float).swapaxes(0, 1)
-    log_odds -= log_odds.mean(axis=2, keepdims=True)
+    """The main patterns in how the classes' log-odds move together."""
+    log_odds = np.log(shares, dtype=float)
     log_odds -= log_odds.mean(axis=1, keepdims=True)
-    log_odds /= np.linalg.norm(log_odds, axis=1, keepdims=True) + 1e-9
-    correlation = log_odds.swapaxes(1, 2) @ log_odds
+    log_odds -= log_odds.mean(axis=0)
+    log_odds /= np.linalg.norm(log_odds, axis=0) + 1e-9
+    correlation = log_odds.T @ log_odds
     squared = correlation @ correlation
-    return squared / (np.einsum("kcc->k", squared)[:, None, None] / shares.shape[2] + 1e-9)
+    return squared / (squared.diagonal().mean() + 1e-9)
