@@ -21,6 +21,7 @@ import pandas as pd
 import pyogrio
 
 from geodisagg import cli
+from geodisagg import result as result_page
 from geodisagg.export.qgis import project
 from geodisagg.pipeline import method as pipeline
 from geodisagg.pipeline import reader, year
@@ -36,12 +37,11 @@ STAGES = {
     "reconciliation": (year, "solve"),
     "sd, shared and expected error": (year.Mapper, "_judge"),
     "validation": (year, "compare_all"),
-    "polygons": (pipeline, "trace_units"),
     "table of units": (pipeline, "result_tables"),
     BEFORE_EXPORT: (pipeline, "disaggregate"),
 }
 WRITERS = {
-    "result.gpkg": (Result, "to_geopackage"),
+    "result.gpkg": (result_page, "write_geopackage"),
     "result.qgz": (project, "write_project"),
     "report.html": (Result, "to_report"),
 }

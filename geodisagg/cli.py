@@ -87,7 +87,7 @@ def run(
     """Disaggregate a study, and write result.gpkg, its QGIS project and report.html."""
     started = time.perf_counter()
     with _importing():
-        from geodisagg.core.runner import Runner, open_runner
+        from geodisagg.core.runner import open_runner
         from geodisagg.pipeline.method import disaggregate
         from geodisagg.study import Study
 
@@ -96,7 +96,7 @@ def run(
         make_folder(output)
         with open_runner(workers, scheduler, report) as runner:
             result = disaggregate(settings, runner, cache)
-        written = result._save(output, Runner(report))
+            written = result._save(output, runner)
         files = {name: WRITTEN.get(name, "a raster for the QGIS project") for name in written}
         _tell_outcome(report, result.notes, result.summary(), started, output, files)
 
@@ -265,7 +265,7 @@ def export(
         loaded = _load_for(output, result, year=year)
         is_csv = checked_suffix(output, (".parquet", ".csv")) == ".csv"
         (loaded.to_csv if is_csv else loaded.to_parquet)(output)
-    size = f"{len(loaded.units):,} units, {len(loaded.classes)} classes"
+    size = f"{len(loaded._units):,} units, {len(loaded.classes)} classes"
     typer.echo(f"Wrote {output}: {size}{'' if is_csv else _of_last_year(loaded)}.")
 
 

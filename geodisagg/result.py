@@ -1,6 +1,6 @@
 """The result of a run, and its file."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from os import PathLike
 from pathlib import Path
@@ -10,7 +10,7 @@ import pandas as pd
 
 from geodisagg.core.notes import Notes
 from geodisagg.core.progress import WRITING
-from geodisagg.core.runner import SERIAL, Runner
+from geodisagg.core.runner import Runner, open_runner
 from geodisagg.errors import InputError, counted
 from geodisagg.export.contents import Contents
 from geodisagg.export.geopackage.result_file import REMEDY, read_geopackage, write_geopackage
@@ -109,7 +109,7 @@ class Result(Contents):
         ...
         Misplaced share in 30 validation zones: ...
         """
-        units, used = self.units, self.points["dropped"].isna().sum()
+        units, used = self._units, self.points["dropped"].isna().sum()
         lines = [
             f"{self.name}: {counted(len(units), 'unit')} on {units['area_ha'].sum():,.0f} ha, "
             f"{counted(len(self.regions), 'region')}, {len(self.classes)} classes, "
@@ -559,20 +559,26 @@ class Result(Contents):
         >>> sorted(os.listdir("out"))
         ['report.html', 'result.gpkg', 'result.qgz']
         """
-        self._save(Path(folder), SERIAL)
+        with open_runner(None, None) as runner:
+            self._save(Path(folder), runner)
 
     def _save(self, folder: Path, runner: Runner) -> list[str]:
         """Returns the names of the files, with the GeoPackage first."""
+        # Two threads that import the same library at once can see it half made.
+        import matplotlib  # noqa: F401
+
         from geodisagg.export.qgis.project import write_project
 
         with replacing_together(folder) as drafts:
-            steps = [
-                partial(self.to_geopackage, drafts / "result.gpkg"),
-                partial(write_project, self, drafts / "result.gpkg"),
-                partial(self.to_report, drafts / "report.html"),
-            ]
-            for step in runner.counting(iter(steps), WRITING, len(steps)):
-                step()
+            geopackage = drafts / "result.gpkg"
+            with runner.beside(partial(self.to_report, drafts / "report.html")) as finish_report:
+                steps: list[Callable[[], None]] = [
+                    partial(write_geopackage, self, geopackage, runner),
+                    partial(write_project, self, geopackage),
+                    finish_report,
+                ]
+                for step in runner.counting(iter(steps), WRITING, len(steps)):
+                    step()
             names = [file.name for file in drafts.iterdir()]
         return sorted(names, key=lambda name: (not name.startswith("result."), name))
 

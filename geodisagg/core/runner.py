@@ -2,6 +2,7 @@
 
 import os
 import pickle
+import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
 Submit = Callable[[Callable[[Any], Any], Any], Any]  # returns a future
+_SHORT_TURN_SECONDS = 2e-4
 
 
 @dataclass(frozen=True)
@@ -42,7 +44,7 @@ class Runner:
         self, function: Callable[[Task], Outcome], tasks: Iterable[Task], label: str, total: int
     ) -> Iterator[Outcome]:
         """Yield the outcomes in the order of the tasks, which are consumed lazily."""
-        return self.counting(self._in_order(function, tasks), label, total)
+        return self.counting(self.in_order(function, tasks), label, total)
 
     def counting(self, outcomes: Iterator[Outcome], label: str, total: int) -> Iterator[Outcome]:
         """Show how many of the outcomes have been taken."""
@@ -61,9 +63,28 @@ class Runner:
         with ThreadPoolExecutor(self.threads) as pool:
             return list(pool.map(function, tasks))
 
-    def _in_order(
+    @contextmanager
+    def beside(self, task: Callable[[], Outcome]) -> Iterator[Callable[[], Outcome]]:
+        """Start a task here if there is a second core, and give the call that finishes it.
+
+        Meanwhile threads take short turns, or one that often gives up the GIL would mostly wait.
+        """
+        if self.threads == 1:
+            yield task
+            return
+        turn = sys.getswitchinterval()
+        sys.setswitchinterval(_SHORT_TURN_SECONDS)
+        try:
+            with ThreadPoolExecutor(1) as pool:
+                yield pool.submit(task).result
+        finally:
+            if turn > 2 * _SHORT_TURN_SECONDS:  # or else another such block will restore it
+                sys.setswitchinterval(turn)
+
+    def in_order(
         self, function: Callable[[Task], Outcome], tasks: Iterable[Task]
     ) -> Iterator[Outcome]:
+        """`map`, as a part of another stage."""
         if self.submit is None:
             yield from map(function, tasks)
             return

@@ -90,11 +90,11 @@ def _overlay(
     contents: Contents, given: gpd.GeoSeries, source: str, notes: Notes
 ) -> tuple[sparse.csr_array, pd.Index]:
     """The fraction of each unit id (columns) in each zone that holds any land, and those zones."""
-    grid, area = contents.footprints.grid, by_id(contents, contents.units["area_ha"])
+    grid, area = contents.footprints.grid, by_id(contents, contents._units["area_ha"])
     regions = ground.reproject(contents.regions.set_index("region").geometry, grid.crs, grid.bounds)
     zones = ground.reproject(given, grid.crs, grid.bounds)
     zones = zones[np.isfinite(zones.bounds).all(axis="columns")]
-    unit_region = contents.units["region"].reindex(area.index)
+    unit_region = contents._units["region"].reindex(area.index)
     fractions = apportion(contents.footprints, unit_region, regions, zones)
 
     cells = shapely.area(zones.to_numpy()) / (grid.cell_width * grid.cell_height)
@@ -125,7 +125,7 @@ def _margins(
 
 def hectares_by_id(contents: Contents) -> pd.DataFrame:
     """Units x classes, as `by_id` lays them out."""
-    return by_id(contents, contents.shares.mul(contents.units["area_ha"], axis="index"))
+    return by_id(contents, contents.shares.mul(contents._units["area_ha"], axis="index"))
 
 
 def amounts_by_id(contents: Contents, quantity: str) -> pd.DataFrame:
@@ -137,7 +137,7 @@ def amounts_by_id(contents: Contents, quantity: str) -> pd.DataFrame:
     rows = contents.year_amounts[contents.year_amounts["quantity"] == quantity]
     table = rows.set_index(["unit_id", "class"])["amount"].unstack(fill_value=0)
     table.columns = table.columns.astype(str)
-    return by_id(contents, table[table.index.isin(contents.units.index)])
+    return by_id(contents, table[table.index.isin(contents._units.index)])
 
 
 def by_id(contents: Contents, values: pd.DataFrame | pd.Series) -> pd.DataFrame | pd.Series:

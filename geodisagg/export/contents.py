@@ -1,7 +1,8 @@
 """The data of a result, without the methods that export it."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from copy import copy
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 import geopandas as gpd
@@ -9,6 +10,7 @@ import pandas as pd
 
 from geodisagg.core.notes import Notes
 from geodisagg.errors import InputError, listing
+from geodisagg.export.deferred import OnUse, UnitTable, with_columns
 from geodisagg.export.years import YearStore, rows_of
 from geodisagg.quantities.tables import AMOUNT_TYPES
 from geodisagg.totals.cropping import Seasons
@@ -24,7 +26,11 @@ class _NoSuchYearError(InputError, KeyError):
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class Contents:
-    """The tables of a result, which every export reads. `geodisagg.Result` describes each."""
+    """The tables of a result, which every export reads. `geodisagg.Result` describes each.
+
+    ``units``, ``points`` and ``year_amounts`` may be given as a `Deferred`. Reading ``units``
+    builds every polygon, so the exports read `_units`.
+    """
 
     name: str
     units: gpd.GeoDataFrame | pd.DataFrame
@@ -71,25 +77,30 @@ class Contents:
             )
         if self.series is None:
             return self
-        units, conditions, amounts = self.units, self.conditions, self.year_amounts
+        one = copy(self)
         if year != self.year:
-            columns, conditions, amounts = self.series[year]
-            units = units.copy(deep=False)
-            units[list(columns)] = columns.reindex(units.index)
-        return replace(
-            self,
-            units=units,
-            balance=rows_of(self.balance, year),
-            validation=rows_of(self.validation, year),
-            tables={name: rows_of(table, year) for name, table in self.tables.items()},
-            conditions=conditions,
-            year=int(year),
-            series=None,
-            year_amounts=amounts,
-        )
+            columns, one.conditions, one.year_amounts = self.series[year]
+            one.units = with_columns(self._units, columns)
+        one.balance, one.validation = rows_of(self.balance, year), rows_of(self.validation, year)
+        one.tables = {name: rows_of(table, year) for name, table in self.tables.items()}
+        one.year, one.series = int(year), None
+        return one
 
     def __iter__(self) -> Iterator[int]:
         return iter(self.years)
+
+    @property
+    def _units(self) -> pd.DataFrame | UnitTable:
+        """For taking columns. Once the whole table is built, a user may have changed it."""
+        units = vars(self)["units"]
+        return units.get() if isinstance(units, UnitTable) and units.made else units
+
+    @property
+    def _has_polygons(self) -> bool:
+        units = self._units
+        return (
+            bool(units.crs) if isinstance(units, UnitTable) else isinstance(units, gpd.GeoDataFrame)
+        )
 
     def _each_year(self) -> Iterator[Self]:
         """One year's result at a time, or the result itself if it has no years."""
@@ -189,7 +200,7 @@ class Contents:
                 "This result lacks the record of its totals and bounds (the table "
                 "geodisagg_conditions), which intervals and draws need. Run the study again."
             )
-        if len(changed := self.units.index.symmetric_difference(self.conditions.unit_ids)):
+        if len(changed := self._units.index.symmetric_difference(self.conditions.unit_ids)):
             raise InputError(
                 f"The units {listing(changed)} were removed or added after the run. Take intervals "
                 "and draws from the whole result, and select units from those."
@@ -202,11 +213,11 @@ class Contents:
 
     def _season_maps(self) -> SeasonMaps:
         conditions = self._checked_conditions()
-        return SeasonMaps(self.shares, self.units["area_ha"], conditions, self._seasons)
+        return SeasonMaps(self.shares, self._units["area_ha"], conditions, self._seasons)
 
     def _map_error(self, notes: Notes) -> SeasonErrors:
-        conditions, area = self._checked_conditions(), self.units["area_ha"]
-        places = Places.of_units(self.footprints, self.units["cover"].loc[conditions.unit_ids])
+        conditions, area = self._checked_conditions(), self._units["area_ha"]
+        places = Places.of_units(self.footprints, self._units["cover"].loc[conditions.unit_ids])
         if SHARED_ERROR in (tables := self._last.tables):
             fields = Fields.from_table(places, tables[SHARED_ERROR], conditions.classes)
         else:
@@ -220,7 +231,7 @@ class Contents:
 
     def _by_class(self, prefix: str) -> pd.DataFrame:
         columns = [f"{prefix}_{name}" for name in self.classes.index]
-        return pd.DataFrame(self.units[columns]).set_axis(self.classes.index, axis="columns")
+        return pd.DataFrame(self._units[columns]).set_axis(self.classes.index, axis="columns")
 
     @property
     def _span(self) -> str:
@@ -231,6 +242,10 @@ class Contents:
 
     def __repr__(self) -> str:
         return (
-            f"<{type(self).__name__} {self.name!r}: {len(self.units):,} units, "
+            f"<{type(self).__name__} {self.name!r}: {len(self._units):,} units, "
             f"{len(self.classes):,} classes, {len(self.regions):,} regions{self._span}>"
         )
+
+
+for _name in "units", "points", "year_amounts":
+    setattr(Contents, _name, OnUse(_name))

@@ -140,7 +140,7 @@ def _fill(
         if variable.axis:
             stored.coordinates = "class class_label" if variable.axis == "class" else variable.axis
 
-    regridding, area = Regridding(contents.footprints), by_id(contents, contents.units["area_ha"])
+    regridding, area = Regridding(contents.footprints), by_id(contents, contents._units["area_ha"])
     for place, one in enumerate(contents._each_year()):
         time = [place] if contents.years else []
         for variable in variables:

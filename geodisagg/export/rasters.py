@@ -45,7 +45,7 @@ def write_geotiff(
 ) -> None:
     """Write each class's hectares per cell, or its share of the cell's land; NaN without land."""
     target = raster_grid(contents.footprints, resolution, len(contents.classes))
-    hectares, area = hectares_by_id(contents), by_id(contents, contents.units["area_ha"])
+    hectares, area = hectares_by_id(contents), by_id(contents, contents._units["area_ha"])
     blocks = Regridding(contents.footprints).blocks(target, hectares, area, shares)
     write_bands(blocks, target, contents.classes, "share" if shares else "ha", path)
 

@@ -92,7 +92,7 @@ def _rows_by_year(contents: Contents) -> Iterator[pa.Table]:
 
 
 def _long_rows(contents: Contents) -> Iterator[pa.Table]:
-    units, count = contents.units, len(contents.classes)
+    units, count = contents._units, len(contents.classes)
     classes = pa.array(map(_escape_formula, contents.classes.index))
     by_unit = pa.table(
         {"unit_id": units["unit_id"].to_numpy()}

@@ -10,11 +10,13 @@ import pandas as pd
 
 from geodisagg.core.notes import Notes, dated_notes
 from geodisagg.export.colours import complete_colours
+from geodisagg.export.deferred import TracedUnits
 from geodisagg.export.years import YearStore, YearTables, stacked
 from geodisagg.pipeline.inputs import Inputs
 from geodisagg.pipeline.year import YearMap
 from geodisagg.priors.interface import Prior
 from geodisagg.survey.classes import crop_classes
+from geodisagg.units.build import Units
 
 
 class Yearly(NamedTuple):
@@ -52,22 +54,18 @@ def gather_years(maps: Iterable[YearMap], notes: Notes) -> Yearly:
     return Yearly(last, store)
 
 
-def result_tables(
-    inputs: Inputs, prior: Prior, yearly: Yearly, polygons: gpd.GeoSeries | None
-) -> dict[str, Any]:
+def result_tables(inputs: Inputs, prior: Prior, yearly: Yearly) -> dict[str, Any]:
     """The arguments of a `Result` that hold what was read and computed."""
     last, zones = yearly.last, yearly.last.validation_zones
     dated = [cover.rename(f"cover_{year}") for year, cover in inputs.evidence.dated_covers.items()]
     units = pd.concat([inputs.units.attributes(), *dated, _year_columns(last)], axis="columns")
-    if polygons is not None:
-        units = gpd.GeoDataFrame(units, geometry=polygons, copy=False)
     tables = {"covers": inputs.covers.reset_index(), **prior.tables, **last.tables}
     tables |= inputs.quantities.tables()
     if len(last.validation):
         tables["validation_zones"] = gpd.GeoDataFrame({"zone": zones.index}, geometry=zones.array)
     no_coefficients = pd.DataFrame(columns=["class", "term", "estimate"])
     return {
-        "units": units,
+        "units": _with_polygons(units, inputs.units),
         "footprints": inputs.units.footprints,
         "classes": inputs.evidence.seasons.described(_class_table(inputs.evidence.classes)),
         "layers": list(inputs.units.layers),
@@ -82,6 +80,12 @@ def result_tables(
         "series": yearly.series,
         "year_amounts": last.amounts,
     }
+
+
+def _with_polygons(table: pd.DataFrame, units: Units) -> pd.DataFrame | TracedUnits:
+    if units.given is not None:
+        return gpd.GeoDataFrame(table, geometry=units.polygons(), copy=False)
+    return TracedUnits(table, units.tracing()) if units.with_polygons else table
 
 
 def _year_columns(one: YearMap) -> pd.DataFrame:

@@ -21,7 +21,6 @@ Value = TypeVar("Value")
 _BUILDS_ON = {
     "points": ("[points]",),
     "units": ("[maps]",),
-    "polygons": ("units",),
     "joined survey": ("units", "points"),
     "prior": ("joined survey", "[prior]"),
 }

@@ -5,8 +5,6 @@ from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
 
-import geopandas as gpd
-
 from geodisagg.core.notes import Notes
 from geodisagg.core.runner import Runner, open_runner
 from geodisagg.pipeline.assembly import gather_years, result_tables
@@ -19,7 +17,6 @@ from geodisagg.priors.interface import Evidence, Prior, PriorModel
 from geodisagg.priors.seasons import in_each_season
 from geodisagg.result import Result
 from geodisagg.study import Study, StudyLike, as_study
-from geodisagg.units.build import Units
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -91,14 +88,13 @@ def disaggregate(study: Study, runner: Runner, use_cache: bool) -> Result:
         maps = runner.counting(maps, "Mapping years", len(study.years))
     yearly = gather_years(maps, notes)
 
-    polygons = trace_units(inputs.units, cache)
     cache.report(notes)
     return Result(
         name=study.name,
         settings=plain(study),
         checksums=digests.checksums(study),
         notes=notes,
-        **result_tables(inputs, prior, yearly, polygons),
+        **result_tables(inputs, prior, yearly),
     )
 
 
@@ -121,10 +117,3 @@ def on_all_units(prior: Prior, evidence: Evidence) -> Prior:
     assert evidence.land is not None
     tables = prior.tables | {"curves": response_curves(evidence, prior)}
     return replace(prior, tables=tables, predict=None).on_all(evidence.land.table.index)
-
-
-def trace_units(units: Units, cache: Cache) -> gpd.GeoSeries | None:
-    """The units' polygons, unless the study wants none."""
-    if units.given is not None:
-        return units.polygons()
-    return cache.keep("polygons", units.polygons, Notes()) if units.with_polygons else None

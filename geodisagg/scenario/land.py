@@ -27,11 +27,11 @@ from geodisagg.units.dates import cut_by_dates, mask_name
 from geodisagg.units.footprints import Footprints
 from geodisagg.units.maps import MISSING
 from geodisagg.units.overlay import Overlaid, map_keys
-from geodisagg.units.polygons import trace_polygons
 from geodisagg.units.settings import Cover, Layout, Regions
 from geodisagg.units.site import Site, open_site
 from geodisagg.units.sources import open_layer
 from geodisagg.units.tiles import Squares
+from geodisagg.units.tracing import Tracing
 
 STAGE = "units"
 WHOLE_MAP = "Whole map"
@@ -114,7 +114,7 @@ def _whole_map(cover: Cover, layout: Layout, runner: Runner, notes: Notes) -> Re
             "That is taken to lie outside the study area.",
         )
     footprints = _regrouped(units.footprints, known.to_numpy(np.int32))
-    return region(trace_polygons(footprints)[0], site.grid.crs)
+    return region(Tracing(footprints).shapes()[0], site.grid.crs)
 
 
 def _with_dates(site: Site, cover: Cover) -> tuple[Site, dict[int, CoverMap]]:

@@ -23,11 +23,11 @@ from geodisagg.units.footprints import Footprints, in_order
 from geodisagg.units.maps import MISSING, PolygonMap
 from geodisagg.units.overlay import Overlaid, OverlayTask, Pieces, overlay_window
 from geodisagg.units.own import SOURCE_ID
-from geodisagg.units.polygons import trace_polygons
 from geodisagg.units.settings import TileShape
 from geodisagg.units.site import Site
 from geodisagg.units.sources import NamedMap
 from geodisagg.units.tiles import Tiles, lay_tiles
+from geodisagg.units.tracing import Tracing
 
 COVER = "cover"
 
@@ -84,11 +84,16 @@ class Units:
         """One valid MultiPolygon per unit, or the user's own polygons."""
         if self.given is not None:
             return self.given.geometry
-        outlines = trace_polygons(self.footprints)
-        for position in np.flatnonzero(self.table["region"].isin(self.small_regions)):
-            region = self.regions[self.table["region"].iloc[position]]
-            outlines[position] = shapely.multipolygons(shapely.get_parts(region))
-        return gpd.GeoSeries(outlines, index=self.table.index, crs=self.footprints.grid.crs)
+        return gpd.GeoSeries(self.tracing().shapes(), self.table.index, self.footprints.grid.crs)
+
+    def tracing(self) -> Tracing:
+        regions = self.table["region"]
+        small = regions[regions.isin(self.small_regions)].items()
+        given = {
+            unit: shapely.multipolygons(shapely.get_parts(self.regions[name]))
+            for unit, name in small
+        }
+        return Tracing(self.footprints, given)
 
     def attributes(self) -> pd.DataFrame:
         """Each unit's id, region, cover, hectares and layers."""

@@ -5,25 +5,13 @@ one reads runs, so its cost follows the length of the borders.
 """
 
 import numpy as np
-import shapely
 from numba import njit
 
-from geodisagg.units.footprints import Footprints
 from geodisagg.units.grid import Grid
 
-_RUNS_PER_BATCH = 50_000
 
-
-def trace_polygons(footprints: Footprints) -> np.ndarray:
-    """One valid MultiPolygon per unit, in the order of the unit ids."""
-    order = np.argsort(footprints.runs[:, 3], kind="stable")
-    unit = footprints.runs[order, 3]
-    splits = np.unique(np.searchsorted(unit, unit[_RUNS_PER_BATCH::_RUNS_PER_BATCH]))
-    batches = np.split(order, splits[splits > 0])
-    return np.concatenate([_trace(footprints.runs[batch], footprints.grid) for batch in batches])
-
-
-def _trace(runs: np.ndarray, grid: Grid) -> np.ndarray:
+def trace_rings(runs: np.ndarray, grid: Grid) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
+    """For runs sorted by unit: the vertices, and where each ring, part and unit starts."""
     first_run = _connect(runs)
     is_first = first_run == np.arange(len(runs))
     order = np.argsort(first_run, kind="stable")
@@ -32,11 +20,8 @@ def _trace(runs: np.ndarray, grid: Grid) -> np.ndarray:
     )
     path, ring_starts = _walk(vertical_partner)
     part_starts = _starts(corner_part[path[ring_starts[:-1]]])
-    return shapely.from_ragged_array(
-        shapely.GeometryType.MULTIPOLYGON,
-        np.column_stack(grid.position(column[path], row[path])),
-        (ring_starts, part_starts, _starts(runs[is_first, 3])),
-    )
+    xy = np.column_stack(grid.position(column[path], row[path]))
+    return xy, (ring_starts, part_starts, _starts(runs[is_first, 3]))
 
 
 def _starts(groups: np.ndarray) -> np.ndarray:

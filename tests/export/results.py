@@ -119,7 +119,8 @@ def assert_same_table(found, expected):
 
 
 def assert_same_result(found, expected):
-    for name, value in vars(expected).items():
+    for name in vars(expected):
+        value = getattr(expected, name)
         if isinstance(value, pd.DataFrame):
             assert_same_table(getattr(found, name), value)
         elif name not in ("tables", "footprints"):

@@ -17,13 +17,12 @@ from geodisagg.pipeline import method as method_page
 from geodisagg.pipeline import provenance, reader
 from geodisagg.pipeline.cache import Cache, Store
 from geodisagg.pipeline.provenance import Digests
-from geodisagg.units.build import Units
 from tests.conftest import SAMPLE
 from tests.equality import assert_same
 from tests.studies import sample_study
 from tests.test_cli import call
 
-LAND = {"units", "polygons"}
+LAND = {"units"}
 EVERYTHING = {"points", "joined survey", "prior", *LAND}
 TOTALS = {"region": "region", "class": "crop", "value": "area_ha"}
 
@@ -58,7 +57,7 @@ def test_new_totals_reuse_all_else_and_give_the_fresh_result(model, method, monk
     assert not first.shares.equals(fresh.shares)
 
     slow = [(reader, "overlay_site"), (reader, "read_surveys"), (reader, "join_to_units")]
-    for owner, name in [*slow, (method_page, "predict_prior"), (Units, "polygons")]:
+    for owner, name in [*slow, (method_page, "predict_prior")]:
         monkeypatch.setattr(owner, name, lambda *_: pytest.fail("computed again"))
     second = gd.run(study)
     assert reused(second) == EVERYTHING

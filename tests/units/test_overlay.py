@@ -10,7 +10,7 @@ import geodisagg as gd
 from geodisagg.core.notes import Notes
 from geodisagg.core.runner import SERIAL
 from geodisagg.pipeline.reader import Reader
-from geodisagg.units import grid, maps, polygons
+from geodisagg.units import grid, maps, tracing
 from tests.units.landscapes import (
     CRS,
     block,
@@ -60,7 +60,7 @@ def test_areas_and_means_agree_with_geopandas_and_exactextract(tmp_path):
 @pytest.mark.parametrize("seed", range(6))
 def test_each_unit_is_one_valid_multipolygon_of_its_cells(tmp_path, monkeypatch, seed):
     monkeypatch.setattr(grid, "WINDOW_SIDE", 13)
-    monkeypatch.setattr(polygons, "_RUNS_PER_BATCH", 100)
+    monkeypatch.setattr(tracing, "RUNS_PER_BATCH", 100)
     main = 0.35 + seed / 10  # from scattered cells to one sheet full of holes
     odds = [main, (1 - main) * 0.7, (1 - main) * 0.3]
     cover = np.random.default_rng(seed).choice([1, 2, 3], (30, 30), p=odds).astype("uint8")

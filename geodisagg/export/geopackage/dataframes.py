@@ -9,8 +9,8 @@ keys, but never change what one means.
 import json
 import re
 import warnings
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +21,13 @@ import pyarrow as pa
 import pyogrio
 import shapely
 from pandas.api.types import infer_dtype
+from pyproj import CRS
+
+from geodisagg.core.runner import SERIAL, Runner
+from geodisagg.export.deferred import UnitTable
+from geodisagg.export.geopackage.rows import Geometries, as_values, filling, insert
+from geodisagg.io import scratch
+from geodisagg.io.wkb import Encoded, encode
 
 FID, GEOMETRY = "fid", "geom"
 BATCH_ROWS = 16_384
@@ -49,6 +56,9 @@ ENCODING_OF_OBJECTS = {
 # SQL cannot hold some of these, and GDAL and QGIS do not quote the others everywhere.
 UNSAFE = re.compile(r'["\x00-\x1f]')
 
+_SET_COUNT = "UPDATE gpkg_ogr_contents SET feature_count = ? WHERE table_name = ?"
+_MAY_HAVE_Z = "UPDATE gpkg_geometry_columns SET z = 2 WHERE table_name = ?"
+
 
 def write_frame(
     path: Path, table: str, frame: pd.DataFrame, empty_as: str = "Unknown", after: int = 0
@@ -56,37 +66,36 @@ def write_frame(
     """Add a table to a GeoPackage and return its description.
 
     ``empty_as`` is the geometry type of a GeoDataFrame that has no geometries to tell it by.
-    ``after`` is the number of like rows that the table holds already.
+    ``after`` is the number of like rows that the table holds already, which takes no geometry.
     """
     description, fields = _describe(table, frame)
     description["rows"] += after
-    geometry = description.get("geometry")
-    shapes = None
-    options = {}
-    if geometry:
-        shapes, geometry["promoted"] = _to_multipolygons(frame.geometry.to_numpy())
-        options = {
-            "geometry_name": GEOMETRY,
-            "geometry_type": _geometry_type(shapes) or empty_as,
-            "crs": geometry["crs"],
-        }
-    types = [(column["field"], FIELD_TYPES[column["encoding"]]) for column, _ in fields]
-    schema = pa.schema(
-        [(FID, pa.int64()), *types, *([(GEOMETRY, pa.binary())] if geometry else [])]
-    )
-    batches = _batches(schema, len(frame), fields, shapes, after)
-    with warnings.catch_warnings(), _stream(schema, batches) as stream:
-        warnings.filterwarnings("ignore", "'crs' was not provided")
-        pyogrio.write_arrow(
-            stream,
-            path,
-            layer=table,
-            driver="GPKG",
-            append=after > 0,
-            dataset_options={"VERSION": "1.2"},
-            layer_options={"FID": FID, "GEOMETRY_NAME": GEOMETRY},
-            **options,
-        )
+    if not (geometry := description.get("geometry")):
+        _write_rows(path, description, fields, after)
+        return description
+    shapes, geometry["promoted"] = _to_multipolygons(frame.geometry.to_numpy())
+    batches = (encode(shapes[at : at + BATCH_ROWS]) for at in range(0, len(shapes), BATCH_ROWS))
+    kind = _geometry_type(shapes) or empty_as
+    _write_rows(path, description, fields, after, batches, kind)
+    if kind == "Unknown" and shapely.has_z(shapes).any():
+        with filling(path, table) as database:
+            database.execute(_MAY_HAVE_Z, [table])
+    return description
+
+
+def write_units(path: Path, table: str, units: UnitTable, runner: Runner = SERIAL) -> Description:
+    """`write_frame` of the whole table, whose polygons pass through a batch at a time."""
+    description, fields = _describe(table, units[list(units.columns)])
+    if units.crs is None:
+        _write_rows(path, description, fields)
+        return description
+    description["geometry"] = {
+        "name": "geometry",
+        "position": len(units.columns),
+        "crs": CRS(units.crs).to_wkt(),
+        "promoted": [],
+    }
+    _write_rows(path, description, fields, 0, units.outlines(runner), "MultiPolygon")
     return description
 
 
@@ -192,37 +201,56 @@ def _geometry_type(shapes: np.ndarray) -> str | None:
     return present[0].geom_type + (" Z" if present[0].has_z else "")
 
 
-@contextmanager
-def _stream(schema: pa.Schema, batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatchReader]:
-    """An Arrow stream that lets the batches' errors through, where pyogrio would mask a Ctrl-C."""
-    errors = []
-
-    def until_error() -> Iterator[pa.RecordBatch]:
-        try:
-            yield from batches
-        except (Exception, KeyboardInterrupt) as error:
-            errors.append(error)
-
-    yield pa.RecordBatchReader.from_batches(schema, until_error())
-    if errors:
-        raise errors[0]
-
-
-def _batches(
-    schema: pa.Schema,
-    count: int,
+def _write_rows(
+    path: Path,
+    description: Description,
     fields: list[tuple[Description, pd.Series]],
-    shapes: np.ndarray | None,
-    after: int,
-) -> Iterator[pa.RecordBatch]:
+    after: int = 0,
+    shapes: Iterable[Encoded] = (),
+    geometry_type: str | None = None,
+) -> None:
     """The rows a few at a time, so that a large table is never copied whole."""
-    for start in range(0, count, BATCH_ROWS):
-        rows = slice(start, min(start + BATCH_ROWS, count))
-        arrays = [pa.array(np.arange(rows.start, rows.stop) + after + 1)]
-        arrays += [encode_column(values.iloc[rows], column) for column, values in fields]
-        if shapes is not None:
-            arrays.append(pa.array(shapely.to_wkb(shapes[rows]), pa.binary()))
-        yield pa.RecordBatch.from_arrays(arrays, schema=schema)
+    table, count = description["table"], description["rows"] - after
+    if not after:
+        _create(path, description, geometry_type)
+    step = min(BATCH_ROWS, scratch.SMALL_BYTES // (8 * len(fields) + 8) + 1)
+    with filling(path, table) as database:
+        geometries = Geometries(database, table, shapes) if geometry_type else None
+        blobs = iter(geometries or ())
+        for start in range(0, count, step):
+            rows = slice(start, min(start + step, count))
+            batch = {FID: np.arange(rows.start, rows.stop) + after + 1}
+            for column, values in fields:
+                batch[column["field"]] = as_values(encode_column(values.iloc[rows], column))
+            if geometries:
+                batch[GEOMETRY] = np.fromiter(islice(blobs, step), object, len(batch[FID]))
+            insert(database, table, batch, len(batch[FID]))
+            scratch.release()
+        if geometries:
+            geometries.index()
+        database.execute(_SET_COUNT, [description["rows"], table])
+
+
+def _create(path: Path, description: Description, geometry_type: str | None) -> None:
+    """An empty table, with all that the standard asks for around it."""
+    columns = description["index"] + description["columns"]
+    types = [(FID, pa.int64()), *((c["field"], FIELD_TYPES[c["encoding"]]) for c in columns)]
+    options = {}
+    if geometry_type:
+        types.append((GEOMETRY, pa.binary()))
+        crs = description["geometry"]["crs"]
+        options = {"geometry_name": GEOMETRY, "geometry_type": geometry_type, "crs": crs}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "'crs' was not provided")
+        pyogrio.write_arrow(
+            pa.schema(types).empty_table(),
+            path,
+            layer=description["table"],
+            driver="GPKG",
+            dataset_options={"VERSION": "1.2"},
+            layer_options={"FID": FID, "GEOMETRY_NAME": GEOMETRY},
+            **options,
+        )
 
 
 # Columns

@@ -22,8 +22,10 @@ from pyogrio.errors import DataLayerError, DataSourceError
 
 from geodisagg import __version__
 from geodisagg.core.notes import Note, Notes
+from geodisagg.core.runner import SERIAL, Runner
 from geodisagg.errors import InputError, listing
 from geodisagg.export.contents import Contents
+from geodisagg.export.deferred import UnitTable
 from geodisagg.export.geopackage.arrays import pack_arrays, pack_runs, unpack_arrays, unpack_runs
 from geodisagg.export.geopackage.dataframes import (
     Description,
@@ -31,6 +33,7 @@ from geodisagg.export.geopackage.dataframes import (
     storable_names,
     to_json,
     write_frame,
+    write_units,
 )
 from geodisagg.export.geopackage.series import YEARLY_TABLES, read_years, write_years
 from geodisagg.export.geopackage.views import VIEW_TABLES, add_views
@@ -63,10 +66,11 @@ DATABASE_ERRORS = (DataLayerError, DataSourceError, sqlite3.Error)
 
 FORMAT_VERSION = 2
 REMEDY = "Give the result.gpkg that 'geodisagg run' wrote."
+_VALUES_FOR_LARGE_PAGES = 5_000_000
 SQLITE_HEADER = b"SQLite format 3\0"
 
 
-def write_geopackage(contents: Contents, path: Path) -> None:
+def write_geopackage(contents: Contents, path: Path, runner: Runner = SERIAL) -> None:
     """Write a result file, replacing ``path`` only when the new one is complete.
 
     Units without polygons also get a raster of their ids, and neither file is replaced until
@@ -74,13 +78,13 @@ def write_geopackage(contents: Contents, path: Path) -> None:
     """
     check_suffix(path)
     with ExitStack() as drafts:
-        if not isinstance(contents.units, gpd.GeoDataFrame):
+        if not contents._has_polygons:
             write_unit_ids(
                 contents.footprints, drafts.enter_context(replacing(raster_beside(path)))
             )
-        with replacing(path) as draft, _bulk_writing():
+        with replacing(path) as draft, _bulk_writing(contents):
             try:
-                _write(contents, draft)
+                _write(contents, draft, runner)
             except DATABASE_ERRORS as error:
                 raise OSError(str(error)) from error
 
@@ -111,12 +115,15 @@ def check_suffix(path: Path) -> None:
 
 
 @contextmanager
-def _bulk_writing() -> Iterator[None]:
+def _bulk_writing(contents: Contents) -> Iterator[None]:
     """A draft is flushed once when complete, so GDAL need not wait for the disk at each table.
 
-    Larger pages waste less room at their ends, since the units' rows are long.
+    Larger pages waste less room at their ends, since the units' rows are long. But every table
+    takes one at least.
     """
-    options = {"OGR_SQLITE_SYNCHRONOUS": False, "OGR_SQLITE_PRAGMA": "page_size=16384"}
+    large = len(contents._units) * len(contents._units.columns) > _VALUES_FOR_LARGE_PAGES
+    page = 2**16 if large else 2**14
+    options = {"OGR_SQLITE_SYNCHRONOUS": False, "OGR_SQLITE_PRAGMA": f"page_size={page}"}
     before = {option: pyogrio.get_gdal_config_option(option) for option in options}
     pyogrio.set_gdal_config_options(options)
     try:
@@ -125,14 +132,17 @@ def _bulk_writing() -> Iterator[None]:
         pyogrio.set_gdal_config_options(before)
 
 
-def _write(contents: Contents, path: Path) -> None:
-    frames = {name: getattr(contents, name) for name in FRAMES}
+def _write(contents: Contents, path: Path, runner: Runner) -> None:
+    frames = {name: getattr(contents, name) for name in FRAMES[1:]}
+    frames = {"units": contents._units} | frames
     frames[NOTES] = pd.DataFrame(list(contents.notes), columns=list(Note._fields))
     frames[FOOTPRINTS] = pack_runs(contents.footprints.runs)
     if contents.conditions is not None:
         frames[CONDITIONS] = pack_arrays(vars(contents.conditions))
     own = {
-        name: write_frame(path, name, frame, GEOMETRY_TYPES.get(name, "Unknown"))
+        name: write_units(path, name, frame, runner)
+        if isinstance(frame, UnitTable)
+        else write_frame(path, name, frame, GEOMETRY_TYPES.get(name, "Unknown"))
         for name, frame in frames.items()
     }
     own |= write_years(contents, path)

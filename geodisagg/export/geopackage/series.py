@@ -30,12 +30,12 @@ def write_years(contents: Contents, path: Path) -> dict[str, Description]:
     shares, packed = _columns(contents.classes.index)
     for year in contents.years:
         one = contents[year]
-        rows = pd.DataFrame(one.units[["unit_id", *shares, "dominant"]])
+        rows = pd.DataFrame(one._units[["unit_id", *shares, "dominant"]])
         rows.insert(1, YEAR, year)
         add(SHARES, rows)
         if one.year_amounts is not None:
             add(AMOUNTS, one.year_amounts)
-        arrays = {name: one.units[name].to_numpy() for name in ["unit_id", *packed]}
+        arrays = {name: one._units[name].to_numpy() for name in ["unit_id", *packed]}
         arrays |= vars(one.conditions) if one.conditions else {}
         add(ARRAYS, pack_arrays(arrays).assign(**{YEAR: year}))
     return written

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 
 import geopandas as gpd
 import numpy as np
-import pandas as pd
 import shapely
 from matplotlib.image import imsave
 from rasterio.transform import from_bounds
@@ -60,7 +59,7 @@ def explore_map(contents: Contents, name: str | None = None) -> "Map":
     corners = [[bounds[1], bounds[0]], [bounds[3], bounds[2]]]
     view = folium.Map(control_scale=True, prefer_canvas=True)
     view.fit_bounds(corners)
-    if tooltips := _few(contents.units):
+    if tooltips := _few(contents):
         folium.GeoJson(
             _features(contents, theme),
             name="Units",
@@ -82,11 +81,11 @@ def explore_map(contents: Contents, name: str | None = None) -> "Map":
     return view
 
 
-def _few(units: pd.DataFrame) -> bool:
+def _few(contents: Contents) -> bool:
     return (
-        isinstance(units, gpd.GeoDataFrame)
-        and len(units) <= _MOST_UNITS
-        and units.geometry.count_coordinates().sum() <= _MOST_VERTICES
+        contents._has_polygons
+        and len(contents._units) <= _MOST_UNITS
+        and contents.units.geometry.count_coordinates().sum() <= _MOST_VERTICES
     )
 
 

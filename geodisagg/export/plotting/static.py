@@ -51,7 +51,7 @@ class Canvas:
 
     @classmethod
     def of(cls, contents: Contents, pixels: int = PIXELS) -> Self:
-        return cls.over(contents.footprints, contents.units.index, contents.regions, pixels)
+        return cls.over(contents.footprints, contents._units.index, contents.regions, pixels)
 
     @classmethod
     def over(

@@ -80,7 +80,7 @@ class Theme:
 
 def find_theme(contents: Contents, name: str | None = None) -> Theme:
     """The theme of a class (by name or label) or of a column. By default, the dominant class."""
-    units, labels = contents.units, class_labels(contents.classes)
+    units, labels = contents._units, class_labels(contents.classes)
     columns: dict[object, str] = {label: f"share_{own}" for own, label in labels.items()}
     columns |= {column: column for column in units.columns if column != "geometry"}
     columns |= {own: f"share_{own}" for own in labels}
@@ -98,7 +98,7 @@ def find_theme(contents: Contents, name: str | None = None) -> Theme:
 
 
 def column_theme(contents: Contents, column: str) -> Theme:
-    units, labels = contents.units, class_labels(contents.classes)
+    units, labels = contents._units, class_labels(contents.classes)
     values, area = units[column], units["area_ha"]
     kind, _, own = str(column).partition("_")
     if column == "dominant":
@@ -128,8 +128,8 @@ def cover_labels(contents: Contents) -> dict[Any, str]:
 
 def change_theme(contents: Contents, earlier: Contents, name: str) -> Theme:
     """A class's share minus its share in an earlier year, on a scale centred on no change."""
-    change = contents.units[f"share_{name}"] - earlier.units[f"share_{name}"]
-    top = from_zero(change.abs(), contents.units["area_ha"]).vmax or 1
+    change = contents._units[f"share_{name}"] - earlier._units[f"share_{name}"]
+    top = from_zero(change.abs(), contents._units["area_ha"]).vmax or 1
     title = class_labels(contents.classes)[name]
     return Theme(title, change.clip(-top, top), Normalize(-top, top), True, CHANGE)
 
@@ -138,7 +138,7 @@ def yield_theme(contents: Contents, title: str, rows: pd.DataFrame) -> Theme:
     """The ``per_ha`` of one quantity and class, on a scale that spans nearly all of its land."""
     ends = [1 - _LAND_WITHIN_SCALE, _LAND_WITHIN_SCALE]
     low, high = np.quantile(rows["per_ha"], ends, weights=rows["land_ha"], method="inverted_cdf")
-    values = rows.set_index("unit_id")["per_ha"].reindex(contents.units.index)
+    values = rows.set_index("unit_id")["per_ha"].reindex(contents._units.index)
     low = low if high > 1.01 * low else 0
     step = 10 ** np.floor(np.log10((high - low) / 5))
     low = step * np.floor(low / step)

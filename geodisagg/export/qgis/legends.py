@@ -36,4 +36,4 @@ def in_last_year(contents: Contents) -> str:
 def dominant_classes(contents: Contents, found: Iterable[object] = ()) -> pd.DataFrame:
     """The classes that dominate somewhere, so that the legend holds only what the map does."""
     classes = complete_colours(contents.classes)
-    return classes[classes.index.isin([*contents.units["dominant"].unique(), *found])]
+    return classes[classes.index.isin([*contents._units["dominant"].unique(), *found])]

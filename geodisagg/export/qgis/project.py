@@ -155,7 +155,7 @@ def unit_maps(contents: Contents, stored: StoredTable) -> list[Layer | Group]:
 
     A series keeps priors and standard deviations as fields for its last year only.
     """
-    units, fields, labels = contents.units, stored.fields, class_labels(contents.classes)
+    units, fields, labels = contents._units, stored.fields, class_labels(contents.classes)
     every_alias, years = class_aliases(labels, fields), gather(contents)
     yearly = stored if contents.series is None else stored.view(VIEWS[SHARES], dated=True)
 

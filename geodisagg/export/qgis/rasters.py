@@ -39,7 +39,7 @@ def raster_maps(contents: Contents, geopackage: Path) -> list[Layer | Group]:
 
     The last has the ids, by which to find a unit in the table.
     """
-    units, classes, fine = contents.units, dominant_classes(contents), contents.footprints.grid
+    units, classes, fine = contents._units, dominant_classes(contents), contents.footprints.grid
     unit_ids, values = raster_beside(geopackage), raster_beside(geopackage, "units-drawn")
     numbers = pd.Series(classes.index.get_indexer(pd.Index(units["dominant"])) + 1, units.index)
     fractions = [f"{kind}_{name}" for kind in ("share", "sd") for name in contents.classes.index]

@@ -44,8 +44,8 @@ def gather(contents: Contents) -> AllYears:
     units, dominant = [], set()
     amounts: dict[Quantity, dict] = defaultdict(lambda: defaultdict(list))
     for number, one in enumerate(contents._each_year()):
-        units.append(part(one.units[columns], number))
-        dominant |= set(one.units["dominant"].unique())
+        units.append(part(one._units[columns], number))
+        dominant |= set(one._units["dominant"].unique())
         for quantity, name, rows in amounts_by_class(one):
             amounts[quantity][name].append(part(rows[["per_ha", "land_ha"]], number))
     return AllYears(pd.concat(units, ignore_index=True), dominant, amounts)

@@ -115,7 +115,7 @@ def number(value: float, form: str = ",.0f") -> str:
 
 def class_areas(contents: Contents) -> pd.DataFrame:
     """Each class's hectares before and after reconciliation. Largest first, ``OTHER`` last."""
-    labels, units = class_labels(contents.classes), contents.units
+    labels, units = class_labels(contents.classes), contents._units
     table = pd.DataFrame({"name": list(labels), "label": list(labels.values())}, list(labels))
     table["colour"] = complete_colours(contents.classes)["colour"]
     for column, prefix in ("allocated_ha", "share"), ("prior_ha", "prior"):
@@ -133,12 +133,12 @@ def _hectares(units: pd.DataFrame, column: str) -> pd.Series:
 
 def headlines(contents: Contents, classes: pd.DataFrame) -> list[tuple[str, str]]:
     """Figures, each with the words that follow it."""
-    land = contents.units["area_ha"].sum()
+    land = contents._units["area_ha"].sum()
     later = classes.index.isin(contents._seasons.second)
     crops = classes[classes["crop"] & ~later]
     used = len(contents.points) - dropped_points(contents)["points"].sum()
     found = [
-        (number(len(contents.units)), f"units on {number(land)} ha"),
+        (number(len(contents._units)), f"units on {number(land)} ha"),
         (f"{crops['share'].sum():.0%}", "of the land is allocated to crops"),
         (number(used), f"of {number(len(contents.points))} survey points used"),
     ]
@@ -161,7 +161,7 @@ def totals(contents: Contents) -> pd.DataFrame:
 
     ``prior_ha`` is known for one class in one region, and missing for other zones and for groups.
     """
-    table, units = contents.balance.dropna(subset="target_ha").copy(), contents.units
+    table, units = contents.balance.dropna(subset="target_ha").copy(), contents._units
     labels = class_labels(contents.classes)
     codes, regions = pd.factorize(units["region"])
     harvests = contents._seasons.harvests

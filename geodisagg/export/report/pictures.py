@@ -53,7 +53,7 @@ def maps(contents: Contents, classes: pd.DataFrame, yields: dict[Quantity, pd.Da
     change = []
     if len(contents.years) > 1:
         first = contents[contents.years[0]]
-        moved = contents.units["area_ha"] @ (contents.shares - first.shares)[main.index].abs()
+        moved = contents._units["area_ha"] @ (contents.shares - first.shares)[main.index].abs()
         for name in moved[moved >= 1].nlargest(_MOST_CHANGE_MAPS).index:
             change.append(picture(change_theme(contents, first, name), main[name]))
 

@@ -31,7 +31,7 @@ class Series(NamedTuple):
 
 
 def sum_years(contents: Contents) -> Series:
-    area = contents.units["area_ha"]
+    area = contents._units["area_ha"]
     hectares: dict[int, pd.Series] = {}
     amounts: dict[Quantity, dict] = defaultdict(lambda: defaultdict(dict))
     land: dict[Quantity, dict] = defaultdict(lambda: defaultdict(dict))
