@@ -50,7 +50,10 @@ def check_prior(prior: pd.DataFrame) -> None:
 
 def check_fractions(name: str, table: pd.DataFrame) -> None:
     """Refuse per cent and hectares. A rough estimate may still pass one here and there."""
-    largest = numbers(name, table).max(axis=1)
+    values = numbers(name, table)
+    if values.max() <= _NO_FRACTION:
+        return
+    largest = values.max(axis=1)
     if np.median(largest) > _NO_FRACTION:
         raise InputError(
             f"{name} holds values such as {np.median(largest):.3g}. Give each class's fraction "

@@ -15,6 +15,8 @@ MOST_ITERATIONS = 500
 PATIENCE = 50  # iterations, before the interior point method takes over
 MOST_TRIALS = 80
 FIRST_DAMPING = 1e-3
+FAR = 1e9  # tolerances: from so far, a sample of the units gives as good a step as all do
+SAMPLED_UNITS = 4000
 PRIOR_FLOOR = 1e-15  # under entropy, lets a prior of zero take land that nothing else can
 
 
@@ -43,12 +45,13 @@ def maximise(
 
 
 def _ascend(dual: "_Dual", iterations: int) -> None:
-    damping = FIRST_DAMPING
+    damping, rough = FIRST_DAMPING, True
     for _ in range(iterations):
         if dual.error <= 1:
             break
         before = dual.error
-        length = _line_search(dual, dual.direction(damping))
+        length = _line_search(dual, dual.direction(damping, rough and before > FAR))
+        rough = rough and dual.error < before / 3
         if before <= ROUNDING and dual.error > before / 2:
             # Totals that fill the land leave the dual flat along one direction. Following a
             # rounding error along it gains nothing, and throws the other totals off.
@@ -78,7 +81,7 @@ class _Dual:
         self.entropy = gain is None
         # A bound of one follows from adding up; left in, it would only add a kink.
         upper = np.where((block.upper >= 1) & (block.lower < 1), np.inf, block.upper)
-        self.layout = (block.area, block.kind, block.atom, block.lower, upper)
+        self.layout = kernels.lay_out(block, block.lower, upper)
         self.state = np.array(prior.T, order="C")  # classes x units, as the kernels have it
         self.moved = np.empty_like(self.state)
         if gain is None:
@@ -97,11 +100,11 @@ class _Dual:
     def attempt(self, step: np.ndarray) -> None:
         """Compute the shares and residuals after a step in the multipliers."""
         by_atom = self.block.by_atom(step)
-        rest = (by_atom, *self.layout, self.moved)
+        rest, hectares = (by_atom, self.layout, self.moved), np.zeros_like(by_atom)
         if self.entropy:
-            hectares = kernels.advance_entropy(self.state, *rest, self.slope)
+            kernels.advance_entropy(self.state, *rest, self.slope, hectares)
         else:
-            hectares = kernels.advance_shares(self.state, self.slope, *rest)
+            kernels.advance_shares(self.state, self.slope, *rest, hectares)
         self.allocated = self.block.matrix @ hectares.ravel()
         self.moved_aim = self.aim - self.spread * step
         self.residual = self.moved_aim - self.allocated
@@ -116,14 +119,17 @@ class _Dual:
         """The accepted shares, units x classes. The next attempt overwrites them."""
         if self.entropy:
             return self.slope.T
-        _, kind, _, lower, upper = self.layout
-        kernels.clip(self.state, kind, lower, upper, self.moved)
+        kernels.clip(self.state, self.layout, self.moved)
         return self.moved.T
 
-    def direction(self, damping: float) -> np.ndarray:
+    def direction(self, damping: float, rough: bool) -> np.ndarray:
         """The Newton step. Redundant totals and shares at their bounds make damping necessary."""
         shares = self.slope if self.entropy else self.state
-        blocks = kernels.curvature(shares, self.slope, *self.layout)
+        step = len(self.block.area) // SAMPLED_UNITS
+        if rough and step > 1 and self.block.atom_count == 1:
+            blocks = kernels.rough_curvature(shares, self.slope, self.layout, step)
+        else:
+            blocks = kernels.curvature(shares, self.slope, self.layout)
         ridge = self.spread + damping * self.scale
         return step_solver(self.block.matrix, blocks, ridge)(self.residual)
 

@@ -70,9 +70,7 @@ class _Path:
         self.slope = 1 / (1 / self.gain + (self.price / self.slack).sum(axis=0))
         unbounded = np.full_like(block.lower, np.inf)
         shares, slope = np.ascontiguousarray(self.shares.T), np.ascontiguousarray(self.slope.T)
-        blocks = kernels.curvature(
-            shares, slope, block.area, block.kind, block.atom, -unbounded, unbounded
-        )
+        blocks = kernels.curvature(shares, slope, kernels.lay_out(block, -unbounded, unbounded))
         ridge = self.spread + 1e-20 * block.by_total(self.slope)
         self.solve = step_solver(block.matrix, blocks, ridge)
 

@@ -8,19 +8,36 @@ Arrays of shares are classes x units here, and are worked through in *runs* of u
 so that the inner loops are long enough for vector instructions.
 """
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 
-from geodisagg.reconciliation.unit_shares import (
-    ADDING_UP,
-    kernel,
-    project,
-    project_run,
-    softmax,
-    softmax_run,
-)
+from geodisagg.reconciliation.blocks import Block
+from geodisagg.reconciliation.unit_shares import ADDING_UP, kernel, project, project_run
 
 LONGEST_RUN = 500  # units whose arrays stay in the processor's cache
 SHORTEST_RUN = 4  # with fewer, the units go one by one
+
+
+class Layout(NamedTuple):
+    """A block's units, as the kernels take them. Only unsigned indices are vectorised."""
+
+    area: np.ndarray
+    kind: np.ndarray
+    atom: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    runs: np.ndarray  # where each starts and stops
+
+
+def lay_out(block: Block, lower: np.ndarray, upper: np.ndarray) -> Layout:
+    starts = np.ones(len(block.kind) + 1, dtype=bool)
+    starts[1:-1] = block.kind[1:] != block.kind[:-1]
+    starts[::LONGEST_RUN] = True
+    ends = np.flatnonzero(starts).astype(np.uint64)
+    runs = np.column_stack([ends[:-1], ends[1:]])
+    return Layout(block.area, block.kind, block.atom, lower, upper, runs)
 
 
 @kernel
@@ -28,51 +45,48 @@ def advance_shares(
     state: np.ndarray,
     gain: np.ndarray,
     step: np.ndarray,
-    area: np.ndarray,
-    kind: np.ndarray,
-    atom: np.ndarray,
-    lower: np.ndarray,
-    upper: np.ndarray,
+    layout: Layout,
     moved: np.ndarray,
-) -> np.ndarray:
-    """Fill `moved` for a step (atoms x classes), and return each atom's hectares.
+    hectares: np.ndarray,
+) -> None:
+    """Fill `moved` for a step (atoms x classes), and add each atom's `hectares`.
 
     Each unit has a level at which clip(state + gain (step - level)) adds up to one. The shares
     are left to `clip`, because the speed of memory is the limit here.
     """
-    count, hectares = len(state), np.zeros_like(step)
-    free = np.empty(count, dtype=np.bool_)
-    old, gains, new, clipped = np.empty(count), np.empty(count), np.empty(count), np.empty(count)
-    total = np.zeros(len(area))
-    for start, stop in _runs(kind):
-        k, run = kind[start], range(start, stop)
-        a = atom[k]
-        if stop - start >= SHORTEST_RUN:
+    area, kind, atom, lower, upper, runs = layout
+    count = len(state)
+    free, old, gains, new = np.empty(count), np.empty(count), np.empty(count), np.empty(count)
+    total = np.empty(LONGEST_RUN)
+    for run in range(len(runs)):
+        start, stop = runs[run, 0], runs[run, 1]
+        k = kind[start]
+        a, long = atom[k], stop - start >= SHORTEST_RUN
+        if long:
             project_run(state, gain, step[a], lower[k], upper[k], start, stop, moved, total)
-        for i in run:
-            if not abs(total[i] - 1) <= ADDING_UP:
+        for i in range(start, stop):
+            if not (long and abs(total[i - start] - 1) <= ADDING_UP):
                 for c in range(count):
                     old[c], gains[c] = state[c, i], gain[c, i]
-                project(old, gains, step[a], lower[k], upper[k], free, new, clipped)
+                project(old, gains, step[a], lower[k], upper[k], free, new)
                 for c in range(count):
                     moved[c, i] = new[c]
         for c in range(count):
             held, low, high = 0.0, lower[k, c], upper[k, c]
-            for i in run:
+            for i in range(start, stop):
                 held += area[i] * min(max(moved[c, i], low), high)
             hectares[a, c] += held
-    return hectares
 
 
 @kernel
-def clip(
-    state: np.ndarray, kind: np.ndarray, lower: np.ndarray, upper: np.ndarray, shares: np.ndarray
-) -> None:
+def clip(state: np.ndarray, layout: Layout, shares: np.ndarray) -> None:
     """Fill `shares` with the state held within its bounds."""
-    for start, stop in _runs(kind):
+    _, kind, _, lower, upper, runs = layout
+    for run in range(len(runs)):
+        k = kind[runs[run, 0]]
         for c in range(len(state)):
-            low, high = lower[kind[start], c], upper[kind[start], c]
-            for i in range(start, stop):
+            low, high = lower[k, c], upper[k, c]
+            for i in range(runs[run, 0], runs[run, 1]):
                 shares[c, i] = min(max(state[c, i], low), high)
 
 
@@ -80,89 +94,124 @@ def clip(
 def advance_entropy(
     state: np.ndarray,
     step: np.ndarray,
-    area: np.ndarray,
-    kind: np.ndarray,
-    atom: np.ndarray,
-    lower: np.ndarray,
-    upper: np.ndarray,
+    layout: Layout,
     moved: np.ndarray,
     shares: np.ndarray,
-) -> np.ndarray:
-    """As `advance_shares`, for states that are logarithms. It fills `shares` too."""
-    count, hectares = len(state), np.zeros_like(step)
-    free = np.empty(count, dtype=np.bool_)
-    old, new, clipped = np.empty(count), np.empty(count), np.empty(count)
-    inside = np.zeros(len(area), dtype=np.bool_)
-    for start, stop in _runs(kind):
-        k, run = kind[start], range(start, stop)
+    hectares: np.ndarray,
+) -> None:
+    """As `advance_shares`, for states that are logarithms. It fills `shares` too.
+
+    A unit's exp(state + step) is scaled to add up to one, and shares are fixed at the bounds that
+    they cross: those of the side that is violated more, and then again.
+    """
+    area, kind, atom, lower, upper, runs = layout
+    count = len(state)
+    free, share = np.empty(count), np.empty(count)  # the logarithm, or -inf once it is fixed
+    for run in range(len(runs)):
+        start, stop = runs[run, 0], runs[run, 1]
+        k = kind[start]
         a = atom[k]
-        if stop - start >= SHORTEST_RUN:
-            softmax_run(state, step[a], lower[k], upper[k], start, stop, moved, shares, inside)
-        for i in run:
-            if not inside[i]:
+        for i in range(start, stop):
+            room, level = 1.0, 0.0
+            for c in range(count):
+                share[c], free[c] = lower[k, c], state[c, i] + step[a, c]
+                if not lower[k, c] < upper[k, c]:
+                    room, free[c] = room - lower[k, c], -np.inf
+            while True:
+                top, total, below, above = -np.inf, 0.0, 0.0, 0.0
                 for c in range(count):
-                    old[c] = state[c, i]
-                softmax(old, step[a], lower[k], upper[k], free, new, clipped)
+                    top = max(top, free[c])
+                if not top > -np.inf:
+                    break
                 for c in range(count):
-                    moved[c, i], shares[c, i] = new[c], clipped[c]
+                    if free[c] > -np.inf:
+                        share[c] = math.exp(free[c] - top)
+                        total += share[c]
+                scale = max(room, 1e-300) / total
+                level = top - math.log(scale)
+                for c in range(count):
+                    share[c] *= scale if free[c] > -np.inf else 1.0
+                    below += max(lower[k, c] - share[c], 0.0)
+                    above += max(share[c] - upper[k, c], 0.0)
+                if not below + above > 0:
+                    break
+                for c in range(count):
+                    bound = lower[k, c] if below >= above else upper[k, c]
+                    if share[c] < bound if below >= above else share[c] > bound:
+                        share[c], room, free[c] = bound, room - bound, -np.inf
+            for c in range(count):
+                moved[c, i], shares[c, i] = state[c, i] + step[a, c] - level, share[c]
         for c in range(count):
             held = 0.0
-            for i in run:
+            for i in range(start, stop):
                 held += area[i] * shares[c, i]
             hectares[a, c] += held
-    return hectares
 
 
-@kernel
-def curvature(
-    shares: np.ndarray,
-    slope: np.ndarray,
-    area: np.ndarray,
-    kind: np.ndarray,
-    atom: np.ndarray,
-    lower: np.ndarray,
-    upper: np.ndarray,
-) -> np.ndarray:
+def curvature(shares: np.ndarray, slope: np.ndarray, layout: Layout) -> np.ndarray:
     """The derivative of each atom's hectares by its step: atoms x classes x classes.
 
     The shares need not be clipped.
     """
     count = len(shares)
-    blocks = np.zeros((atom.max() + 1, count, count))
-    for start, stop in _runs(atom[kind]):
-        a, size = atom[kind[start]], stop - start
-        inside, total = np.empty((count, np.intp(size))), np.zeros(size)
-        for first, last in _runs(kind[start:stop]):
-            k = kind[start + first]
-            for c in range(count):
-                low, high = lower[k, c], upper[k, c]
-                for j in range(first, last):
-                    share = shares[c, start + j]
-                    inside[c, j] = slope[c, start + j] * ((share > low) & (share < high))
-                    total[j] += inside[c, j]
-        for j in range(size):
-            total[j] = np.sqrt(area[start + j]) / np.sqrt(total[j]) if total[j] > 0 else 0.0
-        for c in range(count):
-            for j in range(size):
-                inside[c, j] *= total[j]
-        product = inside @ inside.T
-        for c in range(count):
-            for d in range(count):
-                blocks[a, c, d] -= product[c, d]
+    even = count + count % 2
+    products = np.zeros((layout.atom.max() + 1, even, even))
+    _add_products(
+        shares, slope, layout, np.zeros((even, 2 * min(LONGEST_RUN, len(layout.area)))), products
+    )
+    blocks = np.tril(-products[:, :count, :count], -1)
+    blocks += blocks.mT
     # Rows add up to zero. Taking the diagonal from that avoids cancellation.
-    for block in blocks:
-        for c in range(count):
-            block[c, c] = 0.0
-            block[c, c] = -block[c].sum()
+    np.einsum("acc->ac", blocks)[:] = -blocks.sum(axis=2)
     return blocks
 
 
+def rough_curvature(shares: np.ndarray, slope: np.ndarray, layout: Layout, step: int) -> np.ndarray:
+    """The `curvature` of a single atom, as estimated from one in every `step` runs."""
+    sample = layout._replace(runs=layout.runs[::step].copy())
+    areas = np.add.reduceat(layout.area, layout.runs[:, 0].astype(np.intp))
+    return curvature(shares, slope, sample) * (areas.sum() / areas[::step].sum())
+
+
 @kernel
-def _runs(labels: np.ndarray) -> list[tuple[np.uint64, np.uint64]]:
-    """Where each run of one label starts and stops. Only unsigned indices are vectorised."""
-    runs, start = [], 0
-    for stop in range(1, len(labels) + 1):
-        if stop == len(labels) or stop - start == LONGEST_RUN or labels[stop] != labels[start]:
-            runs.append((np.uint64(start), np.uint64(stop)))
-            start = stop
-    return runs
+def _add_products(
+    shares: np.ndarray, slope: np.ndarray, layout: Layout, inside: np.ndarray, products: np.ndarray
+) -> None:
+    """Sum area x slope x slope / total slope over the units, for each pair of free classes."""
+    area, kind, atom, lower, upper, runs = layout
+    weight, areas = np.empty(inside.shape[1]), np.empty(inside.shape[1])
+    size = np.uint64(0)
+    for run in range(len(runs)):
+        start, stop = runs[run, 0], runs[run, 1]
+        k, first = kind[start], size
+        size += stop - start
+        for j in range(stop - start):
+            weight[first + j], areas[first + j] = 0.0, area[start + j]
+        for c in range(len(shares)):
+            low, high = lower[k, c], upper[k, c]
+            for j in range(stop - start):
+                share = shares[c, start + j]
+                free = slope[c, start + j] * ((share > low) & (share < high))
+                inside[c, first + j] = free
+                weight[first + j] += free
+        if size < LONGEST_RUN and run + 1 < len(runs) and atom[kind[runs[run + 1, 0]]] == atom[k]:
+            continue  # short runs of one atom are summed together
+        for j in range(size):
+            weight[j] = math.sqrt(areas[j]) / math.sqrt(weight[j]) if weight[j] > 0 else 0.0
+        for c in range(len(shares)):
+            for j in range(size):
+                inside[c, j] *= weight[j]
+        block = products[atom[k]]
+        for c in range(0, len(inside), 2):  # two by two, which halves the reading
+            for d in range(0, c + 1, 2):
+                corner = right = below = diagonal = 0.0
+                for j in range(size):
+                    corner += inside[c, j] * inside[d, j]
+                    right += inside[c, j] * inside[d + 1, j]
+                    below += inside[c + 1, j] * inside[d, j]
+                    diagonal += inside[c + 1, j] * inside[d + 1, j]
+                block[c, d] += corner
+                block[c, d + 1] += right
+                block[c + 1, d] += below
+                block[c + 1, d + 1] += diagonal
+        size = np.uint64(0)

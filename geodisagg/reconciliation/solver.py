@@ -95,10 +95,15 @@ def solve(
         for block in blocks
     )
     shares, allocated = np.empty(prior.shape, order="F"), np.zeros(len(totals))
+    in_order = len(blocks) == 1 and isinstance(_span(blocks[0].rows), slice)
     solutions = runner.map(_solve_block, tasks, "Reconciling", len(blocks))
     for solution, block in zip(solutions, blocks, strict=True):
         _check_met(solution, block, totals)
-        shares[_span(block.rows)], allocated[block.totals] = solution.shares, solution.allocated
+        allocated[block.totals] = solution.allocated
+        if in_order:
+            shares = solution.shares
+        else:
+            shares[_span(block.rows)] = solution.shares
 
     balance = {
         "zone": [total.zone for total in totals],
