@@ -141,6 +141,8 @@ def has_unquoted_number(text: str) -> bool:
 
 def doubtful_point(text: str) -> str | None:
     """A number like 1.234 in comma-separated text where no other number shows the decimal mark."""
+    if not re.search(r"\.\d{3}", text):  # far quicker than the searches for whole cells
+        return None
     decimals = r"(0|\d{4,})\.\d+|\d*\.(\d\d?|\d{4,})"
     grouped_or_quoted = r'\d{1,3}(\.\d{3}){2,}|"[\d.]+,[\d.,]+"'
     if _find_cell(f"{decimals}|{grouped_or_quoted}", text):

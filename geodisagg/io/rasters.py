@@ -169,10 +169,15 @@ def _apply(transform: Affine, x: ArrayLike, y: ArrayLike) -> tuple[np.ndarray, n
 def blank_no_data(stored: np.ma.MaskedArray, nodata: tuple[float, ...] = SENTINELS) -> np.ndarray:
     """Cells as floats, with NaN where they are masked, absurdly large or a no-data value."""
     values = stored.data.astype(float)
-    # A float32 file holds its no-data value rounded.
-    with np.errstate(over="ignore"):
-        blanks = np.array(nodata, np.float32 if stored.dtype == np.float32 else float)
-    values[stored.mask | np.isin(values, blanks) | (np.abs(values) > _LARGEST_REAL_VALUE)] = np.nan
+    if stored.dtype.kind in "iu":  # few no-data values fit in a byte, and each costs a pass
+        limits = np.iinfo(stored.dtype)
+        blank = np.isin(values, [value for value in nodata if limits.min <= value <= limits.max])
+    else:
+        # A float32 file holds its no-data value rounded.
+        with np.errstate(over="ignore"):
+            blanks = np.array(nodata, np.float32 if stored.dtype == np.float32 else float)
+        blank = np.isin(values, blanks) | (np.abs(values) > _LARGEST_REAL_VALUE)
+    values[stored.mask | blank] = np.nan
     return values
 
 

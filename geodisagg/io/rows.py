@@ -5,13 +5,16 @@ import io
 import re
 from collections import Counter, deque
 from collections.abc import Iterator, Reversible, Sequence
-from itertools import chain, islice
+from itertools import chain, islice, takewhile
 from typing import Any, NamedTuple
 
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import csv as arrow_csv
 
 from geodisagg.errors import InputError
-from geodisagg.io.cells import MISSING, NIL, as_label, key
+from geodisagg.io.cells import MISSING, NIL, TEXT, as_label, key
 
 _DELIMITERS = "\t;|,"  # A tie goes to the earlier: commas also occur in numbers and names.
 _SAMPLE_CHARACTERS = 200_000
@@ -69,21 +72,21 @@ def find_delimiter(text: str, columns: Sequence[str]) -> str:
     return max(_DELIMITERS, key=score)
 
 
-def text_rows(text: str, delimiter: str, name: str) -> Iterator[Row]:
+def text_rows(text: str, delimiter: str, name: str, first_line: int = 1) -> Iterator[Row]:
     """The rows of delimited text, each with the line that it starts on."""
     reader = _reader(text, delimiter)
-    line = 1
+    line = first_line
     recent: deque[Sequence[str]] = deque(maxlen=_FOOTER_WITHIN)
     try:
         for cells in reader:
             # An open quote swallows the rows after it, and shows as a cell that holds them.
-            if reader.line_num > line and _holds_rows(cells, delimiter):
+            if reader.line_num + first_line - 1 > line and _holds_rows(cells, delimiter):
                 later = re.split(f"[\r\n{re.escape(delimiter)}]", "\n".join(cells))
                 if _has_figures(filled(later)) or not _in_closing_notes(recent):
                     raise csv.Error
             recent.append(cells)
             yield line, tuple(cells)  # Unlike lists, these spare the garbage collector work.
-            line = reader.line_num + 1
+            line = reader.line_num + first_line
     except csv.Error:
         raise InputError(
             f'{name}, line {line}: a quotation mark (") is not closed. Close or remove it.'
@@ -208,6 +211,53 @@ def read_body(
     end = _footer_start(pending, header)
     batches.append(_frame(pending[:end], header, name, dtype))
     return pd.concat(batches), pending[end:]
+
+
+def read_text_body(
+    header: Row, rows: Iterator[Row], name: str, text: str, delimiter: str
+) -> tuple[pd.DataFrame, list[Row]]:
+    """`read_body` for the rows of this text. Arrow reads the middle of a long and plain one."""
+    start, stop = _middle(text)
+    plain = _plain_cells(text[start:stop], delimiter, header[1]) if start < stop else None
+    if plain is None:
+        return read_body(header, rows, name, TEXT)
+    first, after = HEADER_WITHIN + 1, HEADER_WITHIN + 1 + len(plain)
+    plain.index = pd.RangeIndex(first, after, name="line")
+    top = _frame(list(takewhile(lambda row: row[0] < first, rows)), header, name, TEXT)
+    end, footer = read_body(header, text_rows(text[stop:], delimiter, name, after), name, TEXT)
+    return pd.concat([top, plain, end]), footer
+
+
+def _middle(text: str) -> tuple[int, int]:
+    """The span between the lines of header and footer, if each row up to its end is one line."""
+    start, stop = 0, len(text)
+    for _ in range(HEADER_WITHIN):
+        start = text.find("\n", start) + 1 or stop
+    for _ in range(_BATCH + _FOOTER_WITHIN):
+        if (stop := text.rfind("\n", start, stop)) < 0:
+            return 0, 0
+    if text.find('"', 0, stop) >= 0 or text.count("\r", 0, start) != text.count("\r\n", 0, start):
+        return 0, 0
+    return start, stop + 1
+
+
+def _plain_cells(text: str, delimiter: str, names: Sequence[str]) -> pd.DataFrame | None:
+    """The cells of lines that are all full rows of data, or else None."""
+    columns = list(map(str, range(len(names))))
+    try:
+        table = arrow_csv.read_csv(
+            pa.BufferReader(text.encode()),
+            arrow_csv.ReadOptions(column_names=columns, use_threads=False),
+            arrow_csv.ParseOptions(delimiter=delimiter, quote_char=False, ignore_empty_lines=False),
+            arrow_csv.ConvertOptions(column_types=dict.fromkeys(columns, pa.large_string())),
+        )
+    except ValueError:  # a row of another width, which `_frame` explains
+        return None
+    cells = pd.DataFrame(
+        {k: pd.array(pc.ascii_ltrim(one, " "), dtype=TEXT) for k, one in enumerate(table.columns)}
+    )
+    is_data = cells[0].str.strip().ne("") & cells[0].ne(names[0])
+    return cells if is_data.all() and names[-1].strip() and delimiter != " " else None
 
 
 def _frame(rows: list[Row], header: Row, name: str, dtype: Any) -> pd.DataFrame:

@@ -1,8 +1,9 @@
 """Read a table from delimited text, a workbook, a Parquet file or a DataFrame."""
 
 import io
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,6 @@ from geodisagg.core.settings import describe
 from geodisagg.errors import InputError, listing, suggestion
 from geodisagg.io.cells import (
     NIL,
-    TEXT,
     as_codes,
     as_text,
     bare_figures,
@@ -35,10 +35,13 @@ from geodisagg.io.rows import (
     find_delimiter,
     find_header,
     read_body,
+    read_text_body,
     text_rows,
 )
 from geodisagg.io.text import decode, read_bytes
 from geodisagg.io.workbooks import choose_sheet, workbook_rows
+
+_ReadBody = Callable[[Row, Iterator[Row], str], tuple[pd.DataFrame, list[Row]]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -247,7 +250,8 @@ def _from_file(
     if content.startswith(b"PK\x03\x04"):
         title, rows = choose_sheet(workbook_rows(content, name), sheet, columns, name)
         name = f"{name} (sheet '{title}')"
-        return replace(_from_rows(iter(rows), columns, name, object), _decimal=decimal)
+        table = _from_rows(iter(rows), columns, name, partial(read_body, dtype=object))
+        return replace(table, _decimal=decimal)
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{name} is an old or encrypted workbook. Save it as .xlsx or CSV.")
     if content.startswith(b"PAR1"):
@@ -261,7 +265,8 @@ def _from_file(
         raise InputError(f"{name} is not a table. Use CSV, Excel (.xlsx) or Parquet.")
     text, assumption = decode(content, name, encoding)
     delimiter = find_delimiter(text, columns)
-    table = _from_rows(text_rows(text, delimiter, name), columns, name, TEXT)
+    read = partial(read_text_body, text=text, delimiter=delimiter)
+    table = _from_rows(text_rows(text, delimiter, name), columns, name, read)
     unquoted = delimiter == "," and has_unquoted_number(text)
     assumptions = [assumption] if assumption else []
     if unquoted and decimal is None and (number := doubtful_point(text)):
@@ -272,9 +277,9 @@ def _from_file(
     return replace(table, _decimal=decimal, _unquoted_numbers=unquoted, _assumptions=assumptions)
 
 
-def _from_rows(rows: Iterator[Row], columns: Sequence[str], name: str, dtype: Any) -> Table:
+def _from_rows(rows: Iterator[Row], columns: Sequence[str], name: str, read: _ReadBody) -> Table:
     header, rest = find_header(rows, columns, name)
-    cells, footer = read_body(header.row, rest, name, dtype)
+    cells, footer = read(header.row, rest, name)
     cells.columns = [cell_text(cell) for cell in header.row[1][: cells.shape[1]]]
     spanning = [
         text for tier in header.tiers[:-1] if len(filled(tier)) <= 2 for text in filled(tier)

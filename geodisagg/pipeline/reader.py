@@ -326,7 +326,9 @@ class Reader:
             self.study.points.border if self.study.points else 0,
             units.excluded(covers),
         )
-        join = partial(join_to_units, points, self.site, units, excluded, border, self.notes)
+        join = partial(
+            join_to_units, points, self.site, units, excluded, border, self.notes, self.runner
+        )
         with self.problems:
             return self.cache.keep("joined survey", join, self.notes, given=excluded)
         return None

@@ -56,7 +56,7 @@ def choose_classes(survey: Survey, with_total: set[str], notes: Notes) -> tuple[
     if respelt := respellings(points["class"].dropna().unique(), with_total):
         notes.info("classes", f"Matched to the totals despite letter case: {listing(respelt)}.")
     point_class = points["class"].replace(respelt)
-    surveyed = set(point_class[points["dropped"].isna()]) - {OTHER}
+    surveyed = set(point_class[points["dropped"].isna()].unique()) - {OTHER}
     crops = with_total - {OTHER} or surveyed
     if not crops:
         raise InputError("The study has no class to allocate. Give it [points] or [totals].")

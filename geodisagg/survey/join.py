@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import geopandas as gpd
 import numpy as np
@@ -9,17 +10,22 @@ import pandas as pd
 from rasterio.windows import Window
 
 from geodisagg.core.notes import Notes
+from geodisagg.core.runner import SERIAL, Runner
 from geodisagg.errors import InputError
+from geodisagg.io.longitudes import in_degrees
 from geodisagg.units import ground
 from geodisagg.units.build import Units
 from geodisagg.units.footprints import NO_UNIT
-from geodisagg.units.grid import WINDOW_SIDE, cell_index, snapped
+from geodisagg.units.grid import Grid, cell_index, snapped
+from geodisagg.units.maps import Block, Map, blocks_of, values_at
 from geodisagg.units.settings import Layout
 from geodisagg.units.site import Site
 from geodisagg.units.sources import choose_grid
 
-_NEIGHBOURS = [(0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (1, -1), (-1, 1), (-1, -1)]
+_NEIGHBOURS = np.array([(0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (1, -1), (-1, 1), (-1, -1)])
+_POINTS_PER_TASK = 50_000
 _MOST_BORDER_CELLS = 500
+JOINING = "Joining points"
 
 
 @dataclass(frozen=True)
@@ -45,11 +51,14 @@ def join_to_units(
     excluded: pd.Series,
     border: float,
     notes: Notes,
+    runner: Runner = SERIAL,
 ) -> Survey:
     """Find each point's unit and layers. ``excluded`` marks the units that hold no crops."""
-    on_grid = points.geometry.transform(lambda xy: np.c_[site.grid.own_x(xy[:, 0]), xy[:, 1]])
-    points = points.set_geometry(on_grid)
-    unit_ids, on_land = _locate(points.geometry, units)
+    if in_degrees(site.grid.crs):
+        on_grid = points.geometry.transform(lambda xy: np.c_[site.grid.own_x(xy[:, 0]), xy[:, 1]])
+        points = points.set_geometry(on_grid)
+    x, y = points.geometry.x.to_numpy(), points.geometry.y.to_numpy()
+    unit_ids, on_land = _locate(points.geometry, x, y, units)
     if len(points) and not on_land.any():
         raise InputError(_why_none_inside(points.geometry, units))
     outside = unit_ids == NO_UNIT
@@ -62,11 +71,12 @@ def join_to_units(
     points = _drop(points, np.isin(unit_ids, excluded.index[excluded]), "on an excluded cover")
     inside = points[~outside]
     if border and len(inside):
-        near = inside.index[_near_cover_border(inside.geometry, site, border)]
+        near = inside.index[_near_cover_border(inside.geometry, site, border, runner)]
         points = _drop(points, points.index.isin(near), f"within {border:g} m of another cover")
     if len(points):
         _report_dropped(points["dropped"], notes)
-    return Survey(points, _layers_at(inside, site, units))
+    layers = units.layers.loc[inside["unit_id"]].set_axis(inside.index)
+    return Survey(points, _layers_at(x[~outside], y[~outside], layers, site, runner))
 
 
 def _drop(points: gpd.GeoDataFrame, which: np.ndarray, reason: str) -> gpd.GeoDataFrame:
@@ -83,10 +93,11 @@ def _report_dropped(dropped: pd.Series, notes: Notes) -> None:
     (notes.warn if used < len(dropped) / 2 else notes.info)("points", text)
 
 
-def _locate(points: gpd.GeoSeries, units: Units) -> tuple[np.ndarray, np.ndarray]:
+def _locate(
+    points: gpd.GeoSeries, x: np.ndarray, y: np.ndarray, units: Units
+) -> tuple[np.ndarray, np.ndarray]:
     """Each point's unit, and whether it lies in a unit's cell or in a region's polygon."""
-    grid, x, y = units.footprints.grid, points.x.to_numpy(), points.y.to_numpy()
-    unit_region = units.table["region"]
+    grid, unit_region = units.footprints.grid, units.table["region"]
     unit_ids = units.footprints.unit_at(x, y)
     if units.given is not None:
         on_land = unit_ids != NO_UNIT
@@ -107,9 +118,9 @@ def _locate(points: gpd.GeoSeries, units: Units) -> tuple[np.ndarray, np.ndarray
     on_land[coastal] = True
     column, row = map(snapped, grid.place(x[coastal], y[coastal]))
     nearest = np.full(len(coastal), np.inf)
-    for columns, rows in _NEIGHBOURS:
-        centre = cell_index(column) + columns + 0.5, cell_index(row) + rows + 0.5
-        found = units.footprints.unit_at(*grid.position(*centre))
+    centres = np.array([cell_index(column), cell_index(row)]) + 0.5 + _NEIGHBOURS[:, :, None]
+    around = units.footprints.unit_at(*grid.position(centres[:, 0].ravel(), centres[:, 1].ravel()))
+    for centre, found in zip(centres, np.split(around, len(centres)), strict=True):
         distance = np.hypot(centre[0] - column, centre[1] - row)
         better = (unit_region.reindex(found).to_numpy() == own_region) & (distance < nearest)
         unit_ids[coastal[better]], nearest[better] = found[better], distance[better]
@@ -128,20 +139,33 @@ def _why_none_inside(points: gpd.GeoSeries, units: Units) -> str:
     )
 
 
-def _layers_at(points: gpd.GeoDataFrame, site: Site, units: Units) -> pd.DataFrame:
-    """Each layer at the point itself, or its unit's value where the layer has none."""
-    layers = units.layers.loc[points["unit_id"]].set_axis(points.index)
-    for name, layer in site.layers.items():
-        if site.layer_settings[name].is_attribute:
-            continue
-        values = layer.map.at(points.geometry)
+def _layers_at(
+    x: np.ndarray, y: np.ndarray, layers: pd.DataFrame, site: Site, runner: Runner
+) -> pd.DataFrame:
+    """Each layer at the point itself. Where it has none, its unit's value in `layers` stays."""
+    mapped = {k: one for k, one in site.layers.items() if not site.layer_settings[k].is_attribute}
+    if not (mapped and len(x)):
+        return layers
+    strips = np.array_split(np.argsort(y), math.ceil(len(y) / _POINTS_PER_TASK))
+    maps = [layer.map for layer in mapped.values()]
+    tasks = ((maps, site.grid.crs, x[strip], y[strip]) for strip in strips)
+    found = np.empty((len(maps), len(x)))
+    for strip, read in zip(strips, runner.map(_read_at, tasks, JOINING, len(strips)), strict=True):
+        found[:, strip] = read
+    for (name, layer), values in zip(mapped.items(), found, strict=True):
         known = ~np.isnan(values)
-        read = values[known] if layer.texts is None else layer.texts[values[known].astype(int)]
-        layers.loc[known, name] = read
+        own = values[known] if layer.texts is None else layer.texts[values[known].astype(int)]
+        layers.loc[known, name] = own
     return layers
 
 
-def _near_cover_border(points: gpd.GeoSeries, site: Site, border: float) -> np.ndarray:
+def _read_at(task: tuple[list[Map], str, np.ndarray, np.ndarray]) -> list[np.ndarray]:
+    return values_at(*task)
+
+
+def _near_cover_border(
+    points: gpd.GeoSeries, site: Site, border: float, runner: Runner
+) -> np.ndarray:
     """Whether cells of two covers come within the distance. A gap in the map is no cover."""
     grid = site.grid
     if site.own:  # their grid is only for pictures
@@ -157,19 +181,43 @@ def _near_cover_border(points: gpd.GeoSeries, site: Site, border: float) -> np.n
             f"points.border = {border:g} m spans {reach:,} cells, past the limit of "
             f"{_MOST_BORDER_CELLS}. Shorten it, or set a coarser `resolution` under [units]."
         )
-    steps = np.arange(-reach, reach + 1)
     column, row = map(snapped, grid.place(x, y))
-    cells = pd.DataFrame({"row": cell_index(row), "column": cell_index(column)})
-    near = np.zeros(len(points), dtype=bool)
-    for _, block in cells.groupby([cells.row // WINDOW_SIDE, cells.column // WINDOW_SIDE]):
-        (top, left), (bottom, right) = block.min() - reach, block.max() + reach + 1
-        part = grid.part(Window(left, top, right - left, bottom - top))
-        cover = site.cover.source.map.near(part).on(part)
-        for index, own_row, own_column in block.itertuples():
-            around = cover[np.ix_(own_row - top + steps, own_column - left + steps)]
-            down = np.maximum(np.abs(own_row + steps + 0.5 - row[index]) - 0.5, 0)
-            across = np.maximum(np.abs(own_column + steps + 0.5 - column[index]) - 0.5, 0)
-            distance = np.hypot(down[:, None] * height[index], across * width[index])
-            within = around[(distance < border) & ~np.isnan(around)]
-            near[index] = (within != within[:1]).any()
+    cells = cell_index(row), cell_index(column)
+    measures = np.column_stack([row - cells[0], column - cells[1], height, width])
+
+    def task(block: Block) -> _BorderTask:
+        left, top, columns, rows = block.window.flatten()
+        part = grid.part(Window(left - reach, top - reach, columns + 2 * reach, rows + 2 * reach))
+        cover = site.cover.source.map.near(part)
+        return _BorderTask(cover, part, block, measures[block.members], reach, border)
+
+    blocks, near = list(blocks_of(*cells)), np.zeros(len(points), dtype=bool)
+    outcomes = runner.map(_near_border, map(task, blocks), JOINING, len(blocks))
+    for block, outcome in zip(blocks, outcomes, strict=True):
+        near[block.members] = outcome
+    return near
+
+
+class _BorderTask(NamedTuple):
+    """A block of points, on a grid that is wider by ``reach`` cells each way.
+
+    ``measures`` are each point's place down and across its cell, and the cell's height and width.
+    """
+
+    cover: Map
+    grid: Grid
+    block: Block
+    measures: np.ndarray
+    reach: int
+    border: float
+
+
+def _near_border(task: _BorderTask) -> list[bool]:
+    cover, steps, near = task.cover.on(task.grid), np.arange(-task.reach, task.reach + 1), []
+    for top, left, measures in zip(task.block.row, task.block.column, task.measures, strict=True):
+        around = cover[top : top + len(steps), left : left + len(steps)]
+        place, size = measures[:2, None], measures[2:, None]
+        down, across = np.maximum(np.abs(steps + 0.5 - place) - 0.5, 0) * size
+        within = around[(np.hypot(down[:, None], across) < task.border) & ~np.isnan(around)]
+        near.append(bool((within != within[:1]).any()))
     return near

@@ -14,6 +14,7 @@ from geodisagg.core.notes import Notes
 from geodisagg.core.settings import Name, PresetName, Settings, Source, describe
 from geodisagg.errors import InputError, listing
 from geodisagg.io import formats
+from geodisagg.io.cells import TEXT
 from geodisagg.io.presets import read_preset
 from geodisagg.io.tables import Table, read_table
 from geodisagg.io.vectors import beyond_degrees, checked_crs, read_vectors
@@ -182,7 +183,7 @@ def _read_records(
     table.report(notes, "points")
     id_column = table.find(_id_column(preset), "id")
     lines = table.text(id_column or table.columns[0]).index
-    ids = pd.Series(lines.astype(str), lines)
+    ids = pd.Series(lines, lines, "int64[pyarrow]").astype(TEXT).astype(str)
     if id_column:
         ids = table.text(id_column).fillna(ids)
     elif settings.weight_path is not None:
@@ -385,6 +386,8 @@ def _joined_weights(ids: pd.Series, id_column: str, settings: OneSurvey, notes: 
 
 def _note_revisits(files: list[pd.DataFrame], notes: Notes) -> None:
     """Note how many places are in several pooled files: a revisit, or one survey given twice."""
+    if len(files) < 2:
+        return
     places = pd.concat(file[["x", "y"]].dropna().drop_duplicates() for file in files)
     if count := len(places[places.duplicated()].drop_duplicates()):
         notes.info("points", f"Places in several files, counted once for each: {count:,}.")

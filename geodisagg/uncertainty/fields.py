@@ -71,14 +71,7 @@ class Places(NamedTuple):
     @classmethod
     def of_units(cls, footprints: Footprints, cover: pd.Series) -> Self:
         """From the mean and the variance of each unit's cells. `cover` is indexed by unit id."""
-        grid, (row, start, stop, unit) = footprints.grid, footprints.runs.T
-        cells, ids = (stop - start).astype(float), cover.index.to_numpy()
-        across, down = (start + stop) / 2, row + 0.5
-        count = np.bincount(unit, cells)[ids]
-        column, line, square = (
-            np.bincount(unit, cells * values)[ids] / count
-            for values in (across, down, across**2 + down**2 + (cells**2 + 1) / 12)
-        )
+        grid, (column, line, square) = footprints.grid, footprints.moments(cover.index.to_numpy())
         to_metres = ground.transformer(grid.crs, grid.metric_crs).transform
         xy = np.column_stack(to_metres(*grid.position(column, line)))
         span = 6 * (square - column**2 - line**2) * grid.cell_metres**2  # exact for a square

@@ -42,27 +42,39 @@ def place_corners(place: Placing, shape: tuple[int, int], tolerance: float) -> n
 
 
 @njit(cache=True, nogil=True)
-def average(values: np.ndarray, column: np.ndarray, row: np.ndarray) -> np.ndarray:
-    """The mean of the known values in the box that each cell's diagonal spans, or NaN."""
-    means = np.empty((column.shape[0] - 1, column.shape[1] - 1))
-    for i in range(means.shape[0]):
-        for j in range(means.shape[1]):
+def average(
+    values: np.ndarray, column: np.ndarray, row: np.ndarray, wanted: np.ndarray
+) -> np.ndarray:
+    """The mean of the known values in the box that each wanted cell's diagonal spans, or NaN.
+
+    `values` is by row, column and layer, and the result by layer and cell.
+    """
+    rows, columns, layers = values.shape
+    means = np.empty((layers, np.count_nonzero(wanted)))
+    cell = -1
+    for i in range(wanted.shape[0]):
+        for j in range(wanted.shape[1]):
+            if not wanted[i, j]:
+                continue
+            cell += 1
             left, right, first_x, last_x = _span(column[i, j], column[i + 1, j + 1])
             top, bottom, first_y, last_y = _span(row[i, j], row[i + 1, j + 1])
-            first_x, last_x = max(first_x, 0), min(last_x, values.shape[1] - 1)
-            first_y, last_y = max(first_y, 0), min(last_y, values.shape[0] - 1)
+            first_x, last_x = max(first_x, 0), min(last_x, columns - 1)
+            first_y, last_y = max(first_y, 0), min(last_y, rows - 1)
             if first_x == last_x and first_y == last_y:
-                means[i, j] = values[first_y, first_x]
+                for layer in range(layers):
+                    means[layer, cell] = values[first_y, first_x, layer]
                 continue
-            total = weights = 0.0
-            for y in range(first_y, last_y + 1):
-                height = max(min(bottom, y + 1) - max(top, y), _SLIVER)
-                for x in range(first_x, last_x + 1):
-                    if not math.isnan(values[y, x]):
-                        weight = height * max(min(right, x + 1) - max(left, x), _SLIVER)
-                        total += weight * values[y, x]
-                        weights += weight
-            means[i, j] = total / weights if weights else np.nan
+            for layer in range(layers):
+                total = weights = 0.0
+                for y in range(first_y, last_y + 1):
+                    height = max(min(bottom, y + 1) - max(top, y), _SLIVER)
+                    for x in range(first_x, last_x + 1):
+                        if not math.isnan(values[y, x, layer]):
+                            weight = height * max(min(right, x + 1) - max(left, x), _SLIVER)
+                            total += weight * values[y, x, layer]
+                            weights += weight
+                means[layer, cell] = total / weights if weights else np.nan
     return means
 
 

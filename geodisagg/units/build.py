@@ -1,5 +1,6 @@
 """Join the windows' pieces into units."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -17,6 +18,7 @@ from geodisagg.core.limits import refuse_beyond_limit
 from geodisagg.core.notes import Notes
 from geodisagg.core.runner import SERIAL, Runner
 from geodisagg.errors import InputError, listing
+from geodisagg.io import scratch
 from geodisagg.units import ground
 from geodisagg.units.apportion import apportion, covered
 from geodisagg.units.footprints import Footprints, in_order
@@ -179,7 +181,7 @@ def overlay_site(
     seen = {number for piece in pieces for number in np.unique(piece.keys[:, 0])}
     small = [number for number in range(len(site.regions)) if number not in seen]
     pieces += [_small_region(site, maps, tiles, number, region_area) for number in small]
-    keys, sums, runs = _merge(pieces)
+    keys, sums, runs = _merge(pieces, next(site.grid.windows()).height)
 
     ids = pd.RangeIndex(1, len(keys) + 1)
     key_columns, sum_columns = iter(keys.T), iter(sums.T)
@@ -263,19 +265,44 @@ def _small_region(
     return replace(pieces, sums=pieces.sums * area.iloc[number] / pieces.sums[0, 0])
 
 
-def _merge(pieces: list[Pieces]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Keys and sums by unit, sorted by key so that ids do not depend on the windows; and runs."""
+def _merge(pieces: list[Pieces], window_rows: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Keys and sums by unit, sorted by key so that ids do not depend on the windows; and runs.
+
+    The list is emptied, so that no run is in memory twice.
+    """
     keys = np.concatenate([piece.keys for piece in pieces])
     order = np.lexsort(keys.T[::-1])
-    is_first = np.r_[True, np.diff(keys[order], axis=0).any(axis=1)]
+    is_first = np.r_[True, np.diff(keys.take(order, axis=0), axis=0).any(axis=1)]
     unit_ids = np.empty(len(keys), dtype=np.int32)
     unit_ids[order] = is_first.cumsum()
-    sums = np.concatenate([piece.sums for piece in pieces])[order]
-    runs = np.concatenate([piece.runs for piece in pieces])
-    offsets = np.cumsum([0] + [len(piece.keys) for piece in pieces[:-1]], dtype=np.int32)
-    runs[:, 3] = unit_ids[runs[:, 3] + np.repeat(offsets, [len(piece.runs) for piece in pieces])]
-    runs = in_order(runs)
-    return keys[order[is_first]], np.add.reduceat(sums, np.flatnonzero(is_first)), runs
+    sums = np.concatenate([piece.sums for piece in pieces])
+    runs = scratch.zeros((4, sum(len(piece.runs) for piece in pieces)), np.int32).T
+    done = 0
+    for band in _bands(pieces, unit_ids, window_rows):
+        runs[done : (done := done + len(band))] = band
+        scratch.release()
+
+    first = np.flatnonzero(is_first)
+    merged = sums.take(order[first], axis=0)
+    is_split = ~(is_first & np.r_[is_first[1:], True])  # few units lie in several windows
+    if is_split.any():
+        starts = np.flatnonzero(is_first[is_split])
+        merged[is_split[first]] = np.add.reduceat(sums[order[is_split]], starts)
+    return keys[order[first]], merged, runs
+
+
+def _bands(pieces: list[Pieces], unit_ids: np.ndarray, window_rows: int) -> Iterator[np.ndarray]:
+    """The runs of each row of windows, in order and with their unit ids."""
+    bands, offset = defaultdict(list), 0
+    for piece in pieces:
+        bands[piece.runs[0, 0] // window_rows].append((piece.runs, unit_ids[offset:]))
+        offset += len(piece.keys)
+    pieces.clear()
+    for number in sorted(bands):
+        band = bands.pop(number)
+        runs = np.concatenate([own for own, _ in band])
+        runs[:, 3] = np.concatenate([ids[own[:, 3]] for own, ids in band])
+        yield in_order(runs)
 
 
 def _layers(
@@ -286,7 +313,7 @@ def _layers(
     notes: Notes,
 ) -> pd.DataFrame:
     area = table["area_ha"].to_numpy()
-    layers = {}
+    layers, nearest = {}, Nearest(table)
     for name, layer in site.layers.items():
         settings = site.layer_settings[name]
         if settings.categorical:
@@ -299,19 +326,26 @@ def _layers(
             values = next(sum_columns) / np.where(known_area > 0, known_area, 1)
         rule = "Those cells take their unit's value, or else the nearest unit's"
         report_gap(layer.name, area - known_area, area, rule, notes)
-        layers[name] = filled(layer, values, known_area > 0, table)
+        layers[name] = nearest.filled(layer, values, known_area > 0)
     return pd.DataFrame(layers, index=table.index)
 
 
-def filled(
-    layer: NamedMap, values: np.ndarray, known: np.ndarray, table: pd.DataFrame
-) -> np.ndarray:
-    """A layer's column, in which a unit without a value takes the nearest unit's."""
-    if not known.all():
-        values, centroids = values.copy(), table[["x", "y"]].to_numpy()
-        tree = KDTree(centroids[known], balanced_tree=False, compact_nodes=False)
-        values[~known] = values[known][tree.query(centroids[~known])[1]]
-    return values if layer.texts is None else layer.texts[values]
+class Nearest:
+    """Gives a unit without a value the nearest unit's. Layers often share their gaps."""
+
+    def __init__(self, table: pd.DataFrame) -> None:
+        self._centroids = table[["x", "y"]].to_numpy()
+        self._found: dict[bytes, np.ndarray] = {}
+
+    def filled(self, layer: NamedMap, values: np.ndarray, known: np.ndarray) -> np.ndarray:
+        """A layer's column."""
+        if not known.all():
+            if (gaps := np.packbits(known).tobytes()) not in self._found:
+                tree = KDTree(self._centroids[known], balanced_tree=False, compact_nodes=False)
+                self._found[gaps] = np.flatnonzero(known)[tree.query(self._centroids[~known])[1]]
+            values = values.copy()
+            values[~known] = values[self._found[gaps]]
+        return values if layer.texts is None else layer.texts[values]
 
 
 def report_gap(name: str, gap: np.ndarray, area: np.ndarray, rule: str, notes: Notes) -> None:

@@ -1,6 +1,7 @@
 """Which cells each unit holds."""
 
 from bisect import bisect_left
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import geopandas as gpd
@@ -8,10 +9,13 @@ import numpy as np
 from numba import njit
 from rasterio.windows import Window
 
+from geodisagg.io import scratch
 from geodisagg.units.grid import Grid, cell_index
 from geodisagg.units.outlines import polygon_at
 
 NO_UNIT = 0
+
+_NUMBERS_PER_RUN = 32  # that work on a chunk may hold at once
 
 
 @dataclass(frozen=True)
@@ -31,12 +35,20 @@ class Footprints:
     runs: np.ndarray
     shapes: gpd.GeoSeries | None = None
 
+    def chunks(self) -> Iterator[np.ndarray]:
+        """The runs in order, a few at a time: a continent has too many to copy."""
+        return (self.runs[rows] for rows in scratch.batches(len(self.runs), _NUMBERS_PER_RUN))
+
+    def in_rows(self, top: int, bottom: int) -> np.ndarray:
+        """The runs from the row `top` up to the row `bottom`."""
+        first, last = (bisect_left(self.runs[:, 0], row) for row in (top, bottom))
+        return self.runs[first:last]
+
     def paint(self, window: Window) -> np.ndarray:
         """The unit id of each cell of a window, `NO_UNIT` where there is none."""
         top, left = int(window.row_off), int(window.col_off)
-        first, last = (bisect_left(self.runs[:, 0], row) for row in (top, top + window.height))
         ids = np.full((window.height, window.width), NO_UNIT, dtype=np.int32)
-        _paint(self.runs[first:last], top, left, ids)
+        _paint(self.in_rows(top, top + window.height), top, left, ids)
         return ids
 
     def unit_at(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -44,13 +56,29 @@ class Footprints:
         if self.shapes is not None:
             return polygon_at(self.shapes, self.grid.own_x(x), y) + 1
         column, row = map(cell_index, self.grid.place(self.grid.own_x(x), y))
-        row_starts = self.runs[:, 0].astype(np.int64) * self.grid.columns
-        cell = row * self.grid.columns + column
-        # The first run to end after the cell; the running maximum steps over shared cells.
-        ends = np.maximum.accumulate(row_starts + self.runs[:, 2])
-        run = self.runs[np.minimum(np.searchsorted(ends, cell, side="right"), len(ends) - 1)]
+        cells = row * self.grid.columns + column
+        order = np.argsort(cells)
+        cells, run, done = cells[order], np.full((len(order), 4), NO_UNIT, np.int32), 0
+        for runs in self.chunks():
+            # The first run to end after the cell; the running maximum steps over shared cells.
+            ends = runs[:, 0].astype(np.int64) * self.grid.columns + runs[:, 2]
+            ends = np.maximum.accumulate(ends)
+            here = slice(done, max(done, np.searchsorted(cells, ends[-1])))
+            run[order[here]] = runs[np.searchsorted(ends, cells[here], side="right")]
+            done = here.stop
         inside = (run[:, 0] == row) & (run[:, 1] <= column) & (column < run[:, 2])
         return np.where(inside, run[:, 3], NO_UNIT)
+
+    def moments(self, ids: np.ndarray) -> np.ndarray:
+        """Over each of these units' cells, the mean column, row and sum of their squares."""
+        sums = np.zeros((4, max(runs[:, 3].max() for runs in self.chunks()) + 1))
+        for runs in self.chunks():
+            row, start, stop, unit = runs.T.astype(np.intp, order="C")
+            cells, across, down = (stop - start).astype(float), (start + stop) / 2, row + 0.5
+            square = across**2 + down**2 + (cells**2 + 1) / 12
+            for total, values in zip(sums, (1, across, down, square), strict=True):
+                np.add.at(total, unit, cells * values)
+        return sums[1:, ids] / sums[0, ids]
 
 
 @njit(cache=True, nogil=True)
@@ -64,7 +92,8 @@ def _paint(runs: np.ndarray, top: int, left: int, ids: np.ndarray) -> None:
 
 def in_order(runs: np.ndarray) -> np.ndarray:
     """Runs sorted as `Footprints` holds them."""
-    return runs[np.argsort((runs[:, 0].astype(np.int64) << 32) | runs[:, 1], kind="stable")]
+    places = (runs[:, 0].astype(np.int64) << 32) | runs[:, 1]
+    return runs.take(np.argsort(places, kind="stable"), axis=0)
 
 
 def find_runs(labels: np.ndarray) -> np.ndarray:

@@ -1,8 +1,11 @@
 """Rasters and polygons behind one interface: values on a grid, and values at points."""
 
 import math
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from threading import Lock
+from typing import NamedTuple
 
 import geopandas as gpd
 import numpy as np
@@ -30,6 +33,25 @@ MISSING = -(2**62)
 _MOST_CELLS_READ = 8 * WINDOW_SIDE**2
 _WARP_TOLERANCE = 1e-3  # of a raster's cell; an exact warp takes twice as long
 _RASTERIZING = Lock()  # rasterio swaps the warning filters there, which threads must not do at once
+
+
+class Block(NamedTuple):
+    """Some of a list of cells: their positions in it, their window, and their places in that."""
+
+    members: np.ndarray
+    window: Window
+    row: np.ndarray
+    column: np.ndarray
+
+
+def blocks_of(row: np.ndarray, column: np.ndarray) -> Iterator[Block]:
+    """Cells in groups that can be read at once."""
+    keys = row // WINDOW_SIDE * 2**32 + column // WINDOW_SIDE
+    for members in pd.Series(keys).groupby(keys).indices.values():
+        top, left = int(row[members].min()), int(column[members].min())
+        down, across = row[members] - top, column[members] - left
+        window = Window(left, top, int(across.max()) + 1, int(down.max()) + 1)
+        yield Block(members, window, down, across)
 
 
 @dataclass(frozen=True)
@@ -80,23 +102,21 @@ class RasterMap:
         if window.width * window.height > _MOST_CELLS_READ and grid.shape != (1, 1):
             return self._by_halves(grid)
         if not self.categorical and (corners := self._corners(window, grid)) is not None:
-            return average(self.raster.read(window), *corners)
+            values, everywhere = self.raster.read(window), np.ones(grid.shape, dtype=bool)
+            return average(values.reshape(*values.shape, 1), *corners, everywhere).reshape(
+                grid.shape
+            )
         return self._warp(window, grid)
 
     def at(self, points: gpd.GeoSeries) -> np.ndarray:
         x, y = shapely.bounds(points.to_numpy())[:, :2].T
-        project = ground.transformer(points.crs.to_wkt(), self.raster.crs)
-        column, row = self.raster.place(*project.transform(x, y))
+        return values_at([self], points.crs.to_wkt(), x, y)[0]
+
+    def _blocks_at(self, crs: str, x: np.ndarray, y: np.ndarray) -> Iterator[Block]:
+        column, row = self.raster.place(*ground.transformer(crs, self.raster.crs).transform(x, y))
         # On an edge the cell to the south counts, also when the raster is stored south-up.
         row = cell_index(row) if self.raster.transform.e < 0 else -1 - cell_index(-row)
-        cells = pd.DataFrame({"row": row, "column": cell_index(column)})
-        values = np.full(len(cells), np.nan)
-        for _, block in cells.groupby([cells.row // WINDOW_SIDE, cells.column // WINDOW_SIDE]):
-            top, left = block.min()
-            bottom, right = block.max() + 1
-            read = self.raster.read(Window(left, top, right - left, bottom - top))
-            values[block.index] = read[block.row - top, block.column - left]
-        return values
+        return blocks_of(row, cell_index(column))
 
     def _corners(self, window: Window, grid: Grid) -> np.ndarray | None:
         """The column and row in the raster's window of each corner of the grid's cells."""
@@ -219,6 +239,47 @@ class PolygonMap:
 
 
 Map = RasterMap | PolygonMap
+
+
+def values_on(maps: Sequence[Map], grid: Grid, wanted: np.ndarray) -> list[np.ndarray]:
+    """Each map's values in the wanted cells. Rasters with the same cells are averaged together."""
+    found: dict[int, np.ndarray] = {}
+    for alike in _by_lattice(maps):
+        numeric = {k: one._facing(grid) for k, one in alike.items() if not one.categorical}
+        if not (first := next(iter(numeric.values()), None)) or first._same_cells(grid):
+            continue
+        window = first._window_under(grid)
+        if window is None or window.width * window.height * len(numeric) > _MOST_CELLS_READ:
+            continue
+        if (corners := first._corners(window, grid)) is not None:
+            values = np.stack([one.raster.read(window) for one in numeric.values()], axis=-1)
+            found.update(zip(numeric, average(values, *corners, wanted), strict=True))
+    return [found[k] if k in found else one.on(grid)[wanted] for k, one in enumerate(maps)]
+
+
+def values_at(maps: Sequence[Map], crs: str, x: np.ndarray, y: np.ndarray) -> list[np.ndarray]:
+    """Each map's values at some positions."""
+    found = [
+        one.at(gpd.GeoSeries.from_xy(x, y, crs=crs))
+        if isinstance(one, PolygonMap)
+        else np.full(len(x), np.nan)
+        for one in maps
+    ]
+    for alike in _by_lattice(maps):
+        for block in next(iter(alike.values()))._blocks_at(crs, x, y):
+            for k, one in alike.items():
+                found[k][block.members] = one.raster.read(block.window)[block.row, block.column]
+    return found
+
+
+def _by_lattice(maps: Sequence[Map]) -> list[dict[int, RasterMap]]:
+    """The rasters by their positions in the list, in groups that have the same cells."""
+    groups: dict[object, dict[int, RasterMap]] = defaultdict(dict)
+    for k, one in enumerate(maps):
+        if isinstance(one, RasterMap):
+            raster = one.raster
+            groups[raster.crs, raster.transform, raster.rows, raster.columns][k] = one
+    return list(groups.values())
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """Overlay maps on one window of the grid, and sum up the cells of each distinct combination."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -8,9 +9,8 @@ from numba import njit
 from rasterio.windows import Window
 
 from geodisagg.errors import InputError
-from geodisagg.units.footprints import find_runs
 from geodisagg.units.grid import Grid
-from geodisagg.units.maps import MISSING, Map
+from geodisagg.units.maps import MISSING, Map, values_on
 from geodisagg.units.tiles import Tiles
 
 
@@ -59,39 +59,54 @@ def overlay_window(task: OverlayTask) -> Pieces | None:
     inside = ~np.isnan(region)
     if not inside.any():
         return None
-    row, column = np.nonzero(inside)
-    x, y = grid.position(column + 0.5, row + 0.5)
     keys, averaged = [region[inside].astype(np.int64)], {}
-    for overlaid in others:
-        values = overlaid.map.on(grid)[inside]
+    found = values_on([overlaid.map for overlaid in others], grid, inside)
+    for overlaid, values in zip(others, found, strict=True):
         if overlaid.splits:
             keys.append(map_keys(overlaid, values))
         if not overlaid.categorical:
             averaged[overlaid.name] = values
+    x, y = grid.position(np.arange(grid.columns) + 0.5, np.arange(grid.rows) + 0.5)
+    x, y = np.broadcast_to(x, grid.shape)[inside], np.repeat(y, inside.sum(axis=1))
     if task.tiles:
         keys += task.tiles.keys(x, y, keys[1], averaged)
 
-    piece, first_cells = _distinct(keys)
-    area = grid.cell_hectares()[inside]
-    count = len(first_cells)
-    sums = [_sum_known(piece, area, x, count), _sum_known(piece, area, y, count)[:, 1]]
-    sums += [_sum_known(piece, area, values, count) for values in averaged.values()]
-    labels = np.full(grid.shape, -1, dtype=np.int32)
-    labels[inside] = piece
-    runs = find_runs(labels)
-    runs[:, 0] += task.window.row_off
-    runs[:, 1:3] += task.window.col_off
-    return Pieces(np.column_stack([key[first_cells] for key in keys]), np.column_stack(sums), runs)
+    # Most cells repeat their left neighbour, so the rest of the work is done by runs.
+    starts = _run_starts(keys, inside)
+    heads = starts[:-1]
+    piece, examples = _distinct([key[heads] for key in keys])
+    sum_known = partial(_sum_known, piece, starts, len(examples), grid.cell_hectares()[inside])
+    sums = [sum_known(x), sum_known(y)[:, 1], *map(sum_known, averaged.values())]
+    row, column = np.divmod(np.flatnonzero(inside)[heads], grid.columns)
+    row, column = row + task.window.row_off, column + task.window.col_off
+    runs = np.stack([row, column, column + np.diff(starts), piece], axis=1, dtype=np.int32)
+    piece_keys = np.column_stack([key[heads[examples]] for key in keys])
+    return Pieces(piece_keys, np.column_stack(sums), runs)
+
+
+def _run_starts(keys: list[np.ndarray], inside: np.ndarray) -> np.ndarray:
+    """Where each run begins among the cells inside, and where the last one ends."""
+    after_gap = np.ones(inside.shape, dtype=bool)
+    after_gap[:, 1:] = ~inside[:, :-1]
+    changes = np.append(after_gap[inside], True)
+    for key in keys:
+        changes[1:-1] |= key[1:] != key[:-1]
+    return np.flatnonzero(changes)
 
 
 @njit(cache=True, nogil=True)
-def _sum_known(piece: np.ndarray, area: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
+def _sum_known(
+    piece: np.ndarray, starts: np.ndarray, count: int, area: np.ndarray, values: np.ndarray
+) -> np.ndarray:
     """For each piece, the hectares that have a value and their weighted sum."""
     sums = np.zeros((count, 2))
-    for cell in range(len(piece)):
-        if not np.isnan(values[cell]):
-            sums[piece[cell], 0] += area[cell]
-            sums[piece[cell], 1] += area[cell] * values[cell]
+    for run in range(len(piece)):
+        known, total = sums[piece[run], 0], sums[piece[run], 1]
+        for cell in range(starts[run], starts[run + 1]):
+            if not np.isnan(values[cell]):
+                known += area[cell]
+                total += area[cell] * values[cell]
+        sums[piece[run], 0], sums[piece[run], 1] = known, total
     return sums
 
 
@@ -112,18 +127,16 @@ def map_keys(overlaid: Overlaid, values: np.ndarray) -> np.ndarray:
 
 
 def _distinct(keys: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """Number the distinct combinations of the keys, and find a cell of each."""
-    cells = len(keys[0])
-    # Most cells repeat their left neighbour, and only the others need hashing.
-    changes = np.zeros(cells, dtype=bool)
-    changes[0] = True
+    """Number the distinct combinations of the keys, and find an example of each."""
+    combined, count = np.zeros(len(keys[0]), dtype=np.int64), 1
     for key in keys:
-        changes[1:] |= key[1:] != key[:-1]
-    heads = np.flatnonzero(changes)
-    combined = np.zeros(len(heads), dtype=np.int64)
-    for key in keys:
-        codes, values = pd.factorize(key[heads])
-        combined, combinations = pd.factorize(combined * len(values) + codes)
+        low = int(key.min())
+        span = int(key.max()) - low + 1
+        if count * span >= 2**62:  # as with MISSING: only hashing makes room
+            (combined, before), (key, values) = pd.factorize(combined), pd.factorize(key)
+            count, low, span = len(before), 0, len(values)
+        combined, count = combined * span + (key - low), count * span
+    combined, combinations = pd.factorize(combined)
     examples = np.empty(len(combinations), dtype=np.int64)
-    examples[combined] = heads
-    return np.repeat(combined, np.diff(heads, append=cells)), examples
+    examples[combined] = np.arange(len(combined))
+    return combined, examples

@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass, field, replace
 from typing import Self
 
-import geopandas as gpd
 import numpy as np
 import pandas as pd
 from numba import njit
@@ -14,7 +13,7 @@ from geodisagg.core.runner import Runner
 from geodisagg.units import ground
 from geodisagg.units.footprints import Footprints
 from geodisagg.units.grid import Bounds, Grid
-from geodisagg.units.maps import RasterMap, Slope
+from geodisagg.units.maps import RasterMap, Slope, values_at
 from geodisagg.units.settings import TileShape
 from geodisagg.units.site import Site
 
@@ -146,8 +145,7 @@ def lay_tiles(site: Site, side: float, shape: TileShape, runner: Runner) -> Tile
 
 def _sample(task: tuple[list[RasterMap], str, np.ndarray]) -> np.ndarray:
     guides, crs, places = task
-    points = gpd.GeoSeries.from_xy(*places.T, crs=crs)
-    return np.column_stack([guide.at(points) for guide in guides])
+    return np.column_stack(values_at(guides, crs, *places.T))
 
 
 def _variance_nearby(values: np.ndarray) -> np.ndarray:
@@ -226,21 +224,27 @@ def cut_into_parts(footprints: Footprints, area: pd.Series, side: float) -> pd.D
     """
     grid = footprints.grid
     step = max(round(side / grid.cell_metres), 1)
-    row, start, stop, unit = footprints.runs.T.astype(np.int64)
-    count = (stop - 1) // step - start // step + 1
-    run = np.repeat(np.arange(len(row)), count)
-    square = start[run] // step + np.arange(len(run)) - (count.cumsum() - count)[run]
-    left, right = np.maximum(start[run], square * step), np.minimum(stop[run], (square + 1) * step)
-    cells = right - left
-    moments = {
-        "cells": cells,
-        "column": cells * (left + right) / 2,
-        "row": cells * (row[run] + 0.5),
-    }
-    parts = pd.DataFrame(moments).groupby([unit[run], row[run] // step, square]).sum()
-    parts = parts.droplevel([1, 2])
-    centres = grid.position(*(parts[["column", "row"]].to_numpy().T / parts["cells"].to_numpy()))
+    squares = -(-grid.rows // step), -(-grid.columns // step)
+    found = (_sum_by_square(runs, step, squares) for runs in footprints.chunks())
+    keys, sums = map(np.concatenate, zip(*found, strict=True))
+    keys, part = np.unique(keys, return_inverse=True)
+    cells, column, row = (np.bincount(part, values) for values in sums.T)
+    unit = keys // math.prod(squares)
+    centres = grid.position(column / cells, row / cells)
     x, y = ground.transformer(grid.crs, grid.metric_crs).transform(*centres)
-    fraction = parts["cells"] / parts["cells"].groupby(level=0).transform("sum")
-    hectares = fraction.to_numpy() * area.reindex(parts.index).to_numpy()
-    return pd.DataFrame({"area_ha": hectares, "x": x, "y": y}, parts.index).dropna()
+    hectares = cells / np.bincount(unit, cells)[unit] * area.reindex(unit).to_numpy()
+    return pd.DataFrame({"area_ha": hectares, "x": x, "y": y}, unit).dropna()
+
+
+def _sum_by_square(
+    runs: np.ndarray, step: int, squares: tuple[int, int]
+) -> tuple[np.ndarray, np.ndarray]:
+    """A key for each unit and square, with its cells and the sums of their columns and rows."""
+    first = runs[:, 1] // step
+    count = (runs[:, 2] - 1) // step - first + 1
+    row, start, stop, unit = np.repeat(runs, count, axis=0).T.astype(np.int64, order="C")
+    square = np.repeat(first - (count.cumsum() - count), count) + np.arange(len(row))
+    left, right = np.maximum(start, square * step), np.minimum(stop, (square + 1) * step)
+    part, keys = pd.factorize((unit * squares[0] + row // step) * squares[1] + square)
+    weights = (1.0, (left + right) / 2, row + 0.5)
+    return keys, np.column_stack([np.bincount(part, (right - left) * by) for by in weights])

@@ -12,7 +12,7 @@ from affine import Affine
 from geodisagg.core.notes import Notes
 from geodisagg.errors import counted, listing
 from geodisagg.units import ground
-from geodisagg.units.build import COVER, Units, filled, report_gap
+from geodisagg.units.build import COVER, Nearest, Units, report_gap
 from geodisagg.units.coverage import cells_under
 from geodisagg.units.footprints import Footprints, find_runs, in_order
 from geodisagg.units.grid import Grid
@@ -169,7 +169,7 @@ def _layer(
     if len(bare := own.shapes.index[known == 0]):
         rule = f"Polygons without any value take the nearest polygon's: {listing(bare)}"
     report_gap(layer.name, own.hectares * (1 - known), own.hectares, rule, notes)
-    return filled(layer, values, known > 0, table)
+    return Nearest(table).filled(layer, values, known > 0)
 
 
 def _without_overlaps(mask: NamedMap) -> NamedMap:
