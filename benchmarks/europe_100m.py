@@ -30,7 +30,7 @@ SIDE = 1024
 
 
 def write_cover(real_path, regions, path):
-    """Bent squares of 36 ha, each with the class of a real cell nearby. Like ones join in patches."""
+    """Bent squares of 36 ha, each with the class of a real cell nearby. Like ones join up."""
     with rasterio.open(real_path) as file:
         real, profile = file.read(1), file.profile
     nearest = distance_transform_edt(real == 0, return_distances=False, return_indices=True)
@@ -45,7 +45,9 @@ def write_cover(real_path, regions, path):
         return np.clip(places // FINER, 0, count - 1)
 
     patches = real[wandering(real.shape[0], 0), wandering(real.shape[1], 1)]
-    bends = gaussian_filter(rng.standard_normal((2, SIDE, SIDE)), (0, *[BEND_WIDTH] * 2), mode="wrap")
+    bends = gaussian_filter(
+        rng.standard_normal((2, SIDE, SIDE)), (0, *[BEND_WIDTH] * 2), mode="wrap"
+    )
     down, across = np.rint(np.indices((SIDE, SIDE)) + BEND * bends / bends.std()).astype(np.int32)
 
     transform = profile["transform"] @ Affine.scale(1 / FINER)

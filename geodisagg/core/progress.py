@@ -20,7 +20,8 @@ READING, SUMMING, WRITING = "Reading the result", "Summing by zone", "Writing fi
 PLANS: dict[str, Plan] = {
     "run": {
         "Placing tiles": (0.02, 0.05),
-        "Overlaying maps": (0.05, 0.25),
+        "Overlaying maps": (0.05, 0.23),
+        "Joining points": (0.23, 0.25),
         "Tuning the model": (0.25, 0.4),
         "Choosing bandwidths": (0.25, 0.4),
         "Fitting the model": (0.4, 0.5),
@@ -31,7 +32,11 @@ PLANS: dict[str, Plan] = {
         "Mapping years": (0.65, 0.8),
         WRITING: (0.8, 0.99),
     },
-    "check": {"Placing tiles": (0.05, 0.15), "Overlaying maps": (0.15, 0.85)},
+    "check": {
+        "Placing tiles": (0.05, 0.15),
+        "Overlaying maps": (0.15, 0.8),
+        "Joining points": (0.8, 0.9),
+    },
     "project": {
         "Placing tiles": (0.02, 0.05),
         "Overlaying maps": (0.05, 0.2),

@@ -112,8 +112,13 @@ def _split_column(column: ExtensionArray) -> tuple[Any, ...]:
     if isinstance(column, pd.Categorical):
         return "categorical", column.codes, column.categories, bool(column.ordered)
     if isinstance(column, GeometryArray):
-        batches = np.array_split(np.asarray(column), len(column) // _BATCH + 1)
-        return "geometry", column.crs.srs if column.crs else None, *map(_Shapes, batches)
+        shapes, crs = np.asarray(column), column.crs.srs if column.crs else None
+        given = ~shapely.is_missing(shapes)
+        if (shapely.get_type_id(shapes[given]) == shapely.GeometryType.POINT).all():
+            plain = (shapely.get_coordinate_dimension(shapes[given]) == 2).all()
+            if plain and len(xy := shapely.get_coordinates(shapes)) == given.sum():
+                return "points", crs, given, xy
+        return "geometry", crs, *map(_Shapes, np.array_split(shapes, len(shapes) // _BATCH + 1))
     dtype = column.dtype
     for name in (str(dtype), f"{dtype}[{getattr(dtype, 'storage', '')}]"):
         if hasattr(dtype, "__from_arrow__") and pandas_dtype(name) == dtype:
@@ -205,6 +210,12 @@ def _shapes(ends: np.ndarray, wkb: bytes) -> np.ndarray:
     return shapely.from_wkb(np.fromiter(pieces, object, len(ends)))
 
 
+def _points(crs: str | None, given: np.ndarray, xy: np.ndarray) -> GeometryArray:
+    points = np.full(len(given), None)
+    points[given] = shapely.points(xy)
+    return GeometryArray(points, crs)
+
+
 _BUILDERS: dict[str, Any] = {
     "list": lambda *items: list(items),
     "tuple": lambda *items: items,
@@ -215,6 +226,7 @@ _BUILDERS: dict[str, Any] = {
     "objects": lambda shape, items: np.fromiter(items, object, len(items)).reshape(shape),
     "categorical": pd.Categorical.from_codes,
     "shapes": _shapes,
+    "points": _points,
     "geometry": lambda crs, *batches: GeometryArray(np.concatenate(batches), crs),
     "column": lambda stream, dtype: pandas_dtype(dtype).__from_arrow__(_from_stream(stream)),
     "range": lambda start, stop, step, name: pd.RangeIndex(start, stop, step, name=name),

@@ -141,7 +141,8 @@ class Cache:
 
     def report(self, notes: Notes) -> None:
         if self._reused:
-            notes.info("cache", f"Reused from an earlier run: {', '.join(self._reused)}.")
+            stages = [stage for stage in _BUILDS_ON if stage in self._reused]
+            notes.info("cache", f"Reused from an earlier run: {', '.join(stages)}.")
         if self._fault:
             notes.info(
                 "cache",

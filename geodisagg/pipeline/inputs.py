@@ -84,17 +84,17 @@ def read_inputs(
     """Read everything, and raise one `InputError` with all the faults that can be seen."""
     reader = Reader(study, runner, notes, cache)
     reader.unit_count = unit_count
-    points = reader.points()
-    tables = reader.totals()
-    series = reader.earlier()
-    amounts = reader.quantities()
-    observed_tables = reader.figures(study.validation)
-    mapped_classes = reader.classes_of_prior()
+    with reader.points_meanwhile() as points:
+        tables = reader.totals()
+        series = reader.earlier()
+        amounts = reader.quantities()
+        observed_tables = reader.figures(study.validation)
+        mapped_classes = reader.classes_of_prior()
+        units = reader.units(tables, series, amounts)
 
-    units = reader.units(tables, series, amounts)
     placed = reader.placed(tables, units)
     covers = reader.covers(units)
-    survey = reader.survey(points, units, covers)
+    survey = reader.survey(points(), units, covers)
     every_total = [total for year in placed.values() for total in year.totals]
     classes, survey = reader.classes(survey, every_total, mapped_classes)
     seasons = reader.seasons(classes)

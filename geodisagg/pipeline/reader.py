@@ -1,7 +1,9 @@
 """Read each of a study's inputs, so that a fault in one does not hide those in the others."""
 
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from copy import copy
 from dataclasses import replace
 from functools import cache as once
 from functools import lru_cache, partial
@@ -56,6 +58,8 @@ from geodisagg.units.site import Site, open_site
 from geodisagg.units.sources import open_regions
 from geodisagg.units.tiles import default_tile
 from geodisagg.units.zonal import describe_polygons
+
+_TEXT = (".csv", ".tsv", ".txt")
 
 
 class DatedMatch(NamedTuple):
@@ -126,6 +130,32 @@ class Reader:
         with self.problems:
             return self.cache.keep("points", read, self.notes, given=(crs, dated))
         return none
+
+    @contextmanager
+    def points_meanwhile(self) -> Iterator[Callable[[], gpd.GeoDataFrame]]:
+        """Read the `points` beside the block. Their notes and faults come first, as if in turn."""
+        settings = self.study.points
+        surveys = (settings, *settings.other_years) if settings else ()
+        # The readers of other formats swap the warning filters, which threads must not do at once.
+        sources = [source for one in surveys for source in one.path]
+        is_text = all(isinstance(one, Path) and one.suffix.lower() in _TEXT for one in sources)
+        if self.runner.threads == 1 or not is_text:
+            points = self.points()
+            yield lambda: points
+            return
+        aside, place = copy(self), len(self.notes)
+        aside.notes, self.problems = Notes(), Problems()
+        with ThreadPoolExecutor(1) as thread:
+            reading = thread.submit(aside.points)
+            with (fatal := Problems()):
+                yield reading.result
+            reading.result()
+        self.notes[place:place] = aside.notes
+        with aside.problems:
+            (fatal or self.problems).raise_any()
+        self.problems = aside.problems
+        if fatal:
+            raise self.problems.joined()
 
     def figures(self, tables: Sequence[Statistics]) -> list[tuple[Statistics, Dated]]:
         """The tables of statistics that can be read."""

@@ -25,7 +25,7 @@ from geodisagg.units.sources import choose_grid
 _NEIGHBOURS = np.array([(0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (1, -1), (-1, 1), (-1, -1)])
 _POINTS_PER_TASK = 50_000
 _MOST_BORDER_CELLS = 500
-JOINING = "Joining points"
+_JOINING = "Joining points"
 
 
 @dataclass(frozen=True)
@@ -150,7 +150,7 @@ def _layers_at(
     maps = [layer.map for layer in mapped.values()]
     tasks = ((maps, site.grid.crs, x[strip], y[strip]) for strip in strips)
     found = np.empty((len(maps), len(x)))
-    for strip, read in zip(strips, runner.map(_read_at, tasks, JOINING, len(strips)), strict=True):
+    for strip, read in zip(strips, runner.map(_read_at, tasks, _JOINING, len(strips)), strict=True):
         found[:, strip] = read
     for (name, layer), values in zip(mapped.items(), found, strict=True):
         known = ~np.isnan(values)
@@ -192,7 +192,7 @@ def _near_cover_border(
         return _BorderTask(cover, part, block, measures[block.members], reach, border)
 
     blocks, near = list(blocks_of(*cells)), np.zeros(len(points), dtype=bool)
-    outcomes = runner.map(_near_border, map(task, blocks), JOINING, len(blocks))
+    outcomes = runner.map(_near_border, map(task, blocks), _JOINING, len(blocks))
     for block, outcome in zip(blocks, outcomes, strict=True):
         near[block.members] = outcome
     return near

@@ -137,10 +137,11 @@ class Units:
         hectares = mix["part"] * self.table["area_ha"].loc[mix.index].to_numpy()
         return hectares.groupby(mix["value"].to_numpy()).sum().rename_axis(COVER)
 
-    def fractions_in(self, zones: gpd.GeoSeries) -> sparse.csr_array:
+    def fractions_in(self, zones: gpd.GeoSeries, runner: Runner = SERIAL) -> sparse.csr_array:
         """The fraction of each unit (columns) that lies in each zone (rows)."""
         return self._about(
-            zones, partial(apportion, self.footprints, self.table["region"], self.regions)
+            zones,
+            partial(apportion, self.footprints, self.table["region"], self.regions, runner=runner),
         )
 
     def covered(self, zones: gpd.GeoSeries) -> np.ndarray:
