@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.colors import Normalize
 
 from geodisagg import __version__
-from geodisagg.export.plotting.static import Canvas
+from geodisagg.export.plotting.canvas import Canvas
 from geodisagg.export.plotting.themes import (
     AMOUNT,
     CHANGE,
@@ -17,7 +17,7 @@ from geodisagg.export.plotting.themes import (
     from_zero,
 )
 from geodisagg.export.report.page import flatten, inputs, number, render, write_page
-from geodisagg.export.report.pictures import map_picture
+from geodisagg.export.report.painter import Painter
 from geodisagg.scenario.hindcast import BY_AREA, CHANGES, MODEL
 from geodisagg.scenario.outcome import LEVEL, Outcome
 
@@ -71,7 +71,7 @@ def _headlines(outcome: Outcome) -> list[tuple[str, str]]:
 def _maps(outcome: Outcome, main: pd.Index) -> dict[str, Any]:
     """The pictures of each part of the page. `main` are the uses that get maps of their own."""
     projection, units, uses = outcome.projection, outcome.land.units, outcome.land.uses
-    canvas = Canvas.over(units.footprints, units.table.index, units.regions, 700)
+    painter = Painter(Canvas.over(units.footprints, units.table.index, units.regions, 700))
     area, last = units.table["area_ha"], [*projection.areas][-1]
 
     def on_one_scale(shares: dict[str, pd.Series], gradient: tuple[str, ...] = AMOUNT) -> list:
@@ -81,7 +81,7 @@ def _maps(outcome: Outcome, main: pd.Index) -> dict[str, Any]:
         top = from_zero(every, pd.concat([area] * len(shares), ignore_index=True)).vmax or 1
         scale = Normalize(-top if gradient == CHANGE else 0, top)
         return [
-            map_picture(Theme(title, values, scale, True, gradient), title, canvas)
+            painter.picture(Theme(title, values, scale, True, gradient), title)
             for title, values in shares.items()
         ]
 
@@ -89,7 +89,7 @@ def _maps(outcome: Outcome, main: pd.Index) -> dict[str, Any]:
         p: projection.map(p) for p in projection.areas
     }
     dominant = [
-        map_picture(categories("", table["dominant"], area, {}, uses["colour"]), str(year), canvas)
+        painter.picture(categories("", table["dominant"], area, {}, uses["colour"]), str(year))
         for year, table in tables.items()
     ]
     moved = {f"By {period}": tables[period]["changed_ha"] / area for period in projection.areas}

@@ -14,7 +14,7 @@ from rasterio.warp import reproject, transform_bounds
 from geodisagg.errors import GeodisaggError
 from geodisagg.export.colours import class_labels
 from geodisagg.export.contents import Contents
-from geodisagg.export.plotting.static import OUTLINE, PIXELS, Canvas, data_url
+from geodisagg.export.plotting.canvas import OUTLINE, PIXELS, Canvas, data_url
 from geodisagg.export.plotting.themes import Theme, cover_labels, find_theme
 from geodisagg.units import ground
 from geodisagg.units.grid import Bounds

@@ -20,7 +20,7 @@ from pyproj import Transformer
 from geodisagg import InputError
 from geodisagg.errors import GeodisaggError
 from geodisagg.export.colours import complete_colours
-from geodisagg.export.plotting.static import Canvas
+from geodisagg.export.plotting.canvas import Canvas
 from geodisagg.export.plotting.themes import AMOUNT, NO_VALUE, find_theme
 from geodisagg.units.grid import Grid
 from tests.export.results import make_result, make_series, without_polygons
