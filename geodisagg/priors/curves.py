@@ -80,17 +80,21 @@ def select_curve(
         where = f" in {wanted}" if column == "region" else where
 
     columns = [name for name in table.columns if name.startswith(_PREFIX)]
-    curves = [rows for _, rows in table.sort_values("value").groupby(["region", "cover"])]
-    values = np.unique(table["value"])
+    table = table.sort_values("value")
+    known, area, shares = (
+        table[key].to_numpy(dtype=float) for key in ("value", "area_ha", columns)
+    )
+    values = np.unique(known)
     if len(values) > _AVERAGE_STEPS:
         values = np.linspace(values[0], values[-1], _AVERAGE_STEPS)
-    shares = [
-        [np.interp(values, rows["value"].to_numpy(), share) for share in rows[columns].to_numpy().T]
-        for rows in curves
-    ]
-    average = np.average(shares, axis=0, weights=[rows["area_ha"].iloc[0] for rows in curves])
+    total, land = np.zeros((len(values), len(columns))), 0.0
+    for rows in table.groupby(["region", "cover"]).indices.values():
+        part, step = np.modf(np.interp(values, known[rows], np.arange(len(rows))))
+        below, above = (shares[rows.take(step.astype(int) + k, mode="clip")] for k in (0, 1))
+        total += area[rows[0]] * (below + part[:, None] * (above - below))
+        land += area[rows[0]]
     classes = [name.removeprefix(_PREFIX) for name in columns]
-    return pd.DataFrame(average.T, pd.Index(values, name=layer), classes)
+    return pd.DataFrame(total / land, pd.Index(values, name=layer), classes)
 
 
 def _main_covers(units: pd.DataFrame, shares: pd.DataFrame, layer_count: int) -> list[np.ndarray]:

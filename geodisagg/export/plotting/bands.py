@@ -27,7 +27,8 @@ def curve_bands(curve: pd.DataFrame, classes: pd.DataFrame) -> list[Band]:
     named, minor = [name for name in peaks.index if name in largest], peaks.index.drop(largest)
     if len(minor) == 1:
         named, minor = list(peaks.index), minor[:0]
-    bands = [Band(curve[name], *classes.loc[name, ["label", "colour"]]) for name in [*named, OTHER]]
+    labels, colours = classes["label"], classes["colour"]
+    bands = [Band(curve[name], labels[name], colours[name]) for name in [*named, OTHER]]
     if len(minor):
         label = f"{len(minor)} minor crops"
         bands.insert(-1, Band(curve[minor].sum(axis=1), label, _MINOR_COLOUR, named=False))

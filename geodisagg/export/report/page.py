@@ -15,6 +15,7 @@ from geodisagg.core.settings import OTHER
 from geodisagg.export.colours import class_labels, complete_colours
 from geodisagg.export.contents import Contents
 from geodisagg.export.report import pictures, series
+from geodisagg.io import scratch
 from geodisagg.io.atomic import replacing
 from geodisagg.uncertainty.expected import EXPECTED_ERROR, VALIDATION
 from geodisagg.validation.compare import Validation
@@ -46,7 +47,7 @@ def write_report(whole: Contents, summary: str, path: str | PathLike[str]) -> No
         estimated=series.estimated_totals(whole),
         validations=series.validation_by_year(whole),
         validated_year=validated.year,
-        maps=pictures.maps(whole, classes, yields),
+        maps=pictures.maps(whole, classes, yields, sums.gross_ha),
         totals=totals(contents),
         scores=scores,
         expected=expected_errors(contents),
@@ -128,7 +129,9 @@ def class_areas(contents: Contents) -> pd.DataFrame:
 
 
 def _hectares(units: pd.DataFrame, column: str) -> pd.Series:
-    return units[column] * units["area_ha"]
+    hectares = units[column] * units["area_ha"]
+    scratch.release()
+    return hectares
 
 
 def headlines(contents: Contents, classes: pd.DataFrame) -> list[tuple[str, str]]:

@@ -8,6 +8,7 @@ from PIL import Image, ImageDraw, WebPImagePlugin  # noqa: F401  (or Pillow load
 
 from geodisagg.export.plotting.canvas import OUTLINE, Canvas, centres, data_url
 from geodisagg.export.plotting.themes import Theme
+from geodisagg.io import scratch
 
 SMALL, LARGE = 612, 1224
 """The pixels along a map's longer side."""
@@ -39,6 +40,7 @@ class Painter:
     def picture(self, theme: Theme, title: str) -> Picture:
         """WebP bounds the picture's size, however fine the grain of the map."""
         colours = np.vstack([theme.rgba(), np.full(4, 255, np.uint8)])
+        scratch.release()
         pixels = colours.view(np.uint32).ravel().take(self._rows)
         land = Image.frombytes("RGB", self._rows.shape[::-1], pixels.tobytes(), "raw", "RGBX")
         is_coarse = self._inner[0] >= 2 * land.width

@@ -29,7 +29,12 @@ class Maps(NamedTuple):
     yields: dict[Quantity, list[Picture]]
 
 
-def maps(contents: Contents, classes: pd.DataFrame, yields: dict[Quantity, pd.DataFrame]) -> Maps:
+def maps(
+    contents: Contents,
+    classes: pd.DataFrame,
+    yields: dict[Quantity, pd.DataFrame],
+    gross_ha: pd.Series,
+) -> Maps:
     """The dominant class, the largest crops in `classes`, and the largest amounts in `yields`."""
     canvas = Canvas.of(contents, 1200)
     picture = Painter(canvas).picture
@@ -42,7 +47,7 @@ def maps(contents: Contents, classes: pd.DataFrame, yields: dict[Quantity, pd.Da
     change = []
     if len(contents.years) > 1:
         first = contents[contents.years[0]]
-        moved = contents._units["area_ha"] @ (contents.shares - first.shares)[main.index].abs()
+        moved = gross_ha[main.index]
         for name in moved[moved >= 1].nlargest(_MOST_CHANGE_MAPS).index:
             change.append(picture(change_theme(contents, first, name), main[name]))
 

@@ -10,6 +10,7 @@ from geodisagg.export.colours import class_labels
 from geodisagg.export.contents import Contents
 from geodisagg.export.years import YEAR
 from geodisagg.export.yields import Quantity, amounts_by_class
+from geodisagg.io import scratch
 from geodisagg.quantities.tables import BALANCE, VALIDATION, as_validation
 from geodisagg.validation.compare import Validation
 
@@ -20,8 +21,7 @@ class Series(NamedTuple):
     Attributes
     ----------
     gross_ha
-        For each class, the hectares that units gained plus those that they lost, from the first
-        year to the last.
+        The `gross_change` from the first year to the last.
     """
 
     hectares: pd.DataFrame
@@ -39,14 +39,21 @@ def sum_years(contents: Contents) -> Series:
     for one in contents._each_year():
         year = one.year or 0
         if not hectares:
-            gross = area @ (contents.shares - one.shares).abs()
-        hectares[year] = area @ one.shares
+            gross = gross_change(contents, one)
+        hectares[year] = pd.concat([area @ part for part in scratch.by_columns(one.shares)])
         for quantity, name, rows in amounts_by_class(one):
             amounts[quantity][year][name] = rows["amount"].sum()
             land[quantity][year][name] = rows["land_ha"].sum()
     tables = {key: pd.DataFrame(sums, columns=list(hectares)) for key, sums in amounts.items()}
     per_ha = {key: table / pd.DataFrame(land[key]) for key, table in tables.items()}
     return Series(pd.DataFrame(hectares), gross, tables, per_ha)
+
+
+def gross_change(last: Contents, first: Contents) -> pd.Series:
+    """For each class, the hectares that units gained plus those that they lost."""
+    area = last._units["area_ha"]
+    pairs = zip(scratch.by_columns(last.shares), scratch.by_columns(first.shares), strict=True)
+    return pd.concat([area @ (after - before).abs() for after, before in pairs])
 
 
 def changes(series: Series, classes: pd.DataFrame) -> pd.DataFrame:
