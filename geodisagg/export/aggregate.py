@@ -14,6 +14,7 @@ from geodisagg.errors import InputError, listing, suggestion
 from geodisagg.export.contents import Contents
 from geodisagg.export.tables import long_table
 from geodisagg.export.years import YEAR
+from geodisagg.io import scratch
 from geodisagg.quantities.tables import UNITS
 from geodisagg.uncertainty.intervals import check_level
 from geodisagg.uncertainty.spread import Uncertainty
@@ -58,7 +59,7 @@ def aggregate(
             amounts = amounts_by_id(one, quantity)
             return long_table({"amount": by_zone(fractions @ amounts.to_numpy(), amounts.columns)})
         hectares = hectares_by_id(one)
-        table = by_zone(fractions @ hectares.to_numpy(), hectares.columns)
+        table = by_zone(scratch.times(fractions, hectares), hectares.columns)
         if interval is None:
             return long_table({"area_ha": table}) if long else table
         margins = _margins(one, fractions, interval, notes)
@@ -125,7 +126,13 @@ def _margins(
 
 def hectares_by_id(contents: Contents) -> pd.DataFrame:
     """Units x classes, as `by_id` lays them out."""
-    return by_id(contents, contents.shares.mul(contents._units["area_ha"], axis="index"))
+    shares, area = contents.shares, contents._units["area_ha"]
+    ids = by_id(contents, area).index
+    hectares = scratch.Filling(ids, shares.columns)
+    for some in scratch.batches(shares.shape[1], len(ids)):
+        part = shares.iloc[:, some].mul(area, axis="index")
+        hectares.values[:, some] = part.reindex(ids, fill_value=0)
+    return hectares.table
 
 
 def amounts_by_id(contents: Contents, quantity: str) -> pd.DataFrame:

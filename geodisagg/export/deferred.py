@@ -52,12 +52,13 @@ class OnUse:
 class UnitTable(Deferred[pd.DataFrame]):
     """Units whose columns can be taken, as from a DataFrame, without the whole table.
 
-    ``columns`` lacks the geometry, which comes last in the whole table and is of MultiPolygons.
-    ``crs`` is None if there is none.
+    ``columns`` lacks the column ``geometry``, of MultiPolygons, which the whole table has at
+    ``geometry_position``. ``crs`` is None if it has none.
     """
 
     def __init__(self, index: pd.Index, columns: pd.Index, crs: str | None) -> None:
         self.index, self.columns, self.crs = index, columns, crs
+        self.geometry_position = len(columns)
         self.made, self._lock = [], Lock()
         self._original: pd.DataFrame | None = None
 

@@ -22,6 +22,7 @@ from geodisagg.core.limits import LIMITS
 from geodisagg.errors import InputError
 from geodisagg.export.aggregate import by_id, hectares_by_id
 from geodisagg.export.contents import Contents
+from geodisagg.io import scratch
 from geodisagg.io.atomic import replacing
 from geodisagg.units import ground
 from geodisagg.units.coverage import Spreading
@@ -170,15 +171,15 @@ class Regridding:
 
         ``values`` and ``area`` have a row for each unit, as `by_id` lays them out.
         """
-        amounts, hectares = np.ascontiguousarray(values), area.to_numpy()
+        hectares = area.to_numpy()
         for top, left in product(range(0, target.rows, BLOCK), range(0, target.columns, BLOCK)):
             height, width = min(BLOCK, target.rows - top), min(BLOCK, target.columns - left)
             window = Window(left, top, width, height)
             if (fractions := self.fractions(target.part(window))).nnz:
                 land = fractions @ hectares
-                sums = (fractions @ amounts).T / np.where(
-                    land > 0, land if per_hectare else 1, np.nan
-                )
+                held = np.flatnonzero(np.bincount(fractions.indices))
+                sums = (fractions[:, held] @ scratch.rows_at(values, held).to_numpy()).T
+                sums /= np.where(land > 0, land if per_hectare else 1, np.nan)
                 yield window, sums.astype(np.float32).reshape(-1, height, width)
 
     def fractions(self, target: Grid) -> sparse.csr_array:
@@ -277,6 +278,7 @@ def write_by_unit(
                 cells = np.insert(whole, NO_UNIT, _NO_VALUE)[ids]
                 file.write(cells, band)
                 checksums.append(zlib.crc32(cells.tobytes()))
+                scratch.release()
             file.build_overviews([by for by in (4, 16) if max(grid.shape) > by * BLOCK])
         with rasterio.open(draft) as file:  # a full disk raises no error on closing
             if [zlib.crc32(file.read(band).tobytes()) for band in file.indexes] != checksums:

@@ -1,17 +1,23 @@
 """Tables for other programs: CSV, Excel and Parquet."""
 
+import json
 import re
 from collections.abc import Collection, Iterator
+from itertools import chain, islice
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 from pyarrow import csv
+from pyproj import CRS
 
+from geodisagg.core.runner import SERIAL
 from geodisagg.errors import InputError, listing
 from geodisagg.export.contents import Contents
+from geodisagg.export.deferred import UnitTable
 from geodisagg.export.years import YEAR
+from geodisagg.io import scratch
 from geodisagg.io.atomic import replacing
 
 TABLE_SUFFIXES = (".csv", ".xlsx", ".parquet")
@@ -30,7 +36,41 @@ def checked_suffix(path: Path, known: Collection[str]) -> str:
 def write_parquet(contents: Contents, path: Path) -> None:
     """Write the units as GeoParquet, or as plain Parquet if they have no polygons."""
     with replacing(path) as draft:
-        contents.units.to_parquet(draft, index=False)
+        if isinstance(units := contents._units, UnitTable) and len(units):
+            _write_in_batches(units, draft)
+        else:
+            contents.units.to_parquet(draft, index=False)
+
+
+def _write_in_batches(units: UnitTable, path: Path) -> None:
+    from pyarrow.parquet import ParquetWriter
+
+    table = units[list(units.columns)]
+    plain = schema = pa.Schema.from_pandas(table, preserve_index=False)
+    if units.crs:
+        schema = _with_geometry(plain, units)
+        shapes = chain.from_iterable(batch.wkb.tolist() for batch in units.outlines(SERIAL))
+    with ParquetWriter(path, schema) as file:
+        for _, rows in scratch.by_rows(table):
+            columns = pa.Table.from_pandas(rows, plain, preserve_index=False).columns
+            if units.crs:
+                wkb = pa.array(list(islice(shapes, len(rows))), pa.binary())
+                columns.insert(units.geometry_position, wkb)
+            file.write_table(pa.table(columns, schema=schema))
+
+
+def _with_geometry(schema: pa.Schema, units: UnitTable) -> pa.Schema:
+    """GeoParquet 1.0. The extent comes before the rows, and so takes a pass of its own."""
+    bounds = np.concatenate([batch.bounds for batch in units.outlines(SERIAL)])
+    column = {
+        "encoding": "WKB",
+        "geometry_types": ["MultiPolygon"],
+        "crs": CRS(units.crs).to_json_dict(),
+        "bbox": [*np.nanmin(bounds[:, :2], axis=0), *np.nanmax(bounds[:, 2:], axis=0)],
+    }
+    geo = {"version": "1.0.0", "primary_column": "geometry", "columns": {"geometry": column}}
+    schema = schema.insert(units.geometry_position, pa.field("geometry", pa.binary()))
+    return schema.with_metadata(schema.metadata | {b"geo": json.dumps(geo)})
 
 
 def write_long_csv(contents: Contents, path: Path) -> None:
@@ -112,6 +152,7 @@ def _long_rows(contents: Contents) -> Iterator[pa.Table]:
         }
         for name, values in figures.items():
             table = table.append_column(name, pa.array(values.ravel(), from_pandas=True))
+        scratch.release()
         yield table
 
 

@@ -51,7 +51,7 @@ def replacing_together(folder: Path) -> Iterator[Path]:
         As `replacing` does. After a failed swap the new files are kept in a folder of their own.
     """
     make_folder(folder)
-    with _as_output_errors(folder), _owned_folder(folder) as hidden:
+    with _as_output_errors(folder), owned_folder(folder) as hidden:
         drafts = hidden / "drafts"
         drafts.mkdir()
         try:
@@ -77,7 +77,7 @@ def _draft_for(path: str | os.PathLike[str]) -> Iterator[tuple[Path, Path]]:
     if target.is_dir():
         raise OutputError(f"{path} is a folder. Give the name of a file to write.")
     target.parent.mkdir(parents=True, exist_ok=True)
-    with _owned_folder(target.parent) as folder:
+    with owned_folder(target.parent) as folder:
         yield folder / target.name, target
 
 
@@ -95,7 +95,7 @@ def _as_output_errors(path: str | os.PathLike[str]) -> Iterator[None]:
 
 
 @contextmanager
-def _owned_folder(parent: Path) -> Iterator[Path]:
+def owned_folder(parent: Path) -> Iterator[Path]:
     """A hidden folder with a lock, which the system lifts however this process ends."""
     _clear_abandoned(parent)
     with ExitStack() as held:

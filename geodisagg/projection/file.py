@@ -21,13 +21,12 @@ from geodisagg.errors import InputError, listing
 from geodisagg.export.geopackage.arrays import pack_arrays, unpack_arrays
 from geodisagg.export.geopackage.dataframes import read_frame, storable_names, to_json, write_frame
 from geodisagg.export.geopackage.result_file import (
-    DATABASE_ERRORS,
     METADATA,
     check_row_counts,
     check_suffix,
-    reading,
     table_names,
 )
+from geodisagg.export.geopackage.stored import DATABASE_ERRORS, reading
 from geodisagg.export.qgis.styles import add_default_style, dominant_style, fill, marker
 from geodisagg.io.atomic import replacing
 from geodisagg.projection.land import labelled_flows

@@ -10,7 +10,7 @@ import pandas as pd
 from geodisagg.core.progress import WRITING
 from geodisagg.core.runner import Runner
 from geodisagg.export.geopackage.dataframes import describe_frame, write_frame
-from geodisagg.export.geopackage.result_file import DATABASE_ERRORS
+from geodisagg.export.geopackage.stored import DATABASE_ERRORS
 from geodisagg.export.qgis.document import StoredTable
 from geodisagg.export.rasters import Regridding, write_bands
 from geodisagg.io.atomic import replacing, replacing_together

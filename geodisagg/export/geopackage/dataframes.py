@@ -91,7 +91,7 @@ def write_units(path: Path, table: str, units: UnitTable, runner: Runner = SERIA
         return description
     description["geometry"] = {
         "name": "geometry",
-        "position": len(units.columns),
+        "position": units.geometry_position,
         "crs": CRS(units.crs).to_wkt(),
         "promoted": [],
     }
@@ -99,10 +99,20 @@ def write_units(path: Path, table: str, units: UnitTable, runner: Runner = SERIA
     return description
 
 
-def read_frame(path: Path, description: Description, where: str | None = None) -> pd.DataFrame:
-    """The inverse of `write_frame`. Fields that were added to the table since are kept."""
+def read_frame(
+    path: Path, description: Description, where: str | None = None, fields: list[str] | None = None
+) -> pd.DataFrame:
+    """The inverse of `write_frame`. Fields that were added to the table since are kept.
+
+    With ``fields``, it reads only those, and no geometry.
+    """
     meta, stored = pyogrio.read_arrow(
-        path, layer=description["table"], where=where, return_fids=True
+        path,
+        layer=description["table"],
+        where=where,
+        columns=fields,
+        read_geometry=fields is None,
+        return_fids=True,
     )
     fids = stored[0].to_numpy()
     present = [column for column in description["columns"] if column["field"] in meta["fields"]]
@@ -113,7 +123,7 @@ def read_frame(path: Path, description: Description, where: str | None = None) -
         if field not in known:
             names.append(field)
             values.append(stored[field].to_pandas())
-    geometry = description.get("geometry")
+    geometry = description.get("geometry") if fields is None else None
     if geometry:
         shapes = shapely.from_wkb(stored[meta["geometry_name"]].to_numpy())
         single = np.isin(fids, geometry["promoted"]) & (shapely.get_num_geometries(shapes) == 1)

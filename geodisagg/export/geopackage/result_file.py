@@ -8,17 +8,16 @@ do not know; a change in the meaning of an existing one does.
 import json
 import re
 import sqlite3
-import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import asdict, fields
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import geopandas as gpd
 import pandas as pd
 import pyogrio
-from pyogrio.errors import DataLayerError, DataSourceError
 
 from geodisagg import __version__
 from geodisagg.core.notes import Note, Notes
@@ -36,6 +35,7 @@ from geodisagg.export.geopackage.dataframes import (
     write_units,
 )
 from geodisagg.export.geopackage.series import YEARLY_TABLES, read_years, write_years
+from geodisagg.export.geopackage.stored import DATABASE_ERRORS, Source, read_units, reading
 from geodisagg.export.geopackage.views import VIEW_TABLES, add_views
 from geodisagg.export.qgis.styles import add_default_style, dominant_style
 from geodisagg.export.rasters import raster_beside, write_unit_ids
@@ -62,7 +62,6 @@ OWN_TABLES = (
     "qgis_projects",
 )
 RESERVED_PREFIX = re.compile(r"^(?=gpkg|sqlite_|rtree_|\W)", re.IGNORECASE)
-DATABASE_ERRORS = (DataLayerError, DataSourceError, sqlite3.Error)
 
 FORMAT_VERSION = 2
 REMEDY = "Give the result.gpkg that 'geodisagg run' wrote."
@@ -91,22 +90,9 @@ def write_geopackage(contents: Contents, path: Path, runner: Runner = SERIAL) ->
 
 def read_geopackage(path: Path) -> Contents:
     """Read a result file of this or any earlier format version."""
-    with reading(path, "run the study again"):
-        return _read(path, read_metadata(path))
-
-
-@contextmanager
-def reading(path: Path, remedy: str) -> Iterator[None]:
-    """Word the errors that a damaged file causes."""
-    try:
-        yield
-    except InputError:
-        raise
-    except (*DATABASE_ERRORS, zlib.error, LookupError, TypeError, ValueError) as error:
-        raise InputError(
-            f"{path} is damaged or locked ({type(error).__name__}: {error}). "
-            f"Close any program that is writing to it, or {remedy}."
-        ) from error
+    with reading(path):
+        read_metadata(path)  # to refuse another kind of file before it is copied
+        return _read(Source(path))
 
 
 def check_suffix(path: Path) -> None:
@@ -133,18 +119,16 @@ def _bulk_writing(contents: Contents) -> Iterator[None]:
 
 
 def _write(contents: Contents, path: Path, runner: Runner) -> None:
-    frames = {name: getattr(contents, name) for name in FRAMES[1:]}
-    frames = {"units": contents._units} | frames
-    frames[NOTES] = pd.DataFrame(list(contents.notes), columns=list(Note._fields))
-    frames[FOOTPRINTS] = pack_runs(contents.footprints.runs)
-    if contents.conditions is not None:
-        frames[CONDITIONS] = pack_arrays(vars(contents.conditions))
-    own = {
-        name: write_units(path, name, frame, runner)
-        if isinstance(frame, UnitTable)
-        else write_frame(path, name, frame, GEOMETRY_TYPES.get(name, "Unknown"))
-        for name, frame in frames.items()
-    }
+    with runner.beside(partial(_packed, contents)) as packed:
+        if isinstance(units := contents._units, UnitTable):
+            own = {"units": write_units(path, "units", units, runner)}
+        else:
+            own = {"units": write_frame(path, "units", units, GEOMETRY_TYPES["units"])}
+        frames = {name: getattr(contents, name) for name in FRAMES if name not in own}
+        frames[NOTES] = pd.DataFrame(list(contents.notes), columns=list(Note._fields))
+        frames |= packed()
+    for name, frame in frames.items():
+        own[name] = write_frame(path, name, frame, GEOMETRY_TYPES.get(name, "Unknown"))
     own |= write_years(contents, path)
     wanted = [RESERVED_PREFIX.sub("table_", name) for name in contents.tables]
     further = {
@@ -175,6 +159,13 @@ def _write(contents: Contents, path: Path, runner: Runner) -> None:
             add_default_style(database, "units", "Dominant class", style)
 
 
+def _packed(contents: Contents) -> dict[str, pd.DataFrame]:
+    frames = {FOOTPRINTS: pack_runs(contents.footprints.runs)}
+    if contents.conditions is not None:
+        frames[CONDITIONS] = pack_arrays(vars(contents.conditions))
+    return frames
+
+
 def check_row_counts(database: sqlite3.Connection, descriptions: list[Description]) -> None:
     """GDAL does some of its writing on closing a file, where a full disk raises no error."""
     for description in descriptions:
@@ -184,13 +175,23 @@ def check_row_counts(database: sqlite3.Connection, descriptions: list[Descriptio
             raise OSError(f"table '{table}' got {rows} of its {description['rows']} rows")
 
 
-def _read(path: Path, metadata: dict[str, Any]) -> Contents:
+def _read(source: Source) -> Contents:
+    path, metadata = source.path, read_metadata(source.path)
     own, further = metadata["tables"], metadata["further_tables"]
     present = [name for name, _ in pyogrio.list_layers(path)]
     needed, yearly = (*FRAMES, NOTES, FOOTPRINTS), [name for name in YEARLY_TABLES if name in own]
     if lost := [name for name in (*needed, *yearly) if name not in present]:
-        raise InputError(f"{path} has lost these tables: {listing(lost)}. Run the study again.")
-    frames = {name: read_frame(path, own[name]) for name in needed}
+        raise InputError(
+            f"{source.given} has lost these tables: {listing(lost)}. Run the study again."
+        )
+    frames = {
+        name: read_frame(path, own[name]) for name in needed if name not in ("units", "points")
+    }
+    frames["points"] = source.later(partial(read_frame, path, own["points"]))
+    if "own_polygons" in metadata:  # sums and rasters go by their shapes
+        frames["units"] = read_frame(path, own["units"])
+    else:
+        frames["units"] = read_units(source, own["units"], frames["classes"].index)
 
     tables = {
         name: read_frame(path, description)
@@ -223,7 +224,7 @@ def _read(path: Path, metadata: dict[str, Any]) -> Contents:
         notes=Notes(Note(*row) for row in notes),
         tables=tables,
         conditions=conditions,
-        **read_years(path, own, metadata.get("years", []), frames["classes"].index),
+        **read_years(source, own, metadata.get("years", []), frames["classes"].index),
         **{name: frames[name] for name in FRAMES},
     )
 

@@ -46,12 +46,19 @@ def insert(
     most = min(database.getlimit(sqlite3.SQLITE_LIMIT_VARIABLE_NUMBER), _VALUES_AT_ONCE)
     step, row = max(most // len(columns), 1), f"({','.join('?' * len(columns))})"
     fields = ",".join(f'"{name}"' for name in columns)
+    # The real numbers become objects all at once, in the order in which they are needed.
+    reals, others = np.zeros((count, len(columns)), order="F"), {}
+    for position, values in enumerate(columns.values()):
+        if values.dtype.kind == "f":
+            reals[:, position] = values
+        else:
+            others[position] = values
     for start in range(0, count, step):
-        cells = np.empty((min(step, count - start), len(columns)), object)
-        for position, values in enumerate(columns.values()):
-            cells[:, position] = values[start : start + step]
-        rows = ",".join([row] * len(cells))
-        database.execute(f'INSERT INTO "{table}" ({fields}) VALUES {rows}', cells.ravel().tolist())
+        cells = reals[start : start + step].ravel().tolist()
+        for position, values in others.items():
+            cells[position :: len(columns)] = values[start : start + step].tolist()
+        rows = ",".join([row] * min(step, count - start))
+        database.execute(f'INSERT INTO "{table}" ({fields}) VALUES {rows}', cells)
 
 
 def as_values(array: pa.Array) -> np.ndarray:

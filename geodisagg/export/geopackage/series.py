@@ -1,5 +1,7 @@
 """The tables of a result file that grow with the years. They pass through memory year by year."""
 
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +10,9 @@ import pandas as pd
 from geodisagg.export.contents import Contents
 from geodisagg.export.geopackage.arrays import pack_arrays, unpack_arrays
 from geodisagg.export.geopackage.dataframes import Description, read_frame, write_frame
+from geodisagg.export.geopackage.stored import Source, reading
 from geodisagg.export.years import YEAR, YearStore, YearTables
+from geodisagg.io import scratch
 from geodisagg.uncertainty.conditions import Conditions
 
 SHARES, AMOUNTS, ARRAYS = "shares_by_year", "amounts", "geodisagg_years"
@@ -35,14 +39,17 @@ def write_years(contents: Contents, path: Path) -> dict[str, Description]:
         add(SHARES, rows)
         if one.year_amounts is not None:
             add(AMOUNTS, one.year_amounts)
-        arrays = {name: one._units[name].to_numpy() for name in ["unit_id", *packed]}
-        arrays |= vars(one.conditions) if one.conditions else {}
-        add(ARRAYS, pack_arrays(arrays).assign(**{YEAR: year}))
+        names = ["unit_id", *packed]
+        for some in scratch.batches(len(names), len(rows)):
+            arrays = {name: one._units[name].to_numpy() for name in names[some]}
+            add(ARRAYS, pack_arrays(arrays).assign(**{YEAR: year}))
+        if one.conditions:
+            add(ARRAYS, pack_arrays(vars(one.conditions)).assign(**{YEAR: year}))
     return written
 
 
 def read_years(
-    path: Path,
+    source: Source,
     own: dict[str, Description],
     years: list[int],
     classes: pd.Index,
@@ -51,21 +58,43 @@ def read_years(
 
     def rows(name: str, year: int | None) -> pd.DataFrame:
         where = None if year is None else f"{YEAR} = {int(year)}"
-        return read_frame(path, own[name], where).reset_index(drop=True)
+        return read_frame(source.path, own[name], where).reset_index(drop=True)
 
+    def amounts(year: int | None) -> pd.DataFrame | None:
+        return rows(AMOUNTS, year) if AMOUNTS in own else None
+
+    def tables(year: int) -> YearTables:
+        with reading(source.given):
+            (shares, packed), arrays = _columns(classes), unpack_arrays(rows(ARRAYS, year))
+            columns = pd.DataFrame({name: arrays.pop(name) for name in packed}, arrays["unit_id"])
+            stored = rows(SHARES, year).set_index("unit_id")[["dominant", *shares]]
+            conditions = Conditions.from_arrays(arrays) if "unit_ids" in arrays else None
+            return YearTables(columns.join(stored), conditions, amounts(year))
+
+    last = years[-1] if years else None
     if SHARES not in own:
-        amounts = rows(AMOUNTS, None) if AMOUNTS in own else None
-        return {"year": years[-1] if years else None, "year_amounts": amounts}
-    store, (shares, packed) = YearStore(), _columns(classes)
-    for year in years:
-        arrays = unpack_arrays(rows(ARRAYS, year))
-        columns = pd.DataFrame({name: arrays[name] for name in packed}, arrays["unit_id"])
-        stored = rows(SHARES, year).set_index("unit_id")[["dominant", *shares]]
-        columns = columns.join(stored)
-        conditions = Conditions.from_arrays(arrays) if "unit_ids" in arrays else None
-        amounts = rows(AMOUNTS, year) if AMOUNTS in own else None
-        store[year] = YearTables(columns, conditions, amounts)
-    return {"year": years[-1], "series": store, "year_amounts": amounts}
+        return {"year": last, "year_amounts": source.later(partial(amounts, None))}
+    if source.is_large:
+        store: YearStore = _StoredYears(years, tables)
+    else:
+        store = YearStore((year, tables(year)) for year in years)
+    return {"year": last, "series": store, "year_amounts": source.later(partial(amounts, last))}
+
+
+class _StoredYears(YearStore):
+    """Each year is read when it is first asked for."""
+
+    def __init__(self, years: list[int], read: Callable[[int], YearTables]) -> None:
+        super().__init__()
+        self._years, self._read = years, read
+
+    def __getitem__(self, year: int) -> YearTables:
+        if year not in super().__iter__():
+            self[year] = self._read(year)
+        return super().__getitem__(year)
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(self._years)
 
 
 def _columns(classes: pd.Index) -> tuple[list[str], list[str]]:

@@ -7,7 +7,10 @@ import pandas as pd
 from geodisagg.core.settings import OTHER
 from geodisagg.export.colours import class_labels, complete_colours
 from geodisagg.export.contents import Contents
+from geodisagg.export.deferred import UnitTable
 from geodisagg.export.qgis.document import Group, Layer
+from geodisagg.export.qgis.styles import Range, fraction_ranges
+from geodisagg.io import scratch
 
 DOMINANT = "Dominant class"
 SHARE_RAMP, SD_RAMP = "YlGnBu", "RdPu"
@@ -27,6 +30,12 @@ def fraction_groups(
         Group(f"Uncertainty{of_deviations}", [deviations[name] for name in order], exclusive=True),
         Group(f"Share of the land{of_shares}", [shares[name] for name in order], exclusive=True),
     ]
+
+
+def column_ranges(units: pd.DataFrame | UnitTable, name: str, ramp: str) -> list[Range]:
+    ranges = fraction_ranges(units[name], units["area_ha"], ramp)
+    scratch.release()
+    return ranges
 
 
 def in_last_year(contents: Contents) -> str:

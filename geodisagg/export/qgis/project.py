@@ -11,6 +11,7 @@ import pandas as pd
 from geodisagg.core.settings import OTHER
 from geodisagg.export.colours import class_labels, complete_colours
 from geodisagg.export.contents import Contents
+from geodisagg.export.deferred import UnitTable
 from geodisagg.export.geopackage.dataframes import FID, GEOMETRY
 from geodisagg.export.geopackage.result_file import read_metadata
 from geodisagg.export.geopackage.series import SHARES
@@ -32,6 +33,7 @@ from geodisagg.export.qgis.legends import (
     DOMINANT,
     SD_RAMP,
     SHARE_RAMP,
+    column_ranges,
     dominant_classes,
     fraction_groups,
     in_last_year,
@@ -47,7 +49,6 @@ from geodisagg.export.qgis.styles import (
     error_ranges,
     fill,
     filled,
-    fraction_ranges,
     graduated,
     in_order,
     marker,
@@ -189,8 +190,8 @@ def unit_maps(contents: Contents, stored: StoredTable) -> list[Layer | Group]:
             title_field=column(fields["unit_id"]),
         )
 
-    def by_fraction(table: pd.DataFrame, name: str, ramp: str) -> Element:
-        return filled(fields[name], fraction_ranges(table[name], table["area_ha"], ramp))
+    def by_fraction(table: pd.DataFrame | UnitTable, name: str, ramp: str) -> Element:
+        return filled(fields[name], column_ranges(table, name, ramp))
 
     shares, deviations = {}, {}
     for name, label in labels.items():

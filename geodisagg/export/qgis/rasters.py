@@ -17,12 +17,14 @@ from geodisagg.export.qgis.legends import (
     DOMINANT,
     SD_RAMP,
     SHARE_RAMP,
+    column_ranges,
     dominant_classes,
     fraction_groups,
     in_last_year,
 )
-from geodisagg.export.qgis.styles import fraction_ranges, paletted, stepped, to_xml
+from geodisagg.export.qgis.styles import paletted, stepped, to_xml
 from geodisagg.export.rasters import raster_beside, write_by_unit
+from geodisagg.io import scratch
 from geodisagg.io.atomic import replacing
 from geodisagg.units.footprints import NO_UNIT, Footprints
 from geodisagg.units.grid import Grid
@@ -57,7 +59,7 @@ def raster_maps(contents: Contents, geopackage: Path) -> list[Layer | Group]:
         return Layer(name, f"./{path.name}", "Raster", fine.crs, list(style))
 
     def fraction(title: str, name: str, ramp: str) -> Layer:
-        ranges = fraction_ranges(units[name], units["area_ha"], ramp)
+        ranges = column_ranges(units, name, ramp)
         return layer(title, values, stepped(bands[name], ranges, steps[name]))
 
     shares, deviations = {}, {}
@@ -98,6 +100,7 @@ def thinned(footprints: Footprints, bands: int) -> tuple[Grid, np.ndarray]:
 def _step(fractions: pd.Series) -> float:
     """A hundredth of a percent, or less for a class that is rare everywhere."""
     largest = fractions.max()
+    scratch.release()
     return 10.0 ** min(math.ceil(math.log10(largest)) if largest > 1e-9 else 0, 0) / _STEPS
 
 

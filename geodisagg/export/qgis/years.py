@@ -7,6 +7,7 @@ import pandas as pd
 
 from geodisagg.export.colours import class_labels
 from geodisagg.export.contents import Contents
+from geodisagg.export.deferred import UnitTable
 from geodisagg.export.geopackage.series import AMOUNTS
 from geodisagg.export.geopackage.views import VIEWS
 from geodisagg.export.qgis.document import (
@@ -28,7 +29,7 @@ class AllYears(NamedTuple):
     ``amounts`` are by quantity and class.
     """
 
-    units: pd.DataFrame
+    units: pd.DataFrame | UnitTable
     dominant: set[object]
     amounts: dict[Quantity, dict[str, list[pd.DataFrame]]]
 
@@ -44,11 +45,13 @@ def gather(contents: Contents) -> AllYears:
     units, dominant = [], set()
     amounts: dict[Quantity, dict] = defaultdict(lambda: defaultdict(list))
     for number, one in enumerate(contents._each_year()):
-        units.append(part(one._units[columns], number))
+        if count > 1:
+            units.append(part(one._units[columns], number))
         dominant |= set(one._units["dominant"].unique())
         for quantity, name, rows in amounts_by_class(one):
             amounts[quantity][name].append(part(rows[["per_ha", "land_ha"]], number))
-    return AllYears(pd.concat(units, ignore_index=True), dominant, amounts)
+    every = pd.concat(units, ignore_index=True) if units else contents._units
+    return AllYears(every, dominant, amounts)
 
 
 def yield_maps(
