@@ -1,4 +1,4 @@
-"""Time and peak memory of whole runs, at one and ten times the cells, points and classes.
+"""Time and peak memory of whole runs, at one and ten times the size, in each of five ways.
 
 Run from the checkout:  python -m benchmarks.scaling [--scale 0.1]
 
@@ -16,11 +16,15 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+import pandas as pd
+
 from geodisagg import run
 from geodisagg.sample import write_sample
 
 RESOLUTION = 200
-BASE = {"cells": 400_000, "points": 5000, "classes": 6}
+BASE = {"cells": 400_000, "points": 5000, "classes": 6, "regions": 5, "years": 1}
+LAST_YEAR = 2020
 
 
 class Cost(NamedTuple):
@@ -29,7 +33,7 @@ class Cost(NamedTuple):
     megabytes: float
 
 
-def measure(cells: int, points: int, classes: int) -> Cost:
+def measure(cells: int, points: int, classes: int, regions: int, years: int) -> Cost:
     """More cells cover more land, so that the units grow in number too."""
     with tempfile.TemporaryDirectory() as folder:
         study = write_sample(
@@ -38,9 +42,23 @@ def measure(cells: int, points: int, classes: int) -> Cost:
             resolution=RESOLUTION,
             points=points,
             classes=classes,
+            regions=regions,
         )
+        if years > 1:
+            _make_series(study, range(LAST_YEAR - years + 1, LAST_YEAR + 1))
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
             return fresh.submit(_run, study).result()
+
+
+def _make_series(study: Path, years: range) -> None:
+    """Give each year the totals and validation figures, each lowered by up to a tenth."""
+    rng = np.random.default_rng(0)
+    for path in study.parent.glob("*_totals.csv"):
+        table = pd.read_csv(path)
+        table = pd.concat(table.assign(year=year) for year in years)
+        table["area_ha"] *= rng.uniform(0.9, 1, len(table))
+        table.to_csv(path, index=False)
+    study.write_text(f"years = {list(years)}\n{study.read_text()}")
 
 
 def _run(study: Path) -> Cost:
@@ -62,8 +80,9 @@ def main() -> None:
     os.environ["GEODISAGG_CACHE"] = "off"
     measure(**base)  # compiles the kernels, if no run has yet
 
-    print("| study | cells | points | crops | units | CPU (s) | × base | peak (MB) | × base |")
-    print("|---|" + "--:|" * 8)
+    print("| study | cells | points | crops | regions | years | units ", end="")
+    print("| CPU (s) | × base | peak (MB) | × base |")
+    print("|---|" + "--:|" * 10)
     costs = {}
     for name, sizes in studies.items():
         cost = costs[name] = measure(**sizes)

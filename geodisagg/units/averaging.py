@@ -41,16 +41,21 @@ def place_corners(place: Placing, shape: tuple[int, int], tolerance: float) -> n
     return fitted(np.linspace(-1, 1, rows + 1), np.linspace(-1, 1, columns + 1))
 
 
-@njit(cache=True, nogil=True)
-def average(
-    values: np.ndarray, column: np.ndarray, row: np.ndarray, wanted: np.ndarray
-) -> np.ndarray:
+def average(values: np.ndarray, corners: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """The mean of the known values in the box that each wanted cell's diagonal spans, or NaN.
 
     `values` is by row, column and layer, and the result by layer and cell.
     """
+    means = np.empty((values.shape[2], np.count_nonzero(wanted)))  # NumPy's large pages are faster
+    _average(values, corners[0], corners[1], wanted, means)
+    return means
+
+
+@njit(cache=True, nogil=True)
+def _average(
+    values: np.ndarray, column: np.ndarray, row: np.ndarray, wanted: np.ndarray, means: np.ndarray
+) -> None:
     rows, columns, layers = values.shape
-    means = np.empty((layers, np.count_nonzero(wanted)))
     cell = -1
     for i in range(wanted.shape[0]):
         for j in range(wanted.shape[1]):
@@ -75,7 +80,6 @@ def average(
                             total += weight * values[y, x, layer]
                             weights += weight
                 means[layer, cell] = total / weights if weights else np.nan
-    return means
 
 
 @njit(cache=True, nogil=True, inline="always")

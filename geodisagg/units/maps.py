@@ -103,7 +103,7 @@ class RasterMap:
             return self._by_halves(grid)
         if not self.categorical and (corners := self._corners(window, grid)) is not None:
             values, everywhere = self.raster.read(window), np.ones(grid.shape, dtype=bool)
-            return average(values.reshape(*values.shape, 1), *corners, everywhere).reshape(
+            return average(values.reshape(*values.shape, 1), corners, everywhere).reshape(
                 grid.shape
             )
         return self._warp(window, grid)
@@ -253,7 +253,7 @@ def values_on(maps: Sequence[Map], grid: Grid, wanted: np.ndarray) -> list[np.nd
             continue
         if (corners := first._corners(window, grid)) is not None:
             values = np.stack([one.raster.read(window) for one in numeric.values()], axis=-1)
-            found.update(zip(numeric, average(values, *corners, wanted), strict=True))
+            found.update(zip(numeric, average(values, corners, wanted), strict=True))
     return [found[k] if k in found else one.on(grid)[wanted] for k, one in enumerate(maps)]
 
 

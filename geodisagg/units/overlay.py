@@ -102,7 +102,7 @@ def _sum_known(
     sums = np.zeros((count, 2))
     for run in range(len(piece)):
         known, total = sums[piece[run], 0], sums[piece[run], 1]
-        for cell in range(starts[run], starts[run + 1]):
+        for cell in range(np.uint64(starts[run]), np.uint64(starts[run + 1])):
             if not np.isnan(values[cell]):
                 known += area[cell]
                 total += area[cell] * values[cell]

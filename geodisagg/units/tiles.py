@@ -82,8 +82,9 @@ class LandTiles:
         for row, name in zip(values, self.guides, strict=True):
             row[:] = layers[name]
         samples = np.ascontiguousarray(self.samples)
-        places = x / self.width, y / self.height
-        return list(_nearest_seeds(*places, cover, values, samples, *self.corner))
+        found = np.empty((2, len(x)), np.int64)  # NumPy's large pages are faster
+        _nearest_seeds(x / self.width, y / self.height, cover, values, samples, self.corner, found)
+        return list(found)
 
     def guided_by(self, guides: dict[str, RasterMap], site: Site, runner: Runner) -> Self:
         """Sample the guides once, so that all windows see the same seeds."""
@@ -165,12 +166,11 @@ def _nearest_seeds(
     cover: np.ndarray,
     values: np.ndarray,
     samples: np.ndarray,
-    first_row: int,
-    first_column: int,
-) -> np.ndarray:
-    """The row and column of each cell's seed, of the four around it. Places are in tiles."""
-    guides = len(values)
-    found = np.empty((2, len(x)), np.int64)
+    corner: tuple[int, int],
+    found: np.ndarray,
+) -> None:
+    """Find the row and column of each cell's seed, of the four around it. Places are in tiles."""
+    guides, (first_row, first_column) = len(values), corner
     seeds, places = np.empty((4, 2), np.int64), np.empty((4, 2))
     land = np.empty((4, guides, 2), np.float32)
     east = north = 0.0
@@ -204,7 +204,6 @@ def _nearest_seeds(
                 if distance < least:
                     nearest, least = k, distance
         found[0, cell], found[1, cell] = seeds[nearest, 0], seeds[nearest, 1]
-    return found
 
 
 @njit(cache=True, nogil=True, inline="always")

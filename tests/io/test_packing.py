@@ -85,6 +85,12 @@ def test_maps_keep_their_shapes_and_crs(crs):
     assert_geoseries_equal(round_trip(table.geometry), table.geometry, check_series_type=True)
 
 
+@pytest.mark.parametrize("odd", [None, shapely.Point(), shapely.Point(1, 2, 3)])
+def test_points_keep_their_gaps_and_heights(odd):
+    points = gpd.GeoSeries([shapely.Point(0.1, 2), odd, shapely.Point(3, 1 / 3)], crs=3035)
+    assert round_trip(points).to_wkb().equals(points.to_wkb())
+
+
 @dataclass
 class Foreign:
     number: int
