@@ -162,5 +162,6 @@ def shifted_variance(share: np.ndarray, variance: np.ndarray) -> np.ndarray:
     It is the bivariate normal density integrated over the correlation, here at two Gauss points.
     """
     square, angle = ndtri(np.clip(share, 0, 1)) ** 2, np.arcsin(variance / (1 + variance))
+    angle = angle.astype(square.dtype)
     first, second = (np.exp(-square / (1 + np.sin(angle * at))) for at in (0.21132, 0.78868))
     return angle * (first + second) / (4 * np.pi)

@@ -25,7 +25,7 @@ from geodisagg.totals.placement import hectares_of, incidence
 from geodisagg.uncertainty.fields import Fields, Law, Places, Scale, scales_for, sensitivity
 from geodisagg.uncertainty.intervals import CONCENTRATIONS
 from geodisagg.uncertainty.spread import TINY
-from geodisagg.uncertainty.sums import amplitude, summing
+from geodisagg.uncertainty.sums import amplitude, loading, summing
 
 _DEFAULT = Law()
 _LEVELS = np.linspace(-4, 5, 28)  # logarithms of multiples of the default
@@ -206,13 +206,14 @@ def _of_totals(
     predicted = np.minimum(misses["predicted_ha"].to_numpy() / land, 0.99)
 
     # Each field's variance in each zone, against the study, as a multiple of a single place's.
-    moves, held = scratch.zeros((len(area), len(classes)), np.float32), []
+    moves, held, parts = scratch.zeros((len(area), len(classes)), np.float32), [], []
     for number, name in enumerate(classes):
         shares = prior.shares[name].to_numpy()
-        moves[:, number] = amplitude(area, shares)
+        moves[:, number] = own = amplitude(area, shares)
+        parts.append(within @ own / max(own.sum(dtype=float), TINY))
         held.append(within @ (area * shares))
         scratch.release()
-    of_scale = partial(_against_the_study, within, moves, places)
+    of_scale = partial(_against_the_study, within, moves, np.array(parts).T, places)
     kept = np.array(runner.each_here(of_scale, scales))[:, zone, column]
     expected = np.array(held)[column, zone] / land
     kept /= (land * sensitivity(expected)) ** 2 + TINY
@@ -234,7 +235,7 @@ def _of_totals(
 
 
 def _against_the_study(
-    within: sparse.csr_array, moves: np.ndarray, places: Places, scale: Scale
+    within: sparse.csr_array, moves: np.ndarray, parts: np.ndarray, places: Places, scale: Scale
 ) -> np.ndarray:
     """Zones x classes: one field's variance in a zone's hectares, less its part of all hectares."""
     nodes, weights = places.nodes(scale)
@@ -242,14 +243,13 @@ def _against_the_study(
     zone, unit = np.repeat(np.arange(zones), np.diff(within.indptr)), within.indices
     pair, keys = pd.factorize((zone[:, None] * count + nodes[unit]).ravel())
     zone, node = np.divmod(keys, count)
-    in_study = summing(nodes, np.arange(units)[:, None], weights, (count, units))
-    in_zones = summing(pair.reshape(-1, 4), unit[:, None], weights[unit], (len(keys), units))
-    by_zone, variances = summing(zone, np.arange(len(keys)), 1.0, (zones, len(keys))), []
-    for columns in scratch.batches(moves.shape[1], units):
+    in_study, in_zones = loading(nodes, weights, count), loading(pair, weights[unit], len(keys))
+    by_zone, variances = summing(zone, np.arange(len(keys)), np.float32(1), (zones, len(keys))), []
+    for columns in scratch.batches(moves.shape[1], units // 2):
         own = np.ascontiguousarray(moves[:, columns])
-        whole, inside = in_study @ own, (in_zones @ own).astype(float)
-        part = (within @ own) / np.maximum(own.sum(axis=0, dtype=float), TINY)
+        whole, inside = in_study @ own, in_zones @ own[unit]
+        part = parts[:, columns]
         alone, together = by_zone @ inside**2, by_zone @ (inside * whole[node])
-        variance = alone - 2 * part * together + part**2 * (whole**2).sum(axis=0, dtype=float)
+        variance = alone - 2 * part * together + part**2 * np.einsum("nc,nc->c", whole, whole, dtype=float)
         variances.append(np.maximum(variance, 0))
     return np.hstack(variances)

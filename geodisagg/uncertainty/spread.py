@@ -25,6 +25,17 @@ REDUNDANT = 1e-10  # of the largest eigenvalue of the totals' correlation
 JOINT_TOTALS = 1000  # in a block with more, a unit is narrowed only by the totals of its own zones
 TINY = 1e-150
 
+Matrix = np.ndarray | sparse.sparray  # dense for a small block, as its own is
+
+
+class Covariances(NamedTuple):
+    """The entries of a matrix of atoms by atoms for each class."""
+
+    column: np.ndarray
+    first: np.ndarray
+    second: np.ndarray
+    value: np.ndarray
+
 
 class Uncertainty(Settings):
     """``[uncertainty]``: the size of fields, and how unlike neighbouring fields are.
@@ -85,7 +96,7 @@ class Spread:
     def __init__(self, block: Block, shares: np.ndarray, total_sd: np.ndarray) -> None:
         self.block, self.shares, self.total_sd = block, shares[block.rows], total_sd[block.totals]
         self.allocated = block.by_total(self.shares)
-        self.matrix = sparse.csc_array(block.matrix)
+        self.matrix = block.matrix.tocsc() if sparse.issparse(block.matrix) else block.matrix
         total, cell = self.matrix.nonzero()
         most = np.full(self.matrix.shape[1], np.inf)
         np.minimum.at(most, cell, np.where(self.total_sd > 0, np.inf, self.allocated)[total])
@@ -109,7 +120,7 @@ class Spread:
             ceiling = np.where(movable, np.clip(floor + room, shares, upper), shares)
             yield Piece(atom, rows, area, shares, floor, ceiling, free, room)
 
-    def covariance_of_totals(self, dispersion: np.ndarray) -> sparse.csr_array:
+    def covariance_of_totals(self, dispersion: np.ndarray) -> Matrix:
         """How the hectares that the totals count would vary if the totals were not imposed."""
         count = self.shares.shape[1]
         by_atom = np.zeros((self.block.atom_count, count, count))
@@ -118,8 +129,15 @@ class Spread:
             by_atom[piece.atom] += _adding_up(own * piece.area**2, weight)
         return self._of_totals(by_atom)
 
-    def _of_totals(self, by_atom: np.ndarray) -> sparse.csr_array:
-        return sparse.csr_array(self.matrix @ _block_diagonal(by_atom) @ self.matrix.T)
+    def _with_totals(self, by_atom: np.ndarray) -> Matrix:
+        """The covariance of the totals with the hectares of each atom and class."""
+        if sparse.issparse(self.matrix):
+            return self.matrix @ _block_diagonal(by_atom)
+        by_total = self.matrix.reshape(len(self.matrix), *by_atom.shape[:2]).swapaxes(0, 1)
+        return (by_total @ by_atom).swapaxes(0, 1).reshape(self.matrix.shape)
+
+    def _of_totals(self, by_atom: np.ndarray) -> Matrix:
+        return self._with_totals(by_atom) @ self.matrix.T
 
     def _among_classes(self, variance: np.ndarray) -> np.ndarray:
         """Atoms x classes x classes: about this variance for each class, and none for their sum."""
@@ -134,25 +152,28 @@ class Spread:
         """From the variance of the hectares of each atom and class, with no total imposed."""
         return self._of_totals(self._among_classes(variance)).diagonal()
 
-    def left_open(self, variance: np.ndarray) -> list[sparse.csr_array]:
+    def left_open(self, variance: np.ndarray) -> Covariances:
         """For each class, the covariance of the atoms' hectares once the totals are imposed."""
         by_atom, count = self._among_classes(variance), variance.shape[1]
         covariance, before = self._of_totals(by_atom), np.einsum("acc->ca", by_atom)
-        if 0 < len(self.total_sd) <= JOINT_TOTALS:
-            inverse = _inverse(covariance.toarray() + np.diag(self.total_sd**2))
-            with_totals = sparse.csc_array(self.matrix @ _block_diagonal(by_atom))
-            seen = (with_totals[:, column::count].toarray() for column in range(count))
-            after = [np.diag(b) - s.T @ inverse @ s for b, s in zip(before, seen, strict=True)]
-        else:
-            told = np.einsum("acc->ca", by_atom @ self._information(covariance) @ by_atom)
-            after = [sparse.diags_array(each) for each in before - told]
+        left = before - np.einsum("acc->ca", by_atom @ self._information(covariance) @ by_atom)
         # Adding up changed each class's variance a little, which one factor for the block undoes.
         factor = variance.sum(axis=0) / np.maximum(before.sum(axis=1), TINY)
-        is_open = np.array([each.diagonal() for each in after]) > CANCELLED * before
-        scales = np.sqrt(factor)[:, None] * is_open
-        return [
-            sparse.csr_array(s[:, None] * each * s) for s, each in zip(scales, after, strict=True)
-        ]
+        column, atom = np.nonzero(left > CANCELLED * before)
+        found = [(column, atom, atom, left[column, atom] * factor[column])]
+        shared = np.flatnonzero(np.bincount(column) > 1)
+        if len(shared) and 0 < len(self.total_sd) <= JOINT_TOTALS:
+            inverse = _inverse(_dense(covariance) + np.diag(self.total_sd**2))
+            with_totals = self._with_totals(by_atom)
+            for number in shared:
+                own = atom[column == number]
+                seen = _dense(with_totals[:, own * count + number])
+                between = -factor[number] * seen.T @ inverse @ seen
+                np.fill_diagonal(between, 0)
+                first, second = np.nonzero(between)
+                entries = own[first], own[second], between[first, second]
+                found.append((np.full(len(first), number), *entries))
+        return Covariances(*map(np.concatenate, zip(*found, strict=True)))
 
     def variance(self, dispersion: np.ndarray) -> np.ndarray:
         """Each share's variance, given that units add up to one and that the totals hold."""
@@ -169,22 +190,25 @@ class Spread:
             variance[piece.rows] = _within_range(normal, piece)
         return variance
 
-    def _information(self, covariance: sparse.csr_array) -> np.ndarray:
+    def _information(self, covariance: Matrix) -> np.ndarray:
         """For each atom, the totals' inverse covariance as its classes see it."""
         count = self.shares.shape[1]
         information = np.zeros((self.block.atom_count, count, count))
         if not len(self.total_sd):
             return information
-        covariance = covariance + sparse.diags_array(self.total_sd**2)
-        joint = _inverse(covariance.toarray()) if len(self.total_sd) <= JOINT_TOTALS else None
+        joint = None
+        if len(self.total_sd) <= JOINT_TOTALS:
+            joint = _inverse(_dense(covariance) + np.diag(self.total_sd**2))
+        else:
+            covariance = sparse.csr_array(covariance) + sparse.diags_array(self.total_sd**2)
         for atom in range(self.block.atom_count):
             columns = self.matrix[:, atom * count : (atom + 1) * count]
-            own = np.unique(columns.indices)
+            own = np.unique(columns.nonzero()[0])
             if joint is None:
-                inverse = _inverse(covariance[own][:, own].toarray())
+                inverse = _inverse(_dense(covariance[own][:, own]))
             else:
                 inverse = joint[np.ix_(own, own)]
-            counted = columns[own].toarray()
+            counted = _dense(columns[own])
             information[atom] = counted.T @ inverse @ counted
         return information
 
@@ -194,6 +218,10 @@ def _adding_up(own: np.ndarray, weight: np.ndarray) -> np.ndarray:
     between = own.T @ weight
     np.fill_diagonal(between, 0)
     return np.diag(between.sum(axis=1)) - between
+
+
+def _dense(matrix: Matrix) -> np.ndarray:
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 
 
 def _block_diagonal(blocks: np.ndarray) -> sparse.csr_array:

@@ -5,16 +5,18 @@ lies in the same zones of totals. A zone's variance therefore has three terms: i
 the rest of its atoms, what the totals leave open of those, and the error within units that it cuts.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.special import betaln
 
 from geodisagg.reconciliation import checks
+from geodisagg.reconciliation.groups import BATCH_VALUES
 from geodisagg.uncertainty.conditions import Conditions
 from geodisagg.uncertainty.fields import Fields, sensitivity, shifted_variance
 from geodisagg.uncertainty.intervals import CONCENTRATIONS, beta_interval
@@ -76,7 +78,7 @@ class Sums(NamedTuple):
 
 
 def summing(
-    groups: np.ndarray, members: np.ndarray, weights: np.ndarray | float, shape: tuple[int, int]
+    groups: np.ndarray, members: np.ndarray, weights: ArrayLike, shape: tuple[int, int]
 ) -> sparse.csr_array:
     """The matrix that adds up weighted members by group. The arguments broadcast."""
     weights, groups, members = map(np.ravel, np.broadcast_arrays(weights, groups, members))
@@ -85,8 +87,13 @@ def summing(
 
 def _by(groups: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
     """The sums of the rows of `values` in each group."""
-    adding = (np.ones(len(groups), values.dtype), groups, np.arange(len(groups) + 1))
-    return sparse.csc_array(adding, shape=(count, len(groups))) @ values
+    return loading(groups, np.ones((len(groups), 1), values.dtype), count) @ values
+
+
+def loading(nodes: np.ndarray, weights: np.ndarray, count: int) -> sparse.csc_array:
+    """The matrix that spreads each place (columns) over its nodes (rows) by its row of weights."""
+    starts = weights.shape[1] * np.arange(len(weights) + 1)
+    return sparse.csc_array((weights.ravel(), nodes.ravel(), starts), shape=(count, len(weights)))
 
 
 def amplitude(hectares: np.ndarray, share: np.ndarray) -> np.ndarray:
@@ -106,8 +113,7 @@ class AtomLoads:
         rows, keys = pd.factorize((atom[:, None] * self._count + nodes).ravel())
         self.rows = rows.reshape(nodes.shape)  # by unit and corner: its row of `loads`
         self.atom, self.node = np.divmod(keys, self._count)
-        entries = weights.ravel(), rows, nodes.shape[1] * np.arange(len(atom) + 1)
-        self.by_unit = sparse.csc_array(entries, shape=(len(keys), len(atom)))
+        self.by_unit = loading(rows, weights, len(keys))
         self.loads = self.by_unit @ amplitude
         self.variance = _by(self.atom, self.loads**2, atom.max() + 1).astype(float)
 
@@ -124,8 +130,7 @@ class AtomLoads:
             touch, keys = pd.factorize((part[:, None] * loads + self.rows[units]).ravel())
             part, row = np.divmod(keys, loads)
             weights = parts.fraction[rows, None].astype(self.weights.dtype) * self.weights[units]
-            entries = weights.ravel(), touch, weights.shape[1] * np.arange(len(units) + 1)
-            inside = sparse.csc_array(entries, shape=(len(keys), len(units)))
+            inside = loading(touch, weights, len(keys))
             scaled = parts.portion[part] * self.loads[row]
             meeting, keys = pd.factorize(parts.zone[part] * self._count + self.node[row])
             net = _by(meeting, inside @ self.amplitude[units] - scaled, len(keys))
@@ -201,11 +206,18 @@ class MapError:
         self.sd, self.unit_ids = sds, conditions.unit_ids
         self.classes = pd.Index(conditions.classes)
         self.labelled = partial(labelled, conditions=conditions, like=shares)
+        self._kept_loads: list[AtomLoads] = []
         self._split(sds)
 
-    def _field_loads(self) -> Iterator[AtomLoads]:
-        for scale in self.fields.scales:
-            yield AtomLoads(*self.fields.places.nodes(scale), self._atom, self._amplitude)
+    def _field_loads(self) -> Iterable[AtomLoads]:
+        """They are kept, unless the map is so large that they would fill the memory."""
+        loads = self._kept_loads or (
+            AtomLoads(*self.fields.places.nodes(scale), self._atom, self._amplitude)
+            for scale in self.fields.scales
+        )
+        if self.shares.size <= 2 * BATCH_VALUES:
+            loads = self._kept_loads = list(loads)
+        return loads
 
     def _split(self, sd: np.ndarray) -> None:
         """Find what the totals leave of the fields, and so what is left of `sd` for own chance."""
@@ -215,9 +227,8 @@ class MapError:
             common += variance * loads.variance
             with_atom += loads.by_unit.T @ (variance.astype(np.float32) * loads.loads)
         loose = common + _by(self._atom, np.square(self.area[:, None] * sd), atoms)
-        blocks = map(Spread.left_open, self.spreads, np.split(loose, self._first_atoms[1:-1]))
-        self._open = [sparse.block_diag(each, format="csr") for each in zip(*blocks, strict=True)]
-        left = np.column_stack([each.diagonal() for each in self._open]) / np.maximum(loose, TINY)
+        self._open = self._covariance_left(loose)
+        left = self._open.diagonal().reshape(-1, atoms).T / np.maximum(loose, TINY)
         self._known = 1 - left.clip(0, 1)
         weight = _by(self._atom, self._amplitude, atoms)
         self.drawn_atom_variances = np.split(left.clip(0, 1) * common, self._first_atoms[1:-1])
@@ -233,6 +244,16 @@ class MapError:
             self.shared[rows] = self._span[rows] ** 2 * shifted_variance(self._free[rows], variance)
             self.shared[rows] *= sd[rows] > 0  # a share that the totals pin stays pinned
             self.own[rows] = np.maximum(sd[rows] ** 2 - self.shared[rows], 0)
+
+    def _covariance_left(self, loose: np.ndarray) -> sparse.csr_array:
+        """Of the atoms' hectares, in a row for each class and atom, once the totals are imposed."""
+        blocks = map(Spread.left_open, self.spreads, np.split(loose, self._first_atoms[1:-1]))
+        entries = [
+            (one.column * len(loose) + start + np.array([one.first, one.second]), one.value)
+            for one, start in zip(blocks, self._first_atoms, strict=False)
+        ]
+        (first, second), values = map(np.hstack, zip(*entries, strict=True))
+        return summing(first, second, values, (loose.size, loose.size))
 
     def widened_sd(self) -> pd.DataFrame:
         """``sd``, raised to `shared` wherever the prior's own account of its error was smaller."""
@@ -272,13 +293,11 @@ class MapError:
 
     def _left_open(self, parts: Parts) -> np.ndarray:
         """The variance that comes of atoms whose hectares no exact total gives."""
-        columns = []
-        for portion, covariance in zip(parts.portion.T.astype(float), self._open, strict=True):
-            mix = summing(parts.zone, parts.atom, portion, (parts.zones, len(self._known)))
-            variance = (mix @ covariance * mix).sum(axis=1)
-            apart = mix**2 @ covariance.diagonal()
-            columns.append(np.where(variance > CANCELLED * apart, variance, 0))
-        return np.column_stack(columns)
+        (atoms, count), column = self._known.shape, np.arange(self._known.shape[1])
+        rows, cells = parts.zone[:, None] * count + column, column * atoms + parts.atom[:, None]
+        mix = summing(rows, cells, parts.portion.astype(float), (parts.zones * count, atoms * count))
+        variance, apart = (mix @ self._open * mix).sum(axis=1), mix**2 @ self._open.diagonal()
+        return np.where(variance > CANCELLED * apart, variance, 0).reshape(-1, count)
 
     def _within_units(self, parts: Parts, settings: Uncertainty) -> np.ndarray:
         """The variance that comes of taking a unit's shares to hold evenly across it."""
