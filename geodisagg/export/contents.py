@@ -16,7 +16,8 @@ from geodisagg.quantities.tables import AMOUNT_TYPES
 from geodisagg.totals.cropping import Seasons
 from geodisagg.uncertainty.conditions import Conditions
 from geodisagg.uncertainty.fields import SHARED_ERROR, Fields, Places
-from geodisagg.uncertainty.seasons import SeasonErrors, SeasonMaps
+from geodisagg.uncertainty.seasons import SeasonMaps
+from geodisagg.uncertainty.zones import StudyError
 from geodisagg.units.footprints import Footprints
 
 
@@ -215,7 +216,7 @@ class Contents:
         conditions = self._checked_conditions()
         return SeasonMaps(self.shares, self._units["area_ha"], conditions, self._seasons)
 
-    def _map_error(self, notes: Notes) -> SeasonErrors:
+    def _map_error(self, notes: Notes) -> StudyError:
         conditions, area = self._checked_conditions(), self._units["area_ha"]
         places = Places.of_units(self.footprints, self._units["cover"].loc[conditions.unit_ids])
         if SHARED_ERROR in (tables := self._last.tables):
@@ -227,7 +228,8 @@ class Contents:
                 f"This result has no table {SHARED_ERROR}, so the error that neighbouring units "
                 "share has its default size. Run the study again to measure it.",
             )
-        return SeasonErrors(self._season_maps(), self.sd, fields, conditions.classes)
+        units = self._units[["region", "area_ha"]]
+        return StudyError(self.shares, self.sd, units, conditions, self._seasons, fields)
 
     def _by_class(self, prefix: str) -> pd.DataFrame:
         columns = [f"{prefix}_{name}" for name in self.classes.index]

@@ -2,10 +2,8 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import geopandas as gpd
-import numpy as np
 import pandas as pd
 
 from geodisagg.core.notes import Notes
@@ -19,12 +17,10 @@ from geodisagg.priors.interface import Evidence, Prior, Stratum
 from geodisagg.priors.seasons import in_each_season
 from geodisagg.quantities.tables import AmountMapper
 from geodisagg.reconciliation import Constraints
-from geodisagg.reconciliation.blocks import positions_by_code
-from geodisagg.reconciliation.groups import in_batches, linked_groups, on_batch, totals_by_batch
+from geodisagg.reconciliation.groups import Cuts
 from geodisagg.reconciliation.solver import Method
 from geodisagg.reconciliation.unknown import in_line_with_totals, with_unknown_totals
 from geodisagg.study import Study
-from geodisagg.totals.placement import zones_of
 from geodisagg.totals.years import in_year
 from geodisagg.uncertainty.conditions import Conditions
 from geodisagg.uncertainty.expected import EXPECTED_ERROR, Forecast, squares
@@ -49,21 +45,6 @@ class YearMap:
     tables: dict[str, pd.DataFrame]
     notes: Notes
     amounts: pd.DataFrame | None = None
-
-
-class _Cuts(NamedTuple):
-    """The positions of each batch's units, and for each season those of its totals."""
-
-    rows: list[np.ndarray]
-    totals: list[list[np.ndarray]]
-
-    def of_all_seasons(self) -> list[np.ndarray]:
-        """Each batch's totals, as positions among those of one season after the other."""
-        starts = np.cumsum([0, *(sum(map(len, season)) for season in self.totals[:-1])])
-        return [
-            np.concatenate([start + own for start, own in zip(starts, batch, strict=True)])
-            for batch in zip(*self.totals, strict=True)
-        ]
 
 
 class Mapper:
@@ -134,7 +115,7 @@ class Mapper:
             return in_line_with_totals(prior, own, year.by_season[season], self.runner)
 
         prior = in_each_season(levelled, model, evidence)
-        return with_earlier(prior, evidence, constraints.totals, year.allowed, notes)
+        return with_earlier(prior, evidence, constraints.totals, year.allowed, notes, self.runner)
 
     def _by_batches(
         self,
@@ -154,7 +135,7 @@ class Mapper:
             (batch, Judging(fields.at(rows), forecast.fractions_at(rows), self.study.uncertainty))
             for rows, batch in zip(cuts.rows, self._batches(cuts, prior, year, steady), strict=True)
         )
-        maps = self._runner_of(cuts).map(map_batch, tasks, "Reconciling", len(cuts.rows))
+        maps = cuts.runner(self.runner).map(map_batch, tasks, "Reconciling", len(cuts.rows))
         shares, sd = (scratch.Filling(index, year.constraints.classes) for _ in range(2))
         dominant, balance = [], []
         with in_year(year.year):
@@ -168,26 +149,20 @@ class Mapper:
         in_order = pd.concat(balance).sort_index().reset_index(drop=True)
         return shares.table, sd.table, pd.concat(dominant).reindex(index), in_order
 
-    def _cut(self, prior: Prior, year: Year) -> _Cuts:
+    def _cut(self, prior: Prior, year: Year) -> Cuts:
         """Adjusting coefficients divides the work by itself, and so takes all units at once."""
-        region, constraints = self.inputs.units.table["region"], year.constraints
-        group = linked_groups(region, zones_of(constraints.totals).values())
-        batch = 0 * group if self._strata(prior) else in_batches(group, len(constraints.classes))
-        totals = [totals_by_batch(one.totals, batch) for one in year.by_season]
-        return _Cuts(positions_by_code(batch), totals)
+        region = self.inputs.units.table["region"]
+        return Cuts.of(region, year.by_season, whole=bool(self._strata(prior)))
 
     def _batches(
-        self, cuts: _Cuts, prior: Prior, year: Year, steady: Steady | None
+        self, cuts: Cuts, prior: Prior, year: Year, steady: Steady | None
     ) -> Iterator[Batch]:
         settings = self.study.reconcile
         methods: dict[str, Method] = {"shares": "shares", "coefficients": "shares"}
-        for rows, *totals in zip(cuts.rows, *cuts.totals, strict=True):
-            shares, variance = (
-                scratch.rows_at(one, rows) for one in (prior.shares, prior.variance)
-            )
+        for rows, by_season in cuts.each(year.by_season):
             yield Batch(
-                Prior(shares, variance, strata=self._strata(prior)),
-                [on_batch(one, rows, own) for one, own in zip(year.by_season, totals, strict=True)],
+                replace(prior.at(rows), strata=self._strata(prior)),
+                by_season,
                 self.seasons,
                 methods.get(settings.method, "entropy"),
                 settings.conflicts,
@@ -197,10 +172,6 @@ class Mapper:
 
     def _strata(self, prior: Prior) -> tuple[Stratum, ...]:
         return prior.strata if self.study.reconcile.method == "coefficients" else ()
-
-    def _runner_of(self, cuts: _Cuts) -> Runner:
-        """The only batch stays here, and has the workers for its own tasks."""
-        return self.runner if cuts.rows[1:] else SERIAL
 
     def _steady(self, model: Prior, year: Year) -> Steady | None:
         if self.settled is None:
@@ -218,7 +189,7 @@ class Mapper:
         prior = self._prior(model, middle, Notes())
         cuts = self._cut(prior, middle)
         batches = self._batches(cuts, prior, middle, None)
-        maps = self._runner_of(cuts).map(main_season_of, batches, "Reconciling", len(cuts.rows))
+        maps = cuts.runner(self.runner).map(main_season_of, batches, "Reconciling", len(cuts.rows))
         shares = scratch.from_rows(zip(cuts.rows, maps, strict=True), model.shares.index, permanent)
         return shares / model.shares[permanent].clip(lower=1e-12)
 

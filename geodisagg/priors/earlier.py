@@ -6,17 +6,22 @@ says how much of each class a patch holds, and the model's prior says where in t
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from geodisagg.core.batches import in_batches, positions_by_code
 from geodisagg.core.notes import Notes
+from geodisagg.core.runner import SERIAL, Runner
 from geodisagg.core.settings import OTHER
 from geodisagg.errors import counted, listing
+from geodisagg.io import scratch
 from geodisagg.priors.ageing import Carried, Places, carry
 from geodisagg.priors.interface import Anchor, Evidence, Prior
 from geodisagg.priors.totals.legend import permanent_classes
+from geodisagg.totals.cropping import Seasons
 from geodisagg.totals.earlier import STAGE, Earlier
 from geodisagg.totals.placement import Total, label_atoms, zones_of
 
@@ -29,7 +34,12 @@ _TINY = 1e-30
 
 
 def with_earlier(
-    prior: Prior, evidence: Evidence, totals: Sequence[Total], allowed: np.ndarray, notes: Notes
+    prior: Prior,
+    evidence: Evidence,
+    totals: Sequence[Total],
+    allowed: np.ndarray,
+    notes: Notes,
+    runner: Runner = SERIAL,
 ) -> Prior:
     """The prior of all units after the earlier figures, with the table ``earlier``.
 
@@ -38,16 +48,18 @@ def with_earlier(
     if not evidence.earlier:
         return prior
     assert evidence.land is not None
-    classes, table = evidence.classes, evidence.land.table
+    table = evidence.land.table
     area, crops = table["area_ha"].to_numpy(), evidence.crops
-    shares = (prior.shares[classes].to_numpy(float) + _TRACE) * allowed
     records, seasons = evidence.earlier, evidence.seasons
     years, target = _years(records, evidence.year, notes)
 
     region = patches(len(area), totals, [])
     patch = patches(len(area), totals, records)
     summing = sparse.csr_array((area, (patch, np.arange(len(area)))))
-    model, land = (summing @ shares)[:, :-1], summing @ allowed[:, :-1].any(axis=1)
+    model, land = np.zeros((summing.shape[0], len(crops))), summing @ allowed[:, :-1].any(axis=1)
+    for column, name in enumerate(crops):
+        model[:, column] = summing @ ((prior.shares[name].to_numpy() + _TRACE) * allowed[:, column])
+        scratch.release()
     places = _places(evidence, summing, land, region[np.unique(patch, return_index=True)[1]])
 
     now, then = Sums(totals, patch, crops), [Sums(one.totals, patch, crops) for one in records]
@@ -73,21 +85,46 @@ def with_earlier(
 
     told = ~np.isnan(figures).all(axis=0)
     hectares = np.where(told.any(axis=0), carried.hectares, expected) * (model > 0)
-    each = []
-    for season in seasons.split(pd.DataFrame(shares, table.index, classes, copy=False)):
-        own = hectares[:, pd.Index(crops).get_indexer(season.columns[:-1])]
+    by_season = [hectares[:, pd.Index(crops).get_indexer(own[:-1])] for own in seasons.each]
+    for own in by_season:
         own *= np.minimum(_FULLEST * land / np.maximum(own.sum(axis=1), _TINY), 1)[:, None]
-        spread = _spread(season.to_numpy(), own, summing, patch)
-        each.append(pd.DataFrame(spread, table.index, season.columns))
-    moved = seasons.join(each)
+    batches = positions_by_code(in_batches(patch, len(seasons.classes)))
+    tasks = (
+        _Batch(prior.at(rows), allowed[rows], area[rows], patch[rows], by_season, seasons)
+        for rows in batches
+    )
+    runner = runner if batches[1:] else SERIAL
+    moved = runner.map(_Batch.moved, tasks, "Following earlier figures", len(batches))
 
     summary = _summary(carried, told, land, crops)
     _note_use(records, summary, crops, target if evidence.year else None, notes)
     return replace(
-        prior.moved_to(moved),
+        prior.replaced_by(zip(batches, moved, strict=True)),
+        strata=(),
         tables=prior.tables | {"earlier": summary},
         anchor=Anchor(*_narrowing(carried, expected, told, places, crops), prior.shares),
     )
+
+
+class _Batch(NamedTuple):
+    """The units of some patches. ``hectares`` is, for each season, all patches x its crops."""
+
+    prior: Prior
+    allowed: np.ndarray
+    area: np.ndarray
+    patch: np.ndarray
+    hectares: list[np.ndarray]
+    seasons: Seasons
+
+    def moved(self) -> Prior:
+        shares = (self.prior.shares[self.seasons.classes] + _TRACE) * self.allowed
+        own, patch = np.unique(self.patch, return_inverse=True)
+        summing = sparse.csr_array((self.area, (patch, np.arange(len(patch)))))
+        each = [
+            pd.DataFrame(_spread(one.to_numpy(), hectares[own], summing, patch), *one.axes)
+            for one, hectares in zip(self.seasons.split(shares), self.hectares, strict=True)
+        ]
+        return self.prior.moved_to(self.seasons.join(each))
 
 
 class Sums:

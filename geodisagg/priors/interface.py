@@ -1,7 +1,7 @@
 """What every prior model is given, what it must offer, and what it returns."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import ClassVar, NamedTuple, Protocol
@@ -179,6 +179,17 @@ class Prior:
         error = (self.variance / before.clip(lower=1e-30)).clip(upper=1)
         variance = after**2 * error / (after * error + before * (1 - error)).clip(lower=1e-30)
         return replace(self, shares=shares, variance=variance, strata=())
+
+    def at(self, rows: scratch.Rows) -> "Prior":
+        """The shares and variances alone, of the units at these positions."""
+        return Prior(scratch.rows_at(self.shares, rows), scratch.rows_at(self.variance, rows))
+
+    def replaced_by(self, batches: Iterable[tuple[scratch.Rows, "Prior"]]) -> "Prior":
+        """With the shares and variances of these batches, which together hold all the units."""
+        shares, variance = (scratch.Filling(*self.shares.axes) for _ in range(2))
+        for rows, batch in batches:
+            shares[rows], variance[rows] = batch.shares, batch.variance
+        return replace(self, shares=shares.table, variance=variance.table)
 
     def on_all(self, unit_ids: pd.Index) -> "Prior":
         """The prior of all units. Those that the evidence left out hold only ``OTHER``."""

@@ -13,6 +13,7 @@ import pandas as pd
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from geodisagg.core.batches import positions_by_code
 from geodisagg.errors import InputError, suggestion
 from geodisagg.reconciliation.checks import Bounds
 from geodisagg.totals.placement import Total, incidence, label_atoms
@@ -123,11 +124,6 @@ def split(
             )
         )
     return blocks
-
-
-def positions_by_code(codes: np.ndarray) -> list[np.ndarray]:
-    """The ascending positions at which each of the codes 0, 1, ... occurs."""
-    return np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
 
 
 def _class_columns(classes: pd.Index, totals: Sequence[Total]) -> list[np.ndarray]:

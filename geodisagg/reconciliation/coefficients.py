@@ -16,12 +16,12 @@ from scipy import sparse
 from scipy.linalg import LinAlgError, cho_factor, cho_solve
 from scipy.sparse.csgraph import connected_components
 
+from geodisagg.core.batches import positions_by_code
 from geodisagg.core.notes import Notes
 from geodisagg.core.runner import Runner
 from geodisagg.models import links
 from geodisagg.models.links import Link
 from geodisagg.priors.interface import Prior, Stratum
-from geodisagg.reconciliation.blocks import positions_by_code
 from geodisagg.reconciliation.feasibility import Constraints
 from geodisagg.reconciliation.solver import Reconciled, solve
 from geodisagg.totals.conflicts import STAGE

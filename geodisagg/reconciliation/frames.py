@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
+from geodisagg.core.batches import positions_by_code
 from geodisagg.errors import InputError, counted, listing, suggestion
 from geodisagg.reconciliation import checks
-from geodisagg.reconciliation.blocks import positions_by_code
 from geodisagg.reconciliation.feasibility import constrain
 from geodisagg.reconciliation.solver import Method, Reconciled, solve
 from geodisagg.totals.conflicts import Conflicts

@@ -1,6 +1,6 @@
 """Totals that are unknown: find them, estimate them from the known ones, and say so."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,9 +10,10 @@ from geodisagg.core.notes import Notes
 from geodisagg.core.runner import Runner
 from geodisagg.core.settings import OTHER
 from geodisagg.errors import counted, listing
+from geodisagg.io import scratch
 from geodisagg.priors.interface import Evidence, Prior
-from geodisagg.reconciliation.blocks import split
 from geodisagg.reconciliation.feasibility import Constraints
+from geodisagg.reconciliation.groups import Cuts
 from geodisagg.reconciliation.solver import solve
 from geodisagg.totals.placement import Total, hectares_of
 from geodisagg.totals.years import BORROWED
@@ -78,63 +79,67 @@ def in_line_with_totals(
     unknown = unknown_totals(constraints.totals, region)
     if not unknown:
         return prior
-    classes, area = constraints.classes, constraints.area.to_numpy()
-    before = prior.shares[classes].to_numpy()
-    free, bound = np.zeros((2, *before.shape), dtype=bool)
+    classes, index = constraints.classes, constraints.area.index
+    free = np.zeros((len(index), len(classes)), dtype=bool, order="F")
     for total in unknown:
         free[total.units, classes.get_loc(total.name)] = True
-    for total in constraints.totals:
-        bound[np.ix_(total.units, classes.get_indexer(total.classes))] = True
-
-    levelled = before.copy()
-    for column in np.flatnonzero(free.any(axis=0)):
-        telling = _telling(classes[column], constraints.totals, region)
-        wanting = area @ (before[:, column] * free[:, column])
-        levelled[:, column] *= _level(telling, before, constraints, wanting)
-
-    estimates = []
-    for total in unknown:
-        column = classes.get_loc(total.name)
-        rows = total.units[~bound[total.units, column]]
-        if (hectares := area[rows] @ levelled[rows, column]) > 0:
-            sd = np.sqrt(_GIVE * max(hectares, _TRACE_HA))
-            estimates.append(replace(total, units=rows, area_ha=hectares, sd_ha=sd))
-    start = pd.DataFrame(levelled, constraints.area.index, classes)
-    all_totals = _with_estimates(constraints, estimates)
-    met = solve(start, all_totals, variance=None, method="entropy", runner=runner).shares
-
-    # Only the division of the free land is kept. The prior of known totals stays a forecast.
-    free[:, classes.get_loc(OTHER)] = free.any(axis=1)
-    division = (met.to_numpy() + 1e-12 * levelled) * free
-    division /= division.sum(axis=1, keepdims=True).clip(1e-300)
-    after = np.where(free, division * (before * free).sum(axis=1, keepdims=True), before)
-    shares = pd.DataFrame(after, start.index, classes)
-    spread = (shares * (1 - shares) / (prior.shares * (1 - prior.shares))).where(free, 1)
-    return replace(prior, shares=shares, variance=prior.variance * spread.where(spread < np.inf, 1))
-
-
-def _level(
-    totals: Sequence[Total], shares: np.ndarray, constraints: Constraints, wanting_ha: float
-) -> float:
-    """The published hectares for each that the shares expect. Nearer 1 if they expect few there."""
-    area, classes = constraints.area.to_numpy(), constraints.classes
-    expected = _TRACE_HA + sum(
-        area[total.units] @ shares[np.ix_(total.units, classes.get_indexer(total.classes))].sum(1)
-        for total in totals
+    levels, estimates = _levels_and_estimates(prior.shares, constraints, unknown, region)
+    hectares = [total.area_ha for total in estimates]
+    guessed = replace(
+        constraints,
+        totals=[*constraints.totals, *estimates],
+        adjusted=np.append(constraints.adjusted, hectares),
+        target=np.append(constraints.target, hectares),
     )
+    cuts = Cuts.of(region, [guessed])
+    tasks = ((prior.at(rows), levels, free[rows], own) for rows, (own,) in cuts.each([guessed]))
+    divided = cuts.runner(runner).map(_divided, tasks, "Estimating totals", len(cuts.rows))
+    return prior.replaced_by(zip(cuts.rows, divided, strict=True))
+
+
+def _levels_and_estimates(
+    shares: pd.DataFrame, constraints: Constraints, unknown: list[Total], region: pd.Series
+) -> tuple[pd.Series, list[Total]]:
+    """What each class's shares are multiplied by, and the unknown totals that then follow."""
+    area, totals = constraints.area.to_numpy(), constraints.totals
+    expected = dict(zip(totals, hectares_of(totals, area, shares), strict=True))
+    levels, estimates = pd.Series(1.0, constraints.classes), {}
+    for name in dict.fromkeys(total.name for total in unknown):
+        own, hectares = [t for t in unknown if t.name == name], area * shares[name].to_numpy()
+        wanting = sum(hectares[total.units].sum() for total in own)
+        levels[name] = _level(_telling(name, totals, region), expected, wanting)
+        bound = np.zeros(len(area), dtype=bool)
+        for total in totals:
+            if name in total.classes:
+                bound[total.units] = True
+        for total in own:
+            rows = total.units[~bound[total.units]]
+            if (estimate := levels[name] * hectares[rows].sum()) > 0:
+                sd = np.sqrt(_GIVE * max(estimate, _TRACE_HA))
+                estimates[total] = replace(total, units=rows, area_ha=estimate, sd_ha=sd)
+        scratch.release()
+    return levels, [estimates[total] for total in unknown if total in estimates]
+
+
+def _level(totals: Sequence[Total], hectares: Mapping[Total, float], wanting_ha: float) -> float:
+    """The published hectares for each that the shares expect. Nearer 1 if they expect few there."""
+    expected = _TRACE_HA + sum(hectares[total] for total in totals)
     published = _TRACE_HA + sum(total.area_ha for total in totals)
     return (published / expected) ** (expected / (expected + _TELLING_PART * wanting_ha))
 
 
-def _with_estimates(constraints: Constraints, estimates: list[Total]) -> Constraints:
-    totals, hectares = [*constraints.totals, *estimates], [total.area_ha for total in estimates]
-    return replace(
-        constraints,
-        totals=totals,
-        blocks=split(constraints.area.to_numpy(), constraints.classes, totals, constraints.bounds),
-        adjusted=np.append(constraints.adjusted, hectares),
-        target=np.append(constraints.target, hectares),
-    )
+def _divided(task: tuple[Prior, pd.Series, np.ndarray, Constraints]) -> Prior:
+    """Only the division of the free land is kept. The prior of known totals stays a forecast."""
+    prior, levels, free, constraints = task
+    before = prior.shares[constraints.classes]
+    start = before * levels
+    met = solve(start, constraints, variance=None, method="entropy").shares
+    free = free | np.outer(free.any(axis=1), constraints.classes == OTHER)
+    division = (met + 1e-12 * start).to_numpy() * free
+    division /= division.sum(axis=1, keepdims=True).clip(1e-300)
+    shares = before.mask(free, division * (before.to_numpy() * free).sum(axis=1, keepdims=True))
+    spread = (shares * (1 - shares) / (before * (1 - before))).where(free, 1)
+    return Prior(shares, prior.variance * spread.where(spread < np.inf, 1))
 
 
 def with_unknown_totals(

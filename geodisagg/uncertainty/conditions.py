@@ -1,7 +1,7 @@
 """What every possible map of a study must satisfy, in a form that a result can keep."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Self
 
 import numpy as np
@@ -55,11 +55,35 @@ class Conditions:
         """From the arrays of a result file, among which may be others."""
         return cls(**{field.name: arrays[field.name] for field in fields(cls)})
 
+    @property
+    def zones(self) -> list[np.ndarray]:
+        return np.split(self.zone_units, self.zone_ends)[:-1]
+
+    def at(self, rows: np.ndarray) -> Self:
+        """The conditions on the units at some ascending positions, which hold whole zones."""
+        place = np.full(len(self.unit_ids), -1, dtype=np.int32)
+        place[rows] = np.arange(len(rows))
+        kept = np.array([len(units) and place[units[0]] >= 0 for units in self.zones], dtype=bool)
+        sizes, totals = np.diff(self.zone_ends, prepend=0), kept[self.total_zone]
+        bounds = checks.Bounds(self.bounds_row, self.lower, self.upper).at(rows)
+        return replace(
+            self,
+            unit_ids=self.unit_ids[rows],
+            bounds_row=bounds.row,
+            lower=bounds.lower,
+            upper=bounds.upper,
+            zone_units=place[self.zone_units[kept.repeat(sizes)]],
+            zone_ends=sizes[kept].cumsum(),
+            total_zone=(kept.cumsum() - 1)[self.total_zone[totals]],
+            total_classes=self.total_classes[totals],
+            total_sd=self.total_sd[totals],
+        )
+
     def blocks(self, area: np.ndarray) -> list[Block]:
         """The groups of units that share no total."""
-        zones = np.split(self.zone_units, self.zone_ends[:-1])
+        zones, names = self.zones, self.classes.astype(object)
         totals = [
-            Total("", "", tuple(self.classes[counted]), zones[zone], 0.0)
+            Total("", "", tuple(names[counted]), zones[zone], 0.0)
             for zone, counted in zip(self.total_zone, self.total_classes, strict=True)
         ]
         bounds = checks.Bounds(self.bounds_row, self.lower, self.upper)

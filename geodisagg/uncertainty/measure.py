@@ -250,6 +250,8 @@ def _against_the_study(
         whole, inside = in_study @ own, in_zones @ own[unit]
         part = parts[:, columns]
         alone, together = by_zone @ inside**2, by_zone @ (inside * whole[node])
-        variance = alone - 2 * part * together + part**2 * np.einsum("nc,nc->c", whole, whole, dtype=float)
+        variance = (
+            alone - 2 * part * together + part**2 * np.einsum("nc,nc->c", whole, whole, dtype=float)
+        )
         variances.append(np.maximum(variance, 0))
     return np.hstack(variances)

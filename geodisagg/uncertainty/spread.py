@@ -6,7 +6,7 @@ that its mean allows, ``m (1 - m)``. It is one where a single class takes the wh
 
 from collections.abc import Iterator
 from itertools import pairwise
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -25,7 +25,7 @@ REDUNDANT = 1e-10  # of the largest eigenvalue of the totals' correlation
 JOINT_TOTALS = 1000  # in a block with more, a unit is narrowed only by the totals of its own zones
 TINY = 1e-150
 
-Matrix = np.ndarray | sparse.sparray  # dense for a small block, as its own is
+Matrix: TypeAlias = np.ndarray | sparse.sparray  # dense for a small block, as its own is
 
 
 class Covariances(NamedTuple):
@@ -96,7 +96,8 @@ class Spread:
     def __init__(self, block: Block, shares: np.ndarray, total_sd: np.ndarray) -> None:
         self.block, self.shares, self.total_sd = block, shares[block.rows], total_sd[block.totals]
         self.allocated = block.by_total(self.shares)
-        self.matrix = block.matrix.tocsc() if sparse.issparse(block.matrix) else block.matrix
+        is_small = isinstance(block.matrix, np.ndarray)
+        self.matrix: Matrix = block.matrix if is_small else sparse.csc_array(block.matrix)
         total, cell = self.matrix.nonzero()
         most = np.full(self.matrix.shape[1], np.inf)
         np.minimum.at(most, cell, np.where(self.total_sd > 0, np.inf, self.allocated)[total])

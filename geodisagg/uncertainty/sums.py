@@ -15,8 +15,8 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.special import betaln
 
+from geodisagg.core.batches import BATCH_VALUES
 from geodisagg.reconciliation import checks
-from geodisagg.reconciliation.groups import BATCH_VALUES
 from geodisagg.uncertainty.conditions import Conditions
 from geodisagg.uncertainty.fields import Fields, sensitivity, shifted_variance
 from geodisagg.uncertainty.intervals import CONCENTRATIONS, beta_interval
@@ -295,7 +295,9 @@ class MapError:
         """The variance that comes of atoms whose hectares no exact total gives."""
         (atoms, count), column = self._known.shape, np.arange(self._known.shape[1])
         rows, cells = parts.zone[:, None] * count + column, column * atoms + parts.atom[:, None]
-        mix = summing(rows, cells, parts.portion.astype(float), (parts.zones * count, atoms * count))
+        mix = summing(
+            rows, cells, parts.portion.astype(float), (parts.zones * count, atoms * count)
+        )
         variance, apart = (mix @ self._open * mix).sum(axis=1), mix**2 @ self._open.diagonal()
         return np.where(variance > CANCELLED * apart, variance, 0).reshape(-1, count)
 

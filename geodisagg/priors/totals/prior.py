@@ -1,7 +1,6 @@
 """Put the totals' model to use: for all classes, or for those that a survey hardly saw."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -70,23 +69,21 @@ def with_rare_classes(prior: Prior, evidence: Evidence, runner: Runner, notes: N
         learned = _predict(model, evidence)[rare]
 
     trust = seen[rare] / _FEW_POINTS
-    shares, variance = (scratch.Filling(prior.shares.index, prior.shares.columns) for _ in range(2))
-    for batch, before in scratch.by_rows(prior.shares):
-        told = before.index.intersection(learned.index)
-        after = before.copy()
-        after.loc[told, rare] = (before.loc[told, rare] + _TINY) ** trust * (
-            learned.loc[told] + _TINY
-        ) ** (1 - trust)
-        shares[batch] = after = after.div(after.sum(axis="columns"), axis="index")
-        variance[batch] = prior.variance.iloc[batch].assign(
-            **variance_of(after[rare], ASSUMED_ERROR)
-        )
+
+    def blended(before: Prior) -> Prior:
+        told, shares = before.shares.index.intersection(learned.index), before.shares.copy()
+        own, new = shares.loc[told, rare] + _TINY, learned.loc[told] + _TINY
+        shares.loc[told, rare] = own**trust * new ** (1 - trust)
+        shares = shares.div(shares.sum(axis="columns"), axis="index")
+        return Prior(shares, before.variance.assign(**variance_of(shares[rare], ASSUMED_ERROR)))
+
     (notes.info if seen[rare].all() else notes.warn)(
         _STAGE,
         f"The survey saw too little of {listing(rare, most=30)}, so where these grow is learned "
         f"from the totals of {counted(model.zone_count, 'zone')} too.",
     )
-    return replace(prior, shares=shares.table, variance=variance.table)
+    batches = scratch.batches(*prior.shares.shape)
+    return prior.replaced_by((rows, blended(prior.at(rows))) for rows in batches)
 
 
 def _lessons(evidence: Evidence) -> tuple[list[Total], list[Total]]:
