@@ -33,7 +33,7 @@ class Sampler:
         # Scaling moves a total in proportion to its hectares and not to its variance, so the
         # variance of an inexact total is converted to that measure.
         variance = spread.covariance_of_totals(self.dispersion).diagonal()
-        variance += spread.variance_of_totals(atom_variance)
+        variance = variance + spread.variance_of_totals(atom_variance)
         response = spread.block.by_total(spread.shares * (1 - spread.shares)).clip(0)
         self.looseness = spread.total_sd**2 * (response + 1e-9) / (variance + 1e-9)
 
