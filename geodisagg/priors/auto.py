@@ -17,7 +17,7 @@ from geodisagg.core.runner import Runner
 from geodisagg.errors import counted, listing
 from geodisagg.models.multilevel.design import Effect, Features
 from geodisagg.models.multilevel.model import MultilevelLogit, fit_multilevel
-from geodisagg.priors.features import Describer
+from geodisagg.priors.features import Described, Describer
 from geodisagg.priors.interface import Evidence, HeldOut, Prior, PriorModel, named_maps
 from geodisagg.priors.parts import in_parts, mean_of_parts, wide_parts
 from geodisagg.priors.pieces import Predictor, predict_in_pieces
@@ -62,11 +62,12 @@ def _predict_units(evidence: Evidence, runner: Runner, notes: Notes) -> Prior:
     describer = Describer(evidence, tile)
     # A fixed order keeps the result independent of the file's, and neighbours close in memory.
     points = evidence.points.sort_values(["unit_id", "x", "y", "class"])
-    features = describer.describe(points, evidence.point_layers.loc[points.index])
+    places = points[["x", "y", "cover"]]
+    described = Described(describer, places, evidence.point_layers.loc[points.index])
     classes = pd.Index(evidence.classes)
     model = fit_multilevel(
-        _effects(describer, features, _spacing(features.xy, tile)),
-        features,
+        _effects(describer, described.take(np.arange(1)).features(), _spacing(described.xy, tile)),
+        described,
         classes.get_indexer(points["class"]),
         len(classes),
         points["weight"].to_numpy(float),
@@ -106,11 +107,12 @@ def _predict(
 
 def _spacing(xy: np.ndarray, tile: float) -> float:
     """The usual distance between points, but no less than units can make use of."""
-    xy = np.unique(xy, axis=0)
+    distinct = np.unique(xy[:, 0] + 1j * xy[:, 1])  # far quicker than by rows
+    xy = np.column_stack([distinct.real, distinct.imag])
     count = min(_NEIGHBOURS, len(xy) - 1)
     if count == 0:
         return tile
-    reach = KDTree(xy).query(xy[:: 1 + len(xy) // 5000], [count + 1])[0]
+    reach = KDTree(xy, balanced_tree=False).query(xy[:: 1 + len(xy) // 5000], [count + 1])[0]
     spacing = max(np.median(reach) * np.sqrt(np.pi / count), tile / 4)
     return float(f"{spacing:.2g}")
 
@@ -140,7 +142,9 @@ def _coefficients(model: MultilevelLogit, describer: Describer, classes: pd.Inde
     """The pooled slopes, in log-odds per standard deviation of each rescaled layer."""
     names = [effect.name for effect in model.fits[0].basis.effects]
     span = model.fits[0].basis.spans[names.index("layers")] if describer.numeric else slice(0)
-    slopes = np.mean([fit.coefficients[span] for fit in model.fits], axis=0, dtype=float)
+    slopes = np.mean(
+        [fit.coefficients[span, : len(classes)] for fit in model.fits], axis=0, dtype=float
+    )
     index = pd.MultiIndex.from_product([classes, describer.numeric], names=["class", "term"])
     return pd.DataFrame({"estimate": slopes.T.ravel()}, index).reset_index()
 

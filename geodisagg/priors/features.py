@@ -1,5 +1,6 @@
 """Describe points and units in the same terms: layers, cover, and what surrounds them."""
 
+from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
@@ -13,6 +14,7 @@ from geodisagg.priors.interface import Evidence
 
 _KNOTS = np.arange(-2, 7) / 4  # quadratic splines over four intervals of 0 to 1
 _MOST_COMPONENTS = 4
+_MOST_POINTS = 40_000
 _REACHES = {"near": 1, "wider": 3}  # in tiles
 
 
@@ -45,6 +47,12 @@ class Describer:
             for name, reach in _REACHES.items()
         }
         self._layers_around = LocalMeans(where, area, at_units[1], tile)
+        if (
+            len(points) > _MOST_POINTS
+        ):  # plenty for a few means, and chosen whatever the file's order
+            points = points.sort_values(["x", "y", "cover"]).iloc[
+                :: len(points) // _MOST_POINTS + 1
+            ]
         mixes = self._mixes(_xy(points))
         self._mean_mixes = {name: mix.mean(axis=0) for name, mix in mixes.items()}
         self._mix_axes = _Components(mixes["near"])
@@ -95,6 +103,25 @@ class Describer:
     def _mixes(self, xy: np.ndarray) -> dict[str, np.ndarray]:
         """The root of each cover's share of the land around, which gives rare covers a voice."""
         return {name: np.sqrt(means.at(xy)) for name, means in self._covers_around.items()}
+
+
+@dataclass(frozen=True)
+class Described:
+    """Places that are described only when asked, so that a large survey never is all at once."""
+
+    describer: Describer
+    places: pd.DataFrame
+    layers: pd.DataFrame
+
+    @property
+    def xy(self) -> np.ndarray:
+        return _xy(self.places)
+
+    def take(self, rows: np.ndarray) -> "Described":
+        return Described(self.describer, self.places.iloc[rows], self.layers.iloc[rows])
+
+    def features(self) -> Features:
+        return self.describer.describe(self.places, self.layers)
 
 
 class _Scale:

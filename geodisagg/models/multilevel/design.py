@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,17 @@ from geodisagg.models.multilevel.lattice import corners
 from geodisagg.models.multilevel.products import add_gathered, add_scattered, aligned_zeros
 
 _ROWS_AT_ONCE = 2048
+
+
+class Points(Protocol):
+    """Places whose features, which take much room, may be worked out only where they are needed."""
+
+    @property
+    def xy(self) -> np.ndarray: ...
+
+    def take(self, rows: np.ndarray) -> "Points": ...
+
+    def features(self) -> "Features": ...
 
 
 @dataclass(frozen=True)
@@ -23,6 +35,9 @@ class Features:
     def take(self, rows: np.ndarray) -> "Features":
         blocks = {name: block[rows] for name, block in self.blocks.items()}
         return Features(self.xy[rows], blocks, {name: c[rows] for name, c in self.codes.items()})
+
+    def features(self) -> "Features":
+        return self
 
 
 @dataclass(frozen=True)
@@ -48,7 +63,7 @@ class Effect:
         if self.spacing:
             keys, weights = corners(features.xy, self.spacing)
             # Equal length, so that the effect is as variable between the nodes as on them.
-            weights /= np.linalg.norm(weights, axis=1, keepdims=True)
+            weights /= np.sqrt(np.einsum("rc,rc->r", weights, weights))[:, None]
         if self.by:
             keys = keys + (features.codes[self.by].astype(np.int64)[:, None] << 42)
         return keys, weights
@@ -120,21 +135,25 @@ class Basis:
         self.spans = [slice(end - size, end) for size, end in zip(sizes, ends, strict=True)]
 
     def design(self, features: Features) -> Design:
-        dense, columns, values = [], [], []
+        dense: list[np.ndarray] = []
+        columns: list[np.ndarray] = []
+        values: list[np.ndarray] = []
+        # Each part is entries by places, since loops along a short last axis are slow.
         for effect, span in zip(self.effects, self.spans, strict=True):
-            block = features.blocks[effect.block].astype(np.float32)
+            block = features.blocks[effect.block].astype(np.float32, copy=False)
             if effect.is_dense:
                 dense.append(block)
                 continue
-            keys, weights = effect.nodes(features)
+            keys, weights = (part.T for part in effect.nodes(features))
             known = self._nodes[effect]
-            nodes = known.get_indexer(keys.ravel()).reshape(keys.shape) % (len(known) + 1)
-            for node, weight in zip(nodes.T, weights.T.astype(np.float32), strict=True):
-                first = span.start + node[:, None] * block.shape[1]
-                columns.append((first + np.arange(block.shape[1])).astype(np.uint32))
-                values.append(weight[:, None] * block)
-        joined = [np.ascontiguousarray(np.hstack(parts)) for parts in (dense, columns, values)]
-        return Design(joined[0], joined[1], joined[2], self.spans[-1].stop)
+            nodes = known.get_indexer(keys.ravel()).reshape(keys.shape)
+            nodes = np.where(nodes < 0, len(known), nodes).astype(np.uint32)
+            within = np.arange(block.shape[1], dtype=np.uint32)[:, None] + int(span.start)
+            columns.extend(nodes[:, None] * block.shape[1] + within)
+            values.extend(weights.astype(np.float32)[:, None] * np.ascontiguousarray(block.T))
+        joined = np.hstack(dense), np.vstack(columns).T, np.vstack(values).T
+        whole = [np.ascontiguousarray(part) for part in joined]
+        return Design(whole[0], whole[1], whole[2], self.spans[-1].stop)
 
 
 def times_by_effect(table: np.ndarray, spans: Sequence[slice], matrices: np.ndarray) -> np.ndarray:

@@ -11,12 +11,15 @@ def corners(xy: np.ndarray, spacing: float) -> tuple[np.ndarray, np.ndarray]:
     """The keys of the four nodes around each position, and their bilinear weights."""
     # Each spacing has its own angle, so that the lines of several lattices never coincide.
     angle = np.log(spacing)
-    turned = xy @ np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
-    node, fraction = np.divmod(turned / spacing, 1)
-    first, second = (node.astype(np.int64) + _OFFSET).T
-    u, v = fraction.T
-    keys = ((first << 21) + second)[:, None] + np.array([0, 1, 1 << 21, (1 << 21) + 1])
-    return keys, np.column_stack([(1 - u) * (1 - v), (1 - u) * v, u * (1 - v), u * v])
+    cos, sin = np.cos(angle), np.sin(angle)
+    x, y = xy.T
+    turned = np.array([x * cos - y * sin, x * sin + y * cos]) / spacing
+    node = np.floor(turned)
+    first, second = node.astype(np.int64) + _OFFSET
+    u, v = turned - node
+    # Built corner by corner, since loops along an axis of four are slow.
+    keys = (first << 21) + second + np.array([[0], [1], [1 << 21], [(1 << 21) + 1]])
+    return keys.T, np.array([(1 - u) * (1 - v), (1 - u) * v, u * (1 - v), u * v]).T
 
 
 class LocalMeans:

@@ -16,7 +16,7 @@ _MOST_STEPS = 500
 _MOST_DIRECTIONS = 25
 _FRESH_STEPS = 3, 8  # of a fit from nothing, by which the shares have changed beyond recognition
 _STEPS_JUDGED = 3
-_LONGEST_STEP, _SAFE_STEP = 6, 0.5  # in log-odds; a Newton step as short as the latter always gains
+_LONGEST_STEP, _SAFE_STEP = 3, 0.5  # in log-odds; a Newton step as short as the latter always gains
 _LEAST_SHARE = 1e-12  # subnormal numbers would slow every product down many times
 
 
@@ -80,7 +80,7 @@ class Logit:
         enough = tolerance * self.weights.sum()
         for step in range(_MOST_STEPS):
             if step == 0 or (start is None and step in _FRESH_STEPS):
-                inverse = Preconditioner(
+                inverse = earlier = Preconditioner(
                     self.design, self.spans, self.weights, shares, precisions, earlier
                 )
             # Polak and Ribière's directions, which need no restart as the Hessian changes.

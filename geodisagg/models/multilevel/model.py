@@ -10,11 +10,10 @@ import pandas as pd
 from scipy.special import softmax
 
 from geodisagg.core.runner import SERIAL, Runner
-from geodisagg.models.multilevel.design import Basis, Effect, Features
+from geodisagg.models.multilevel.design import Basis, Effect, Features, Points
 from geodisagg.models.multilevel.logit import Logit
 from geodisagg.models.multilevel.patches import Patch, cut_patches
-from geodisagg.models.multilevel.products import padded
-from geodisagg.models.multilevel.shrinkage import Fold, Shrinkage, cross_validate
+from geodisagg.models.multilevel.shrinkage import Shrinkage, cross_validate
 
 _FOLDS = 3
 _TOLERANCE = 2e-4
@@ -25,7 +24,7 @@ _MARGIN = 6  # in spacings of the finest effect
 
 @dataclass(frozen=True)
 class Fit:
-    """The model of one patch. ``coefficients`` and their ``variances`` are columns by classes."""
+    """The model of one patch. ``coefficients`` and ``variances``: columns by padded classes."""
 
     basis: Basis
     offset: np.ndarray
@@ -37,9 +36,9 @@ class Fit:
         """Shares and their variances, which take the coefficients' errors to be independent."""
         design = self.basis.design(features)
         classes = len(self.offset)
-        log_odds = design.times(padded(self.coefficients))[:, :classes]
+        log_odds = design.times(self.coefficients)[:, :classes]
         shares = softmax(log_odds + self.offset, axis=1)
-        errors = design.squared().times(padded(self.variances))[:, :classes]
+        errors = design.squared().times(self.variances)[:, :classes]
         of_all = (shares**2 * errors).sum(axis=1, keepdims=True)
         linearised = shares**2 * np.maximum((1 - 2 * shares) * errors + of_all, 0)
         # No share varies more than a coin; this approaches that bound smoothly.
@@ -78,7 +77,7 @@ class MultilevelLogit:
 
 class _Sample(NamedTuple):
     effects: Sequence[Effect]
-    points: Features
+    points: Points
     classes: np.ndarray
     weights: np.ndarray
     offset: np.ndarray
@@ -89,14 +88,14 @@ class _Sample(NamedTuple):
         )
 
     def logit(self) -> tuple[Basis, Logit]:
-        basis = Basis(self.effects, self.points)
-        design, weights = basis.design(self.points), self.weights.astype(np.float32)
+        basis = Basis(self.effects, features := self.points.features())
+        design, weights = basis.design(features), self.weights.astype(np.float32)
         return basis, Logit(design, basis.spans, self.classes, weights, self.offset)
 
 
 def fit_multilevel(
     effects: Sequence[Effect],
-    points: Features,
+    points: Points,
     classes: np.ndarray,
     class_count: int,
     weights: np.ndarray,
@@ -115,38 +114,43 @@ def fit_multilevel(
     some = sample.take(rows)
     squares = _squares(some.points.xy, cluster)
     fold = np.random.default_rng(0).permutation(squares.max() + 1)[squares] % _FOLDS
-    shrinkage, tuned, unseen = _tune(some, fold, runner)
+    is_all = len(rows) == len(classes)
+    task = some, fold, is_all, runner.threads
+    ((shrinkage, unseen, fits),) = runner.map(_tune, [task], "Tuning the model", 1)
 
     margin = _MARGIN * min(effect.spacing or np.inf for effect in effects)
     patches = cut_patches(points.xy, math.ceil(len(classes) / _MOST_POINTS), margin)
-    start = tuned if len(some.classes) == len(classes) else None
-    tasks = ((sample.take(patch.holds(points.xy)), shrinkage, start) for patch in patches)
-    fits = list(runner.map(_fit, tasks, "Fitting the model", len(patches)))
+    if not is_all:
+        tasks = ((sample.take(patch.holds(points.xy)), shrinkage) for patch in patches)
+        fits = list(runner.map(_fit_patch, tasks, "Fitting the model", len(patches)))
     found = np.log(unseen[np.arange(len(rows)), some.classes]), some.offset[some.classes]
     loss, null_loss = (-float(np.average(logs, weights=some.weights)) for logs in found)
     return MultilevelLogit(patches, fits, shrinkage, loss, null_loss, Folds(rows, fold, unseen))
 
 
-def _tune(
-    sample: _Sample, fold: np.ndarray, runner: Runner
-) -> tuple[Shrinkage, np.ndarray, np.ndarray]:
-    """The shrinkage, the folds' mean coefficients, and the held-out shares."""
+def _tune(task: tuple[_Sample, np.ndarray, bool, int]) -> tuple[Shrinkage, np.ndarray, list[Fit]]:
+    """The shrinkage, the held-out shares and, if the sample is the whole survey, its fit.
+
+    The folds run on threads of this task: sending them to other workers in every round would
+    move some gigabytes.
+    """
+    sample, fold, is_all, threads = task
     basis, logit = sample.logit()
-    folds = [Fold(logit.take(fold != k), logit.take(fold == k)) for k in range(_FOLDS)]
     is_local = np.array([effect.spacing is not None for effect in basis.effects])
-    tuned = cross_validate(folds, is_local, runner)
-    unseen = np.empty((len(fold), len(sample.offset)), np.float32)
-    unseen[np.argsort(fold, kind="stable")] = np.vstack(tuned.shares)
-    return tuned.shrinkage, tuned.coefficients, unseen
+    held_out = fold == np.arange(_FOLDS)[:, None]
+    shrinkage, unseen, start = cross_validate(logit, held_out, is_local, threads)
+    return shrinkage, unseen, [_fit(basis, logit, shrinkage, start)] if is_all else []
 
 
-def _fit(task: tuple[_Sample, Shrinkage, np.ndarray | None]) -> Fit:
-    sample, shrinkage, start = task
-    basis, logit = sample.logit()
+def _fit_patch(task: tuple[_Sample, Shrinkage]) -> Fit:
+    sample, shrinkage = task
+    return _fit(*sample.logit(), shrinkage)
+
+
+def _fit(basis: Basis, logit: Logit, shrinkage: Shrinkage, start: np.ndarray | None = None) -> Fit:
     solution = logit.fit(shrinkage.precisions(), _TOLERANCE, start)
-    tables = solution.coefficients, 1 / logit.curvature(solution)
-    coefficients, variances = (table[:, : len(sample.offset)] for table in tables)
-    return Fit(basis, sample.offset, coefficients, variances, solution.converged)
+    variances = 1 / logit.curvature(solution)
+    return Fit(basis, logit.offset, solution.coefficients, variances, solution.converged)
 
 
 def _tuning_rows(xy: np.ndarray, rng: np.random.Generator) -> np.ndarray:

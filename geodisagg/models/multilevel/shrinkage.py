@@ -6,15 +6,13 @@ class learns from common ones. The loss's gradient comes from differentiating th
 condition, which costs one linear solve however many settings there are.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from itertools import tee
-from typing import Any, NamedTuple
 
 import numpy as np
 
-from geodisagg.core.runner import Runner
-from geodisagg.models.multilevel.logit import Logit, Solution
+from geodisagg.models.multilevel.logit import Logit
 
 _ROUNDS = 7
 _FIRST_TOLERANCE, _TOLERANCE, _ADJOINT_TOLERANCE = 1e-2, 1e-3, 0.15
@@ -49,54 +47,71 @@ class Shrinkage:
         return np.linalg.inv(own + np.exp(self.shared)[:, None, None] * self.likeness)
 
 
-class Fold(NamedTuple):
-    """The rows that a fit sees, and those that are held out."""
+class Fold:
+    """A fit to all but some rows, which follows the `shrinkage` that all folds share.
 
-    seen: Logit
-    unseen: Logit
+    Each learns its own R, without the held-out rows. The steps return the fold, to be chained.
+    """
+
+    def __init__(self, logit: Logit, held_out: np.ndarray, shrinkage: Shrinkage) -> None:
+        self._seen, self._unseen = logit.take(~held_out), logit.take(held_out)
+        self._adjoint: np.ndarray | None = None
+        self.shrinkage = shrinkage
+
+    def begin(self) -> "Fold":
+        self.solution = self._seen.fit(self.shrinkage.precisions(), _FIRST_TOLERANCE)
+        shares = np.vstack([self.solution.shares, self._unseen.shares(self.solution.coefficients)])
+        likeness = _likeness(shares[:, : len(self._seen.offset)])
+        self.shrinkage = replace(self.shrinkage, likeness=likeness)
+        return self
+
+    def refit(self) -> "Fold":
+        last, precisions = self.solution, self.shrinkage.precisions()
+        self.solution = self._seen.fit(
+            precisions, _TOLERANCE, last.coefficients, last.preconditioner
+        )
+        return self
+
+    def slopes(self) -> list[np.ndarray]:
+        """The `gradient` of the held-out loss."""
+        coefficients = self.solution.coefficients
+        self.held_out_shares = self._unseen.shares(coefficients)
+        slope = -self._unseen.score(self.held_out_shares)
+        self._adjoint = self._seen.solve(self.solution, slope, _ADJOINT_TOLERANCE, self._adjoint)
+        return gradient(self.shrinkage, self._seen.spans, coefficients, self._adjoint)
 
 
-class Tuned(NamedTuple):
-    """The chosen shrinkage, the folds' mean coefficients, and each fold's held-out shares."""
+def cross_validate(
+    logit: Logit, held_out: np.ndarray, is_local: np.ndarray, threads: int
+) -> tuple[Shrinkage, np.ndarray, np.ndarray]:
+    """The shrinkage that best predicts held-out rows, their shares, and the mean coefficients.
 
-    shrinkage: Shrinkage
-    coefficients: np.ndarray
-    shares: list[np.ndarray]
-
-
-def cross_validate(folds: Sequence[Fold], is_local: np.ndarray, runner: Runner) -> Tuned:
-    """The shrinkage that best predicts the held-out rows."""
-    classes = len(folds[0].seen.offset)
+    `held_out` is folds by rows, and true once for each row.
+    """
+    classes = len(logit.offset)
     shrinkage = Shrinkage.initial(is_local, classes)
     settings = shrinkage.own, shrinkage.shared, shrinkage.by_class
     steps = [np.full(s.shape, step) for s, step in zip(settings, _FIRST_STEPS, strict=True)]
     signs = [np.zeros(setting.shape) for setting in settings]
-    each = replace(runner, progress=None)
-
-    def run(function: Callable[[Any], Any], *arguments: Iterable[Any]) -> Iterator[Any]:
-        return each.map(function, zip(folds, *arguments, strict=True), "", len(folds))
-
-    solutions, likenesses = zip(*run(_first_fit, [shrinkage] * len(folds)), strict=True)
-    # The folds share the settings, but each has the R that it learnt without its held-out rows.
-    by_fold = [replace(shrinkage, likeness=likeness) for likeness in likenesses]
-    adjoints = (None,) * len(folds)
-    for _ in runner.counting(iter(range(_ROUNDS)), "Tuning the model", _ROUNDS):
-        # Two tasks for each fold, the second begun as the first ends, keep two cores evenly busy.
-        fitted, kept = tee(run(_refit, by_fold, solutions))
-        adjoints, slopes = zip(*run(_differentiate, by_fold, fitted, adjoints), strict=True)
-        solutions = tuple(kept)
-        # Only signs are used (Rprop): the slopes differ by orders of magnitude, and are inexact.
-        for k, setting in enumerate(settings):
-            sign = np.sign(sum(slope[k] for slope in slopes) + _PULLS[k] * (setting - _START[k]))
-            steps[k] *= np.where(sign * signs[k] < 0, 0.5, np.where(signs[k] == 0, 1, 1.1))
-            setting -= sign * steps[k]
-            signs[k] = sign
-    coefficients = [solution.coefficients for solution in solutions]
-    return Tuned(
-        replace(shrinkage, likeness=np.mean(likenesses, axis=0)),
-        np.mean(coefficients, axis=0),
-        [f.unseen.shares(c)[:, :classes] for f, c in zip(folds, coefficients, strict=True)],
-    )
+    folds = [Fold(logit, rows, shrinkage) for rows in held_out]
+    with ThreadPoolExecutor(threads) as pool:
+        # A fold's next step is queued as its last ends, so three folds keep two cores busy.
+        ready = pool.map(Fold.begin, folds)
+        for _ in range(_ROUNDS):
+            by_fold = pool.map(Fold.slopes, pool.map(Fold.refit, ready))
+            slopes = [sum(parts) for parts in zip(*by_fold, strict=True)]
+            # Only signs are used (Rprop): the slopes differ vastly in size, and are inexact.
+            for k, setting in enumerate(settings):
+                sign = np.sign(slopes[k] + _PULLS[k] * (setting - _START[k]))
+                steps[k] *= np.where(sign * signs[k] < 0, 0.5, np.where(signs[k] == 0, 1, 1.1))
+                setting -= sign * steps[k]  # in place, where the folds see it
+                signs[k] = sign
+            ready = iter(folds)
+    shrinkage.likeness = np.mean([fold.shrinkage.likeness for fold in folds], axis=0)
+    shares = np.empty((len(logit.classes), classes), np.float32)
+    for rows, fold in zip(held_out, folds, strict=True):
+        shares[rows] = fold.held_out_shares[:, :classes]
+    return shrinkage, shares, np.mean([fold.solution.coefficients for fold in folds], axis=0)
 
 
 def gradient(
@@ -117,27 +132,6 @@ def gradient(
         (by_covariance * shrinkage.likeness).sum(axis=(1, 2)) * np.exp(shrinkage.shared),
         np.array([by_variance[~local].sum(axis=0), by_variance[local].sum(axis=0)]),
     ]
-
-
-def _first_fit(task: tuple[Fold, Shrinkage]) -> tuple[Solution, np.ndarray]:
-    fold, shrinkage = task
-    solution = fold.seen.fit(shrinkage.precisions(), _FIRST_TOLERANCE)
-    shares = np.vstack([solution.shares, fold.unseen.shares(solution.coefficients)])
-    return solution, _likeness(shares[:, : len(fold.seen.offset)])
-
-
-def _refit(task: tuple[Fold, Shrinkage, Solution]) -> Solution:
-    fold, shrinkage, last = task
-    return fold.seen.fit(shrinkage.precisions(), _TOLERANCE, last.coefficients, last.preconditioner)
-
-
-def _differentiate(
-    task: tuple[Fold, Shrinkage, Solution, np.ndarray | None],
-) -> tuple[np.ndarray, list[np.ndarray]]:
-    (seen, unseen), shrinkage, solution, last = task
-    slope = -unseen.score(unseen.shares(solution.coefficients))
-    adjoint = seen.solve(solution, slope, _ADJOINT_TOLERANCE, last)
-    return adjoint, gradient(shrinkage, seen.spans, solution.coefficients, adjoint)
 
 
 def _likeness(shares: np.ndarray) -> np.ndarray:
