@@ -21,37 +21,30 @@ import pandas as pd
 import pyogrio
 
 from geodisagg import cli
-from geodisagg import result as result_page
-from geodisagg.export.qgis import project
 from geodisagg.pipeline import method as pipeline
-from geodisagg.pipeline import reader, year
+from geodisagg.pipeline import reader
 from geodisagg.result import Result
 from geodisagg.study import Study
 
 EUROPE = Path(__file__).parents[2] / "shared" / "data" / "europe" / "study.toml"
-BEFORE_EXPORT = "up to the export"
 STAGES = {
     "units": (reader.Reader, "units"),
     "other inputs and checks": (pipeline, "read_inputs"),
     "prior": (pipeline, "predict_prior"),
-    "reconciliation": (year, "solve"),
-    "sd, shared and expected error": (year.Mapper, "_judge"),
-    "validation": (year, "compare_all"),
-    "table of units": (pipeline, "result_tables"),
-    BEFORE_EXPORT: (pipeline, "disaggregate"),
-}
-WRITERS = {
-    "result.gpkg": (result_page, "write_geopackage"),
-    "result.qgz": (project, "write_project"),
-    "report.html": (Result, "to_report"),
+    "reconciliation and uncertainty": (pipeline, "gather_years"),
+    "polygons, GeoPackage, project and report": (Result, "_save"),
 }
 
 
-def timed(function, stage, spans):
+def clocks():
+    return np.array([time.perf_counter(), time.process_time()])
+
+
+def timed(function, stage, spent):
     def call(*arguments, **options):
-        start = time.perf_counter()
+        start = clocks()
         value = function(*arguments, **options)
-        spans[stage] = start, time.perf_counter()
+        spent[stage] = clocks() - start
         return value
 
     return call
@@ -59,23 +52,23 @@ def timed(function, stage, spans):
 
 def measure(study, output, options):
     """Run the command itself, with a clock on each stage. Needs a process of its own."""
-    spans = {}
-    for stage, (module, name) in (STAGES | WRITERS).items():
-        setattr(module, name, timed(getattr(module, name), stage, spans))
-    start = time.perf_counter()
+    spent = {}
+    for stage, (module, name) in STAGES.items():
+        setattr(module, name, timed(getattr(module, name), stage, spent))
+    start = clocks()
     if cli.app(["run", str(study), "-o", str(output), *options], standalone_mode=False):
         sys.exit("The run failed.")
-    end, computed = time.perf_counter(), spans.pop(BEFORE_EXPORT)[1]
-
-    seconds = {stage: stop - begin for stage, (begin, stop) in spans.items()}
-    writing = {name: seconds.pop(name) for name in WRITERS}
-    seconds["other inputs and checks"] -= seconds["units"]
-    seconds["digests and the rest"] = computed - start - sum(seconds.values())
-    seconds |= {BEFORE_EXPORT: computed - start} | writing
-    seconds |= {"export": end - computed, "in all": end - start}
+    whole = clocks() - start
+    spent["other inputs and checks"] -= spent["units"]
+    spent |= {"the rest": whole - sum(spent.values()), "in all": whole}
+    seconds = {
+        f"{stage} ({clock} s)": times[number]
+        for number, clock in enumerate(["wall", "processor"])
+        for stage, times in spent.items()
+    }
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     balance = pyogrio.read_dataframe(output / "result.gpkg", layer="balance")
-    return {f"{stage} (s)": value for stage, value in seconds.items()} | {
+    return seconds | {
         "peak memory (GB)": peak * (1 if sys.platform == "darwin" else 1024) / 1e9,
         "largest gap to a total (ha)": (balance["allocated_ha"] - balance["target_ha"]).abs().max(),
         "sum of the totals (ha)": balance["target_ha"].sum(),
@@ -119,8 +112,6 @@ def main():
         second = in_new_process(study, folder / "second", options)
     table = pd.DataFrame({"empty cache": first, "totals changed": second})
     print(f"\n{table.to_string(float_format=lambda x: f'{x:,.2f}' if x >= 0.01 else f'{x:.1g}')}")
-    before, after = table.loc[f"{BEFORE_EXPORT} (s)"]
-    print(f"\nUp to the export, the second run is {before / after:.1f} times as fast.")
 
 
 if __name__ == "__main__":
