@@ -93,7 +93,11 @@ class Settings(BaseModel):
     """One table of a study file: immutable, and strict about its keys."""
 
     model_config = ConfigDict(
-        frozen=True, extra="forbid", arbitrary_types_allowed=True, populate_by_name=True
+        frozen=True,
+        extra="forbid",
+        arbitrary_types_allowed=True,
+        populate_by_name=True,
+        defer_build=True,
     )
 
     @model_validator(mode="before")

@@ -13,10 +13,11 @@ import numpy as np
 import pandas as pd
 import rasterio
 import rasterio.shutil
+import scipy
 from rasterio._err import CPLE_BaseError
 from rasterio.errors import RasterioError
 from rasterio.windows import Window
-from scipy import ndimage, sparse
+from scipy import sparse
 
 from geodisagg.core.limits import LIMITS
 from geodisagg.errors import InputError
@@ -215,7 +216,9 @@ class Regridding:
         """In proportion to each run's true area, since cells in degrees shrink towards a pole."""
         middle = np.column_stack([runs[:, 0] + 0.5, (runs[:, 1] + runs[:, 2]) / 2])
         sample = middle / self._grid.shape * self._cell_areas.shape - 0.5
-        cell_area = ndimage.map_coordinates(self._cell_areas, sample.T, order=1, mode="nearest")
+        cell_area = scipy.ndimage.map_coordinates(
+            self._cell_areas, sample.T, order=1, mode="nearest"
+        )
         return cell_area * (runs[:, 2] - runs[:, 1])
 
 

@@ -6,13 +6,12 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from scipy.interpolate import BSpline
 
 from geodisagg.models.multilevel.design import Features
 from geodisagg.models.multilevel.lattice import LocalMeans
 from geodisagg.priors.interface import Evidence
 
-_KNOTS = np.arange(-2, 7) / 4  # quadratic splines over four intervals of 0 to 1
+_INTERVALS = 4  # of the splines, from 0 to 1
 _MOST_COMPONENTS = 4
 _MOST_POINTS = 40_000
 _REACHES = {"near": 1, "wider": 3}  # in tiles
@@ -83,7 +82,7 @@ class Describer:
         for name, mix in mixes.items():
             blocks[f"covers {name}"] = 2 * (mix - self._mean_mixes[name])
         for name, position in zip(self.numeric, positions.T, strict=True):
-            blocks[f"curve {name}"] = 1.3 * BSpline.design_matrix(position, _KNOTS, 2).toarray()
+            blocks[f"curve {name}"] = 1.3 * _splines(position)
         codes = {f"layer {name}": layers[name].cat.codes.to_numpy() for name in self.categorical}
         blocks = {name: block.astype(np.float32) for name, block in blocks.items()}
         return Features(xy, blocks, codes | {"cover": cover})
@@ -159,3 +158,9 @@ class _Components:
 
 def _xy(places: pd.DataFrame) -> np.ndarray:
     return places[["x", "y"]].to_numpy(float)
+
+
+def _splines(position: np.ndarray) -> np.ndarray:
+    """Quadratic B-splines on even knots. scipy's take longer to import than a small study's fit."""
+    away = np.abs(_INTERVALS * position[:, None] + 0.5 - np.arange(_INTERVALS + 2))
+    return np.where(away < 0.5, 0.75 - away**2, np.maximum(1.5 - away, 0) ** 2 / 2)

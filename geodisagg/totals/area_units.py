@@ -33,11 +33,6 @@ _MULTIPLES = {
     r"lakhs?": 1e5,
     r"1?000000|106|mio|mln|millions?|millionen|milhoes|millones": 1e6,
 }
-_SPELLINGS = [
-    (re.compile(f"(in|en|em)?(x?({many})(of|de|d|di)?({one})|({one})(x|in)?({many}))"), size * n)
-    for one, size in _HECTARES.items()
-    for many, n in _MULTIPLES.items()
-]
 _BARE_MULTIPLE = re.compile(
     r"(?i)(?:\bin |[(\[_])'?(thousands?|millions?|tausend|1?[ ,]?000s?)[)\]]?$"
 )
@@ -68,7 +63,12 @@ _MEASURE_COLUMNS = ("data item", "short_desc", "variável", "variable", "measure
 def hectares_in(unit: str) -> float | None:
     """The hectares in one `unit`, such as "km²" or "1000 ha", or None if it is not an area."""
     spelling = "".join(_words(unit))
-    return next((size for pattern, size in _SPELLINGS if pattern.fullmatch(spelling)), None)
+    for one in (one for one in _HECTARES if re.search(one, spelling)):
+        for many, count in _MULTIPLES.items():
+            forms = f"(in|en|em)?(x?({many})(of|de|d|di)?({one})|({one})(x|in)?({many}))"
+            if re.fullmatch(forms, spelling):
+                return _HECTARES[one] * count
+    return None
 
 
 def checked_unit(unit: str) -> str:

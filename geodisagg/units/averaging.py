@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 from numba import njit
+from numba.extending import register_jitable
 from numpy.polynomial.chebyshev import chebpts2, chebvander
 
 _DEGREE = 10
@@ -82,7 +83,7 @@ def _average(
                 means[layer, cell] = total / weights if weights else np.nan
 
 
-@njit(cache=True, nogil=True, inline="always")
+@register_jitable
 def _span(one: float, other: float) -> tuple[float, float, int, int]:
     """Both ends in order, and the first and last cell between them."""
     low, high = min(one, other), max(one, other)

@@ -24,6 +24,16 @@ def to_degrees(crs: str) -> Transformer:
     return transformer(crs, "EPSG:4326")
 
 
+@lru_cache(maxsize=64)
+def _for_measuring(crs: str) -> Transformer:
+    """To degrees. A datum on the usual ellipsoid will do, and spares PROJ a slow search."""
+    own = CRS(crs).geodetic_crs
+    usual = own and own.ellipsoid and own.ellipsoid.name in ("GRS 1980", "WGS 84")
+    if own and usual and own.axis_info[0].unit_name == "degree" and CRS(crs).is_projected:
+        return Transformer.from_crs(crs, own, always_xy=True)
+    return to_degrees(crs)
+
+
 def in_space(crs: str, x: np.ndarray, y: np.ndarray) -> np.ndarray:
     """Metres from the Earth's centre along three axes, which are the result's last dimension."""
     longitude, latitude = np.radians(to_degrees(crs).transform(x, y))
@@ -35,7 +45,7 @@ def in_space(crs: str, x: np.ndarray, y: np.ndarray) -> np.ndarray:
 def measured_scale(crs: str, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Metres on the ground per unit of the CRS at each position, along x and along y."""
     step = 1e-4 if CRS(crs).is_geographic else 10.0
-    degrees = to_degrees(crs).transform
+    degrees = _for_measuring(crs).transform
     here = degrees(x, y)
     return (
         _WGS84.inv(*here, *degrees(x + step, y))[2] / step,

@@ -19,7 +19,6 @@ from rasterio.features import rasterize
 from rasterio.io import MemoryFile
 from rasterio.vrt import WarpedVRT
 from rasterio.windows import Window
-from scipy.ndimage import correlate1d
 
 from geodisagg.io.longitudes import in_degrees
 from geodisagg.io.rasters import Raster
@@ -313,6 +312,7 @@ def _rise(elevation: np.ndarray) -> np.ndarray:
     known = ~np.isnan(steps)
 
     def around(values: np.ndarray) -> np.ndarray:
-        return correlate1d(values[:, :-1] + values[:, 1:], [1, 2, 1], axis=0)[1:-1]
+        across = values[:, :-1] + values[:, 1:]
+        return 2 * across[1:-1] + (across[:-2] + across[2:])
 
     return around(np.where(known, steps, 0)) / np.maximum(around(known.astype(float)), 1)

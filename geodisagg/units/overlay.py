@@ -94,12 +94,19 @@ def _run_starts(keys: list[np.ndarray], inside: np.ndarray) -> np.ndarray:
     return np.flatnonzero(changes)
 
 
-@njit(cache=True, nogil=True)
 def _sum_known(
     piece: np.ndarray, starts: np.ndarray, count: int, area: np.ndarray, values: np.ndarray
 ) -> np.ndarray:
     """For each piece, the hectares that have a value and their weighted sum."""
     sums = np.zeros((count, 2))
+    _add_known(piece, starts, area, values, sums)
+    return sums
+
+
+@njit(cache=True, nogil=True)
+def _add_known(
+    piece: np.ndarray, starts: np.ndarray, area: np.ndarray, values: np.ndarray, sums: np.ndarray
+) -> None:
     for run in range(len(piece)):
         known, total = sums[piece[run], 0], sums[piece[run], 1]
         for cell in range(np.uint64(starts[run]), np.uint64(starts[run + 1])):
@@ -107,7 +114,6 @@ def _sum_known(
                 known += area[cell]
                 total += area[cell] * values[cell]
         sums[piece[run], 0], sums[piece[run], 1] = known, total
-    return sums
 
 
 def map_keys(overlaid: Overlaid, values: np.ndarray) -> np.ndarray:

@@ -6,13 +6,15 @@ one reads runs, so its cost follows the length of the borders.
 
 import numpy as np
 from numba import njit
+from numba.extending import register_jitable
 
 from geodisagg.units.grid import Grid
 
 
 def trace_rings(runs: np.ndarray, grid: Grid) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
     """For runs sorted by unit: the vertices, and where each ring, part and unit starts."""
-    first_run = _connect(runs)
+    first_run = np.arange(len(runs))
+    _connect(runs, first_run)
     is_first = first_run == np.arange(len(runs))
     order = np.argsort(first_run, kind="stable")
     corner_part, row, column, vertical_partner = _corners(
@@ -28,7 +30,6 @@ def _starts(groups: np.ndarray) -> np.ndarray:
     return np.flatnonzero(np.diff(groups, prepend=-1, append=-1))
 
 
-@njit(cache=True, nogil=True)
 def _corners(runs: np.ndarray, part: np.ndarray, rows: int, columns: int) -> np.ndarray:
     """For runs sorted by part: each corner's part, row, column and vertical partner, in that order.
 
@@ -37,13 +38,19 @@ def _corners(runs: np.ndarray, part: np.ndarray, rows: int, columns: int) -> np.
     itself diagonally the corner comes twice, and is paired so that rings go around the empty
     cells, which keeps every ring simple.
     """
-    width, ends = columns + 1, 2 * len(runs)
-    tops = np.full(ends + 1, np.iinfo(np.int64).max - width)
-    for index in range(ends):
-        run = index // 2
-        tops[index] = (part[run] * (rows + 1) + runs[run, 0]) * width + runs[run, 1 + index % 2]
-    corners = np.empty((4, 2 * ends), dtype=np.int64)
-    unpaired = np.full(width, -1)
+    width = columns + 1
+    tops = ((part * (rows + 1) + runs[:, 0]) * width)[:, None] + runs[:, 1:3]
+    tops = np.append(tops, np.iinfo(np.int64).max - width)
+    corners = np.empty((4, 4 * len(runs)), dtype=np.int64)
+    return corners[:, : _pair_corners(runs, part, tops, np.full(width, -1), corners)]
+
+
+@njit(cache=True, nogil=True)
+def _pair_corners(
+    runs: np.ndarray, part: np.ndarray, tops: np.ndarray, unpaired: np.ndarray, corners: np.ndarray
+) -> int:
+    """Fill the `corners` from the places of the runs' upper corners, and count them."""
+    width, ends = len(unpaired), 2 * len(runs)
     top = bottom = count = 0
     while bottom < ends:
         place = min(tops[top], tops[bottom] + width)
@@ -67,20 +74,19 @@ def _corners(runs: np.ndarray, part: np.ndarray, rows: int, columns: int) -> np.
             else:
                 corners[3, corner], corners[3, above], unpaired[column] = above, corner, -1
         count += abs(sign)
-    return corners[:, :count]
+    return count
 
 
 @njit(cache=True, nogil=True)
-def _connect(runs: np.ndarray) -> np.ndarray:
-    """For runs sorted by unit, row and column: the first run of the part that each belongs to."""
-    parent = np.arange(len(runs))
+def _connect(runs: np.ndarray, parent: np.ndarray) -> None:
+    """For runs sorted by unit, row and column: turn each one's number into its part's first."""
     above = 0
     for index in range(1, len(runs)):
-        row, start, stop, unit = runs[index]
-        previous = runs[index - 1]
-        if previous[3] == unit and previous[0] == row and previous[2] == start:
+        row, start, stop, unit = runs[index, 0], runs[index, 1], runs[index, 2], runs[index, 3]
+        if runs[index - 1, 3] == unit and runs[index - 1, 0] == row and runs[index - 1, 2] == start:
             _join(parent, index, index - 1)
-        while (runs[above, 3], runs[above, 0] + 1, runs[above, 2]) <= (unit, row + 0, start):
+        # Past the runs that end before the cell above this one's first.
+        while runs[above, 3] < unit or runs[above, 0] + (runs[above, 2] > start) < row:
             above += 1
         other = above
         while runs[other, 0] + 1 == row and runs[other, 1] < stop:
@@ -88,10 +94,9 @@ def _connect(runs: np.ndarray) -> np.ndarray:
             other += 1
     for index in range(len(runs)):
         parent[index] = parent[parent[index]]
-    return parent
 
 
-@njit(cache=True, nogil=True)
+@register_jitable
 def _join(parent: np.ndarray, one: int, other: int) -> None:
     while parent[one] != parent[other]:
         if parent[one] < parent[other]:
@@ -99,15 +104,22 @@ def _join(parent: np.ndarray, one: int, other: int) -> None:
         parent[one], one = parent[other], parent[one]
 
 
-@njit(cache=True, nogil=True)
 def _walk(vertical_partner: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Follow the edges into closed rings. A part's first ring is its shell, the rest are holes."""
     corners = len(vertical_partner)
     path = np.empty(corners + corners // 4, dtype=np.int64)
     ring_starts = np.zeros(corners // 4 + 1, dtype=np.int64)
     seen = np.zeros(corners, dtype=np.bool_)
+    rings = _follow(vertical_partner, seen, path, ring_starts)
+    return path[: ring_starts[rings]], ring_starts[: rings + 1]
+
+
+@njit(cache=True, nogil=True)
+def _follow(
+    vertical_partner: np.ndarray, seen: np.ndarray, path: np.ndarray, ring_starts: np.ndarray
+) -> int:
     length = rings = 0
-    for first in range(corners):
+    for first in range(len(seen)):
         if seen[first]:
             continue
         corner = first
@@ -120,4 +132,4 @@ def _walk(vertical_partner: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         length += 1
         rings += 1
         ring_starts[rings] = length
-    return path[:length], ring_starts[: rings + 1]
+    return rings

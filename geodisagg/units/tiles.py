@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 from numba import njit
-from scipy.ndimage import uniform_filter
+from numba.extending import register_jitable
 
 from geodisagg.core.runner import Runner
 from geodisagg.units import ground
@@ -83,7 +83,10 @@ class LandTiles:
             row[:] = layers[name]
         samples = np.ascontiguousarray(self.samples)
         found = np.empty((2, len(x)), np.int64)  # NumPy's large pages are faster
-        _nearest_seeds(x / self.width, y / self.height, cover, values, samples, self.corner, found)
+        land = np.empty((4, len(values), 2), np.float32)
+        around = np.empty((4, 2), np.int64), np.empty((4, 2)), land
+        x, y = x / self.width, y / self.height
+        _nearest_seeds(x, y, cover, values, samples, self.corner, around, found)
         return list(found)
 
     def guided_by(self, guides: dict[str, RasterMap], site: Site, runner: Runner) -> Self:
@@ -153,13 +156,20 @@ def _variance_nearby(values: np.ndarray) -> np.ndarray:
     """Within a tile of each sample, so that a plain's gentle rise counts as much as a mountain."""
     known = ~np.isnan(values)
     filled = np.where(known, values, 0)
-    count, total, squares = (uniform_filter(filled**k * known, (5, 5, 1)) for k in range(3))
+    count, total, squares = (_mean_nearby(filled**k * known) for k in range(3))
     count = np.maximum(count, 1e-9)
     # The floor lets rounding noise in a level layer move no edge.
     return np.maximum(squares / count - (total / count) ** 2, 1e-8 * filled**2 + 1e-30)
 
 
-@njit(cache=True, nogil=True)
+def _mean_nearby(values: np.ndarray) -> np.ndarray:
+    """Over five samples by five, mirrored at the edges."""
+    padded = np.pad(values, [(2, 2), (2, 2), (0, 0)], "symmetric")
+    down = np.add.reduce([padded[k : k + len(values)] for k in range(5)])
+    return np.add.reduce([down[:, k : k + values.shape[1]] for k in range(5)]) / 25
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
 def _nearest_seeds(
     x: np.ndarray,
     y: np.ndarray,
@@ -167,12 +177,15 @@ def _nearest_seeds(
     values: np.ndarray,
     samples: np.ndarray,
     corner: tuple[int, int],
+    around: tuple[np.ndarray, np.ndarray, np.ndarray],
     found: np.ndarray,
 ) -> None:
-    """Find the row and column of each cell's seed, of the four around it. Places are in tiles."""
+    """Find the row and column of each cell's seed, of the four around it. Places are in tiles.
+
+    `around` is room for those four: their rows and columns, places and samples.
+    """
     guides, (first_row, first_column) = len(values), corner
-    seeds, places = np.empty((4, 2), np.int64), np.empty((4, 2))
-    land = np.empty((4, guides, 2), np.float32)
+    seeds, places, land = around
     east = north = 0.0
     row = half_column = 0
     for cell in range(len(x)):
@@ -206,7 +219,7 @@ def _nearest_seeds(
         found[0, cell], found[1, cell] = seeds[nearest, 0], seeds[nearest, 1]
 
 
-@njit(cache=True, nogil=True, inline="always")
+@register_jitable
 def _scatter(cover: int, row: int, column: int) -> tuple[float, float]:
     """Two numbers from -0.5 to 0.5 that look random, and depend on the arguments alone."""
     bits = np.uint64(1)
