@@ -1,3 +1,5 @@
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 from scipy.optimize import minimize
@@ -6,7 +8,7 @@ from sklearn.linear_model import LogisticRegression
 
 from geodisagg.core.runner import open_runner
 from geodisagg.models.multilevel import model, shrinkage
-from geodisagg.models.multilevel.design import Basis, Effect, Features
+from geodisagg.models.multilevel.design import Basis, Effect, Features, HalvedDesign
 from geodisagg.models.multilevel.lattice import LocalMeans
 from geodisagg.models.multilevel.logit import Logit
 from geodisagg.models.multilevel.patches import cut_patches
@@ -46,11 +48,13 @@ def logit_of(weights):
     return logit, as_matrix(design)
 
 
-@pytest.mark.parametrize("classes", [3, 11])
-def test_the_products_agree_with_those_of_the_whole_matrix(classes):
+@pytest.mark.parametrize(("classes", "halved"), [(3, True), (11, False)])
+def test_the_products_agree_with_those_of_the_whole_matrix(classes, halved):
     rng = np.random.default_rng(0)
     logit, matrix = logit_of(rng.uniform(0.2, 2, 2500))
-    design = logit.design
+    design = (
+        HalvedDesign(**vars(logit.design), pool=ThreadPoolExecutor(2)) if halved else logit.design
+    )
     by_row, by_column = (padded(rng.normal(size=(count, classes))) for count in matrix.shape)
     np.testing.assert_allclose(design.times(by_column), matrix @ by_column, atol=1e-5)
     np.testing.assert_allclose(design.transposed_times(by_row), matrix.T @ by_row, atol=1e-3)

@@ -1,6 +1,7 @@
 """Effects, and the design matrix that they make: some dense columns, then many sparse ones."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -111,6 +112,28 @@ class Design:
 
     def squared(self) -> "Design":
         return replace(self, dense=self.dense**2, values=self.values**2)
+
+
+@dataclass(frozen=True)
+class HalvedDesign(Design):
+    """Gives each half of the rows to a thread. With only one, the sums are still the same."""
+
+    pool: Executor
+
+    def times(self, coefficients: np.ndarray) -> np.ndarray:
+        return np.vstack(self._each(lambda half, _: half.times(coefficients)))
+
+    def transposed_times(self, by_row: np.ndarray) -> np.ndarray:
+        first, second = self._each(lambda half, rows: half.transposed_times(by_row[rows]))
+        return np.add(first, second, out=first)
+
+    def gram(self, chosen: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        return np.add(*self._each(lambda half, rows: half.gram(chosen, weights[rows])))
+
+    def _each(self, product: Callable[[Design, slice], np.ndarray]) -> list[np.ndarray]:
+        middle = len(self.dense) // 2
+        halves = slice(middle), slice(middle, None)
+        return list(self.pool.map(product, map(self.take, halves), halves))
 
 
 class Basis:

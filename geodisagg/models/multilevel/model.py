@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ import pandas as pd
 from scipy.special import softmax
 
 from geodisagg.core.runner import SERIAL, Runner
-from geodisagg.models.multilevel.design import Basis, Effect, Features, Points
+from geodisagg.models.multilevel.design import Basis, Effect, Features, HalvedDesign, Points
 from geodisagg.models.multilevel.logit import Logit
 from geodisagg.models.multilevel.patches import Patch, cut_patches
 from geodisagg.models.multilevel.shrinkage import Shrinkage, cross_validate
@@ -138,8 +139,10 @@ def _tune(task: tuple[_Sample, np.ndarray, bool, int]) -> tuple[Shrinkage, np.nd
     basis, logit = sample.logit()
     is_local = np.array([effect.spacing is not None for effect in basis.effects])
     held_out = fold == np.arange(_FOLDS)[:, None]
-    shrinkage, unseen, start = cross_validate(logit, held_out, is_local, threads)
-    return shrinkage, unseen, [_fit(basis, logit, shrinkage, start)] if is_all else []
+    with ThreadPoolExecutor(threads) as pool:
+        shrinkage, unseen, start = cross_validate(logit, held_out, is_local, pool)
+        halved = replace(logit, design=HalvedDesign(**vars(logit.design), pool=pool))
+        return shrinkage, unseen, [_fit(basis, halved, shrinkage, start)] if is_all else []
 
 
 def _fit_patch(task: tuple[_Sample, Shrinkage]) -> Fit:

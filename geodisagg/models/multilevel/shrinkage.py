@@ -7,7 +7,7 @@ condition, which costs one linear solve however many settings there are.
 """
 
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -82,7 +82,7 @@ class Fold:
 
 
 def cross_validate(
-    logit: Logit, held_out: np.ndarray, is_local: np.ndarray, threads: int
+    logit: Logit, held_out: np.ndarray, is_local: np.ndarray, pool: Executor
 ) -> tuple[Shrinkage, np.ndarray, np.ndarray]:
     """The shrinkage that best predicts held-out rows, their shares, and the mean coefficients.
 
@@ -94,19 +94,18 @@ def cross_validate(
     steps = [np.full(s.shape, step) for s, step in zip(settings, _FIRST_STEPS, strict=True)]
     signs = [np.zeros(setting.shape) for setting in settings]
     folds = [Fold(logit, rows, shrinkage) for rows in held_out]
-    with ThreadPoolExecutor(threads) as pool:
-        # A fold's next step is queued as its last ends, so three folds keep two cores busy.
-        ready = pool.map(Fold.begin, folds)
-        for stride in _STRIDES:
-            by_fold = pool.map(Fold.slopes, pool.map(Fold.refit, ready))
-            slopes = [sum(parts) for parts in zip(*by_fold, strict=True)]
-            # Only signs are used (Rprop): the slopes differ vastly in size, and are inexact.
-            for k, setting in enumerate(settings):
-                sign = np.sign(slopes[k] + _PULLS[k] * (setting - _START[k]))
-                steps[k] *= np.where(sign * signs[k] < 0, 0.5, np.where(signs[k] == 0, 1, 1.1))
-                setting -= stride * sign * steps[k]  # in place, where the folds see it
-                signs[k] = sign
-            ready = iter(folds)
+    # A fold's next step is queued as its last ends, so three folds keep two cores busy.
+    ready = pool.map(Fold.begin, folds)
+    for stride in _STRIDES:
+        by_fold = pool.map(Fold.slopes, pool.map(Fold.refit, ready))
+        slopes = [sum(parts) for parts in zip(*by_fold, strict=True)]
+        # Only signs are used (Rprop): the slopes differ vastly in size, and are inexact.
+        for k, setting in enumerate(settings):
+            sign = np.sign(slopes[k] + _PULLS[k] * (setting - _START[k]))
+            steps[k] *= np.where(sign * signs[k] < 0, 0.5, np.where(signs[k] == 0, 1, 1.1))
+            setting -= stride * sign * steps[k]  # in place, where the folds see it
+            signs[k] = sign
+        ready = iter(folds)
     shrinkage.likeness = np.mean([fold.shrinkage.likeness for fold in folds], axis=0)
     shares = np.empty((len(logit.classes), classes), np.float32)
     for rows, fold in zip(held_out, folds, strict=True):
