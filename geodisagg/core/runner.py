@@ -1,5 +1,6 @@
 """Run many independent tasks, here or on a Dask cluster, and show how far they are."""
 
+import ctypes
 import os
 import pickle
 import sys
@@ -44,7 +45,9 @@ class Runner:
         self, function: Callable[[Task], Outcome], tasks: Iterable[Task], label: str, total: int
     ) -> Iterator[Outcome]:
         """Yield the outcomes in the order of the tasks, which are consumed lazily."""
-        return self.counting(self.in_order(function, tasks), label, total)
+        _trim_heaps()
+        yield from self.counting(self.in_order(function, tasks), label, total)
+        _trim_heaps()
 
     def counting(self, outcomes: Iterator[Outcome], label: str, total: int) -> Iterator[Outcome]:
         """Show how many of the outcomes have been taken."""
@@ -123,6 +126,12 @@ def open_runner(
             pool = stack.enter_context(ThreadPoolExecutor(threads))
             runner = replace(runner, submit=pool.submit, slots=threads)
         yield runner
+
+
+def _trim_heaps() -> None:
+    """glibc keeps what each thread has freed, so that the peaks of the stages would add up."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 def _cores() -> int:
