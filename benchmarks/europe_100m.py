@@ -25,7 +25,7 @@ FINER = 10  # cells of the synthetic cover along one of the real cover
 PATCH = 6  # cells: 36 ha, where CORINE maps nothing below 25 ha
 WANDER = 5  # cells: how far from its place a patch may find its class
 BEND, BEND_WIDTH = 3.0, 3.5  # cells: the sd of the patches' distortion, and its smoothing
-TILE = 4000
+TILE = 3400  # metres: for about two million units
 SIDE = 1024
 
 
@@ -117,7 +117,7 @@ def main():
         os.environ["GEODISAGG_CACHE"] = str(folder / "cache")
         options = ["--workers", given.workers] if given.workers else []
         for name, value in in_new_process(study, folder / "output", options).items():
-            print(f"{name:<40}{value:>16,.2f}")
+            print(f"{name:<56}{value:>16,.2f}")
 
 
 if __name__ == "__main__":

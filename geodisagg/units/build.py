@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from itertools import groupby
 from typing import Any, TypeVar
 
 import geopandas as gpd
@@ -178,11 +179,12 @@ def overlay_site(
         refuse_beyond_limit("units", region_area.sum() * 1e4 / side**2, _FEWER_UNITS)
         tiles = lay_tiles(site, tile, shape, runner)
     maps = _maps(site, cuts)
-    pieces = list(_overlay_windows(site, maps, tiles, runner))
+    window_rows = next(site.grid.windows()).height
+    pieces = list(_parked(_overlay_windows(site, maps, tiles, runner), window_rows))
     seen = {number for piece in pieces for number in np.unique(piece.keys[:, 0])}
     small = [number for number in range(len(site.regions)) if number not in seen]
     pieces += [_small_region(site, maps, tiles, number, region_area) for number in small]
-    keys, sums, runs = _merge(pieces, next(site.grid.windows()).height)
+    keys, sums, runs = _merge(pieces, window_rows)
 
     ids = pd.RangeIndex(1, len(keys) + 1)
     key_columns, sum_columns = iter(keys.T), iter(sums.T)
@@ -252,6 +254,21 @@ def _overlay_windows(
         yield pieces
 
 
+def _parked(pieces: Iterator[Pieces], window_rows: int) -> Iterator[Pieces]:
+    """The pieces, with the runs of each row of windows out of memory if they are many."""
+    for _, group in groupby(pieces, lambda piece: piece.runs[0, 0] // window_rows):
+        band = list(group)
+        runs = np.concatenate([piece.runs for piece in band], out=_room_for_runs(band))
+        scratch.release()
+        ends = np.cumsum([len(piece.runs) for piece in band])
+        for piece, own in zip(band, np.split(runs, ends[:-1]), strict=True):
+            yield replace(piece, runs=own)
+
+
+def _room_for_runs(pieces: list[Pieces]) -> np.ndarray:
+    return scratch.zeros((4, sum(len(piece.runs) for piece in pieces)), np.int32).T
+
+
 def _small_region(
     site: Site, maps: list[Overlaid], tiles: Tiles | None, number: int, area: pd.Series
 ) -> Pieces:
@@ -277,8 +294,7 @@ def _merge(pieces: list[Pieces], window_rows: int) -> tuple[np.ndarray, np.ndarr
     unit_ids = np.empty(len(keys), dtype=np.int32)
     unit_ids[order] = is_first.cumsum()
     sums = np.concatenate([piece.sums for piece in pieces])
-    runs = scratch.zeros((4, sum(len(piece.runs) for piece in pieces)), np.int32).T
-    done = 0
+    runs, done = _room_for_runs(pieces), 0
     for band in _bands(pieces, unit_ids, window_rows):
         runs[done : (done := done + len(band))] = band
         scratch.release()
