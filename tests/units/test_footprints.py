@@ -3,13 +3,15 @@
 import numpy as np
 import pandas as pd
 import pytest
+from geopandas.testing import assert_geodataframe_equal
 from pyproj import CRS
 
+import geodisagg as gd
 from geodisagg.io import scratch
 from geodisagg.units.footprints import NO_UNIT, Footprints, find_runs
 from geodisagg.units.grid import Grid
 from geodisagg.units.tiles import cut_into_parts
-from tests.units.landscapes import CELL, NORTH, WEST, at, patches
+from tests.units.landscapes import CELL, NORTH, WEST, at, block, patches, study
 
 IDS = patches((40, 50), 6, seed=0, side=4) - 1
 CELLS = pd.DataFrame({"unit": IDS.ravel()})
@@ -46,3 +48,12 @@ def test_parts_are_the_cells_of_each_unit_in_each_square(footprints):
     np.testing.assert_array_equal(parts.index, centres.index.get_level_values("unit"))
     np.testing.assert_allclose(parts["area_ha"], squares.size())
     np.testing.assert_allclose(parts[["x", "y"]].T, at(*centres.to_numpy().T), rtol=1e-12)
+
+
+def test_runs_in_temporary_files_give_the_same_units(tmp_path, monkeypatch):
+    regions = {"A": block(0, 0, 20, 40), "B": block(21, 0, 50, 40), "C": block(20.1, 9, 20.4, 9.3)}
+    settings = study(tmp_path, IDS + 1, regions)
+    whole = gd.build_units(settings)
+    monkeypatch.setattr(scratch, "SMALL_BYTES", 256)
+    monkeypatch.setattr("geodisagg.units.grid.WINDOW_SIDE", 16)
+    assert_geodataframe_equal(gd.build_units(settings), whole)
