@@ -1,7 +1,9 @@
 """One weighted logit per class with robust errors, on synthetic points.
 
 scikit-learn is timed without standard errors, which it does not compute, and at its default
-tolerance. The difference is the largest in any coefficient or standard error.
+tolerance. The peers take arrays. geodisagg is timed on those, and as `LocalLogit` from a formula
+and a table to labelled coefficients and errors. The difference is the largest in any coefficient or
+standard error: for `LocalLogit`, of the classes that are common enough for slopes of their own.
 """
 
 import warnings
@@ -9,12 +11,15 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import statsmodels.api as sm
 from sklearn.linear_model import LogisticRegression
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from benchmarks.speed import best_of, fastest
+from geodisagg.models import LocalLogit
 from geodisagg.models.local_logit.binomial import Design, fit_binomial
+from geodisagg.models.local_logit.strata import FEWEST_OCCURRENCES
 
 CLASSES, COVARIATES = 30, 8
 TOLERANCE = 0.1  # scikit-learn stops this far from the maximum of a rare class
@@ -22,33 +27,48 @@ STRICT_TOLERANCE = 1e-5
 
 
 def compare(data: Path) -> list[dict]:
-    return [_compare(points) for points in (500, 3000)]
+    return [row for points in (500, 3000) for row in _compare(points)]
 
 
-def _compare(points: int) -> dict:
-    survey = _survey(points)
-    ours_s, ours = best_of(100, partial(_geodisagg, *survey))
-
-    def row(name: str, peer: partial) -> dict:
-        peer_s, answer = best_of(7, partial(peer, *survey))
-        return {
-            "stage": f"local logits, {CLASSES} classes, {points:,} points",
-            "peer": name,
-            "ours_s": ours_s,
-            "peer_s": peer_s,
-            "difference": np.abs(answer - ours[:, : answer.shape[1]]).max(),
-        }
-
-    exact = [
-        row(f"statsmodels ({method})", partial(_statsmodels, method))
+def _compare(points: int) -> list[dict]:
+    survey = matrix, found, weights = _survey(points)
+    table = pd.DataFrame(matrix[:, 1:]).add_prefix("x").assign(crop=found.argmax(axis=0), w=weights)
+    ours = {
+        "arrays": best_of(100, partial(_geodisagg, *survey)),
+        "LocalLogit": best_of(30, partial(_local_logit, table)),
+    }
+    own_slopes = found @ weights / weights.mean() >= FEWEST_OCCURRENCES
+    exact = {
+        f"statsmodels ({method})": best_of(7, partial(_statsmodels, method, *survey))
         for method in ("IRLS", "newton")
-    ]
-    rough = [
-        row(f"scikit-learn ({solver})", partial(_scikit_learn, solver))
+    }
+    rough = {
+        f"scikit-learn ({solver})": best_of(7, partial(_scikit_learn, solver, *survey))
         for solver in ("lbfgs", "newton-cholesky")
+    }
+
+    def rows(way: str, peers: dict) -> list[dict]:
+        ours_s, own = ours[way]
+        compared = own_slopes | (way == "arrays")
+        return [
+            {
+                "stage": f"local logits ({way}), {CLASSES} classes, {points:,} points",
+                "peer": name,
+                "ours_s": ours_s,
+                "peer_s": peer_s,
+                "difference": np.abs(answer - own[:, : answer.shape[1]])[compared].max(),
+            }
+            for name, (peer_s, answer) in peers.items()
+        ]
+
+    return [
+        min(
+            fastest(rows(way, exact), STRICT_TOLERANCE),
+            fastest(rows(way, rough), TOLERANCE),
+            key=lambda row: row["peer_s"],
+        )
+        for way in ours
     ]
-    both = fastest(exact, STRICT_TOLERANCE), fastest(rough, TOLERANCE)
-    return min(both, key=lambda row: row["peer_s"])
 
 
 def _survey(points: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -63,6 +83,14 @@ def _survey(points: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 def _geodisagg(matrix: np.ndarray, found: np.ndarray, weights: np.ndarray) -> np.ndarray:
     fit = fit_binomial(Design(matrix, weights), found)
     return np.hstack([fit.coefficients, np.sqrt(fit.covariance.diagonal(axis1=1, axis2=2))])
+
+
+def _local_logit(table: pd.DataFrame) -> np.ndarray:
+    formula = "crop ~ " + " + ".join(table.columns[:COVARIATES])
+    fit = LocalLogit(
+        formula, table, classes=range(CLASSES), sample_weights="w", significance=1
+    ).fit()
+    return np.hstack([fit.params, fit.std_errors])
 
 
 def _statsmodels(

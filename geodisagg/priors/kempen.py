@@ -13,10 +13,11 @@ from geodisagg.errors import InputError, counted, listing
 from geodisagg.models.links import Link
 from geodisagg.models.local_logit.bandwidth import Criterion, Kernel
 from geodisagg.models.local_logit.model import LocalLogit
-from geodisagg.models.local_logit.result import LocalLogitResult
+from geodisagg.models.local_logit.result import LocalLogitResult, predict_strata
 from geodisagg.priors.cover import cover_prior
 from geodisagg.priors.interface import Evidence, Prior, PriorModel, Stratum, note_unseen
 from geodisagg.priors.neighbours import Neighbours, as_weights
+from geodisagg.priors.pieces import Predictor, predict_in_pieces
 
 _STAGE = "prior"
 
@@ -83,25 +84,28 @@ def kempen_prior(evidence: Evidence, settings: KempenModel, runner: Runner, note
     ).fit(units, runner)
 
     fits = result.fits.reset_index()
-    fits["redundant"] = [
-        ", ".join(names[alias] for alias in text.split(", ") if alias) for text in fits["redundant"]
-    ]
+    texts = fits["redundant"].unique()
+    named = {text: ", ".join(names[alias] for alias in text.split(", ") if alias) for text in texts}
+    fits["redundant"] = fits["redundant"].map(named)
     _note_gaps(evidence, notes)
     if settings.bandwidth == "schwarz":
         _note_wide_bandwidths(evidence, result.bandwidths, notes)
     notes += [note._replace(stage=_STAGE) for note in result.notes]
-    shares, variance = result.predict_with_variance(units)
+    labels, matrix = units[["region", "cover"]], result.terms.matrix(units)
+    predictor_for = partial(_predictor, result, len(evidence.classes))
+    terms = pd.DataFrame(matrix, units.index, copy=False)
+    shares, variance = predict_in_pieces(predictor_for, labels, terms, evidence.classes, runner)
     tables = {
         "coefficients": _coefficients(result, names),
         "fits": fits,
         "bandwidths": result.bandwidths,
     }
     return Prior(
-        shares.rename_axis(columns=None),
-        variance.rename_axis(columns=None),
+        shares,
+        variance,
         tables,
         predict=partial(_predict, result),
-        strata=_strata(result, units),
+        strata=_strata(result, units, matrix),
     )
 
 
@@ -109,8 +113,18 @@ def _predict(result: LocalLogitResult, units: pd.DataFrame, layers: pd.DataFrame
     return result.predict(_with_terms(units, layers)).rename_axis(columns=None)
 
 
-def _strata(result: LocalLogitResult, units: pd.DataFrame) -> tuple[Stratum, ...]:
-    matrix = result.terms.matrix(units)
+def _predictor(result: LocalLogitResult, count: int, labels: pd.DataFrame) -> Predictor:
+    pairs = labels.drop_duplicates().itertuples(index=False, name=None)
+    return partial(_predict_piece, {pair: result.stratum(*pair) for pair in pairs}, count)
+
+
+def _predict_piece(fits: dict, count: int, labels: pd.DataFrame, terms: pd.DataFrame) -> np.ndarray:
+    return predict_strata(lambda *pair: fits[pair], labels, terms.to_numpy(), count)
+
+
+def _strata(
+    result: LocalLogitResult, units: pd.DataFrame, matrix: np.ndarray
+) -> tuple[Stratum, ...]:
     pairs = units.groupby(["region", "cover"], observed=True).indices
     return tuple(
         Stratum(units.index[rows], matrix[rows], result.stratum(*pair))
@@ -137,9 +151,11 @@ def _covariates(layers: pd.DataFrame) -> pd.DataFrame:
 
 
 def _coefficients(result: LocalLogitResult, names: dict[str, str]) -> pd.DataFrame:
-    columns = {"estimate": result.params.stack(), "std_error": result.std_errors.stack()}
-    table = pd.DataFrame(columns).dropna().reset_index()
-    return table.assign(term=table["term"].map(lambda term: names.get(term, term)))
+    params, errors = result.params.rename(columns=names), result.std_errors.to_numpy()
+    fit, term = np.nonzero(~np.isnan(errors))
+    table = params.index[fit].to_frame(index=False)
+    table["term"], table["estimate"] = params.columns[term], params.to_numpy()[fit, term]
+    return table.assign(std_error=errors[fit, term])
 
 
 def _note_wide_bandwidths(evidence: Evidence, bandwidths: pd.DataFrame, notes: Notes) -> None:

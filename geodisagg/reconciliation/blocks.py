@@ -86,8 +86,11 @@ def split(
     """Arrange the units into blocks. A total whose zone has no unit is in none of them."""
     columns = _class_columns(classes, totals)
     zones = {id(total.units): total.units for total in totals if len(total.units)}
-    atom = label_atoms(len(area), zones.values())
-    zone_atoms = {key: pd.unique(atom[units]) for key, units in zones.items()}
+    # A zone that holds every unit tells none apart.
+    parts = {key: units for key, units in zones.items() if len(units) < len(area)}
+    atom = label_atoms(len(area), parts.values()) if parts else np.zeros(len(area), np.intp)
+    zone_atoms = dict.fromkeys(zones, np.arange(atom.max() + 1))
+    zone_atoms |= {key: pd.unique(atom[units]) for key, units in parts.items()}
     block_of_atom = components(atom.max() + 1, list(zone_atoms.values()))
     atom_area = np.bincount(atom, area)
 
@@ -102,11 +105,11 @@ def split(
         key = atom[rows] * len(bounds.lower) + bounds.row[rows]
         order = np.argsort(key, kind="stable")  # the kernels work by atom, and by kind within it
         rows = rows[order]
-        kind, keys = pd.factorize(key[order])
-        kind_atom, kind_bounds = np.divmod(keys, len(bounds.lower))
+        is_first = np.diff(key[order], prepend=-1) > 0
+        kind_atom, kind_bounds = np.divmod(key[order[is_first]], len(bounds.lower))
         covered = [zone_atoms[id(totals[k].units)] for k in members[label]]
         cells = [
-            (np.searchsorted(own_atoms, atoms)[:, None] * len(classes) + columns[k]).ravel()
+            (own_atoms.searchsorted(atoms)[:, None] * len(classes) + columns[k]).ravel()
             for k, atoms in zip(members[label], covered, strict=True)
         ]
         matrix = incidence(cells, len(own_atoms) * len(classes))
@@ -115,7 +118,7 @@ def split(
                 rows=rows,
                 totals=np.array(members[label], dtype=np.intp),
                 area=area[rows],
-                kind=kind,
+                kind=np.cumsum(is_first) - 1,
                 atom=np.asarray(np.searchsorted(own_atoms, kind_atom)),
                 lower=bounds.lower[kind_bounds],
                 upper=bounds.upper[kind_bounds],

@@ -1,6 +1,6 @@
 """The local logit, from a formula and a table of points."""
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Sequence
 from numbers import Real
 from typing import Any, NamedTuple, get_args
 
@@ -23,6 +23,11 @@ from geodisagg.models.local_logit.bandwidth import (
 from geodisagg.models.local_logit.result import LocalLogitResult, Strata
 from geodisagg.models.local_logit.strata import Sample, StratumFit, Terms, fit_stratum, frequencies
 from geodisagg.models.weights import Weights, weight_matrix
+
+_POINTS_PER_TASK = 400_000
+"""Over all the regions that a task fits: enough to be worth sending to a worker."""
+
+_POINTS_PER_FIT = 2000  # that take as long as a fit without any
 
 
 class LocalLogit:
@@ -136,7 +141,10 @@ class LocalLogit:
         (100, True)
         """
         pairs = self._pairs(units)
-        covers = {name: self._cover_sample(name) for name in pairs.unique("cover")}
+        names = pairs.unique("cover")
+        covers = {name: self._cover_sample(name) for name in names}
+        # The largest first, so that no core is left alone with one at the end.
+        covers = dict(sorted(covers.items(), key=lambda cover: -len(cover[1].x)))
         constant = frequencies(self._sample, len(self._classes), self._link)
         surveyed = self._sample.weighted(np.ones(len(self._labels)))
         overall = fit_stratum(surveyed, constant, "everything", self._significance)
@@ -148,9 +156,15 @@ class LocalLogit:
         )
         outcomes = runner.map(_fit_cover, cover_tasks, "Choosing bandwidths", len(covers))
         pooled = dict(zip(covers, outcomes, strict=True))
-        tasks = self._local_tasks(pairs, covers, pooled)
-        fits = runner.map(_fit_local, tasks, "Fitting local logits", len(pairs))
-        local = dict(zip(pairs, fits, strict=True))
+        batches = _batches(pairs, covers)
+        tasks = (self._local_task(covers[cover], pooled[cover], own) for cover, own in batches)
+        fitted = runner.map(_fit_regions, tasks, "Fitting local logits", len(batches))
+        local = {
+            (region, cover): outcome
+            for (cover, regions), outcomes in zip(batches, fitted, strict=True)
+            for region, outcome in zip(regions, outcomes, strict=True)
+        }
+        pooled = {name: pooled[name] for name in names}
 
         criterion: str = self._bandwidth if isinstance(self._bandwidth, str) else "fixed"
         criterion = criterion if self._neighbours is None else "weights"
@@ -162,11 +176,11 @@ class LocalLogit:
             self._terms,
             self._strata,
             self._classes,
-            local=local,
+            local={pair: local[pair].fit for pair in pairs},
             pooled={name: outcome.fit for name, outcome in pooled.items()},
             overall=overall,
             bandwidths=bandwidths,
-            loglik=self._loglik(local),
+            loglik=float(sum(local[pair].loglik for pair in pairs)),
         )
 
     def _pairs(self, units: pd.DataFrame | None) -> pd.MultiIndex:
@@ -184,29 +198,25 @@ class LocalLogit:
         regions = self._regions.get_indexer(self._labels["region"][rows])
         return CoverSample(self._sample.take(rows), x, y, regions)
 
-    def _local_tasks(
-        self, pairs: pd.MultiIndex, covers: dict[Any, CoverSample], pooled: dict[Any, "_CoverFit"]
-    ) -> Iterator["_LocalTask"]:
-        for region, cover in pairs:
-            points, wider = covers[cover], pooled[cover]
-            own = self._regions.get_loc(region)
-            if self._neighbours is None:
-                distances = points.distances(own, self._outlines[region])
-                factors = kernel_weights(distances, wider.bandwidth, self._kernel)
-            else:
-                by_region = self._neighbours[[own]].toarray().ravel()
-                by_region[own] = 1.0
-                factors = by_region[points.regions]
-            yield _LocalTask(points.sample.weighted(factors), wider.fit, self._significance)
+    def _local_task(self, cover: CoverSample, wider: "_CoverFit", regions: list) -> "_LocalTask":
+        numbers, neighbours = [self._regions.get_loc(region) for region in regions], None
+        if self._neighbours is not None:
+            neighbours = self._neighbours[numbers].toarray()
+            neighbours[np.arange(len(numbers)), numbers] = 1.0
+        outlines = dict(zip(numbers, map(self._outlines.__getitem__, regions), strict=True))
+        return _LocalTask(cover, wider, outlines, neighbours, self._kernel, self._significance)
 
-    def _loglik(self, local: dict[Any, StratumFit]) -> float:
-        total = 0.0
-        for pair, rows in self._labels.groupby(["region", "cover"], observed=True).indices.items():
-            points = self._sample.take(rows)
-            predictor = local[pair].coefficients @ points.matrix.T
-            terms = log_likelihood(predictor, points.found(len(self._classes)), self._link)
-            total += float((terms @ points.weights).sum())
-        return total
+
+def _batches(pairs: pd.MultiIndex, covers: dict[Any, CoverSample]) -> list[tuple[Any, list]]:
+    """Each cover with a few of its regions at a time."""
+    regions: dict[Any, list] = {cover: [] for cover in covers}
+    for region, cover in pairs:
+        regions[cover].append(region)
+    batches = []
+    for cover, own in regions.items():
+        size = 1 + _POINTS_PER_TASK // (len(covers[cover].x) + _POINTS_PER_FIT)
+        batches += [(cover, own[start : start + size]) for start in range(0, len(own), size)]
+    return batches
 
 
 class _CoverTask(NamedTuple):
@@ -225,21 +235,43 @@ class _CoverFit(NamedTuple):
 
 
 class _LocalTask(NamedTuple):
-    sample: Sample
-    pooled: StratumFit
+    cover: CoverSample
+    pooled: _CoverFit
+    outlines: dict[Any, np.ndarray]  # of the regions to fit, by number
+    neighbours: np.ndarray | None  # the weight of every region in each of those
+    kernel: Kernel
     significance: float
 
 
+class _LocalFit(NamedTuple):
+    fit: StratumFit
+    loglik: float
+
+
 def _fit_cover(task: _CoverTask) -> _CoverFit:
-    fit = fit_stratum(task.cover.sample, task.overall, "cover", task.significance)
+    same = len(task.cover.x) == task.overall.points
+    fit = fit_stratum(task.cover.sample, task.overall, "cover", task.significance, same=same)
     if not isinstance(task.bandwidth, str):
         return _CoverFit(fit, float(task.bandwidth), np.nan)
     best = search_bandwidth(task.cover, task.outlines, task.overall, task.kernel, task.bandwidth)
     return _CoverFit(fit, *best)
 
 
-def _fit_local(task: _LocalTask) -> StratumFit:
-    return fit_stratum(task.sample, task.pooled, "region and cover", task.significance)
+def _fit_regions(task: _LocalTask) -> list[_LocalFit]:
+    cover, fits = task.cover, []
+    for row, (region, outline) in enumerate(task.outlines.items()):
+        if task.neighbours is None:
+            distances = cover.distances(region, outline)
+            factors = kernel_weights(distances, task.pooled.bandwidth, task.kernel)
+        else:
+            factors = task.neighbours[row, cover.regions]
+        near, same = cover.sample.weighted(factors), bool((factors == 1).all())
+        fit = fit_stratum(near, task.pooled.fit, "region and cover", task.significance, same=same)
+        own = cover.sample.take(cover.regions == region)
+        predictor = fit.coefficients @ own.matrix.T
+        terms = log_likelihood(predictor, own.found(len(predictor)), fit.link)
+        fits.append(_LocalFit(fit, float((terms @ own.weights).sum())))
+    return fits
 
 
 def _check_settings(kernel: str, bandwidth: float | str, significance: float, link: str) -> None:

@@ -1,7 +1,7 @@
 """Fitted local logits, by label: coefficients, predictions and what happened to each fit."""
 
 import warnings
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import cached_property
 from html import escape
@@ -37,6 +37,17 @@ class Strata:
             key: "all" if name is None else table[name].to_numpy() for key, name in columns.items()
         }
         return pd.DataFrame(labels, index=range(len(table)))
+
+
+def predict_strata(
+    fit_of: Callable[[Any, Any], StratumFit], labels: pd.DataFrame, matrix: np.ndarray, count: int
+) -> np.ndarray:
+    """The shares of `count` classes and their variances, from each row's region and cover."""
+    found = np.empty((2, len(labels), count))
+    for pair, rows in labels.groupby(["region", "cover"], observed=True).indices.items():
+        for piece in np.array_split(rows, 1 + len(rows) // _ROWS_AT_ONCE):
+            found[0, piece], found[1, piece] = fit_of(*pair).predict(matrix[piece])
+    return found
 
 
 class LocalLogitResult:
@@ -134,10 +145,9 @@ class LocalLogitResult:
         >>> result.std_errors.loc["all", "all", "vine"].round(2).to_dict()
         {'Intercept': 0.29, 'slope': 0.05}
         """
-        variances = self._by_term(
-            [self._covariance(fit).diagonal(axis1=1, axis2=2) for fit in self._fits], self._index
-        )
-        return variances.where(variances > 0) ** 0.5
+        variances = (self._covariance(fit).diagonal(axis1=1, axis2=2) for fit in self._fits)
+        errors = [np.sqrt(np.where(each > 0, each, np.nan)) for each in variances]
+        return self._by_term(errors, self._index)
 
     @cached_property
     def fits(self) -> pd.DataFrame:
@@ -161,13 +171,12 @@ class LocalLogitResult:
         'region and cover'
         """
         names = np.array(self.terms.names)
-        rows = []
-        for fit in self._fits:
-            redundant = ", ".join(names[fit.redundant])
-            outcomes = zip(fit.occurrences, fit.level, fit.reason, strict=True)
-            rows += [(fit.points, *outcome, redundant) for outcome in outcomes]
-        columns = ["points", "occurrences", "level", "reason", "redundant"]
-        return pd.DataFrame(rows, self._index, columns)
+        count, fits = len(self._classes), self._fits
+        columns = {"points": np.repeat([fit.points for fit in fits], count)}
+        for name in "occurrences", "level", "reason":
+            columns[name] = np.ravel([getattr(fit, name) for fit in fits])
+        redundant = np.array([", ".join(names[fit.redundant]) for fit in fits], dtype=object)
+        return pd.DataFrame(columns | {"redundant": redundant.repeat(count)}, self._index)
 
     @cached_property
     def notes(self) -> Notes:
@@ -382,10 +391,7 @@ class LocalLogitResult:
         [0.0048, 0.0032]
         """
         labels, matrix = self._strata.labels(units, "units"), self.terms.matrix(units)
-        shares, variance = (np.empty((len(units), len(self._classes))) for _ in range(2))
-        for pair, rows in labels.groupby(["region", "cover"]).indices.items():
-            for piece in np.array_split(rows, 1 + len(rows) // _ROWS_AT_ONCE):
-                shares[piece], variance[piece] = self.stratum(*pair).predict(matrix[piece])
+        shares, variance = predict_strata(self.stratum, labels, matrix, len(self._classes))
         return (
             pd.DataFrame(shares, units.index, self._classes, copy=False),
             pd.DataFrame(variance, units.index, self._classes, copy=False),
@@ -442,8 +448,10 @@ class LocalLogitResult:
 
     @cached_property
     def _index(self) -> pd.MultiIndex:
-        keys = [(*pair, name) for pair in self._local for name in self._classes]
-        return pd.MultiIndex.from_tuples(keys, names=["region", "cover", "class"])
+        regions, covers = ([pair[k] for pair in self._local] for k in (0, 1))
+        parts = [pd.Index(labels).repeat(len(self._classes)) for labels in (regions, covers)]
+        parts.append(self._classes[np.tile(np.arange(len(self._classes)), len(self._local))])
+        return pd.MultiIndex.from_arrays(parts, names=["region", "cover", "class"])
 
     @cached_property
     def _term_index(self) -> pd.MultiIndex:

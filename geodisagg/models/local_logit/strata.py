@@ -42,9 +42,12 @@ class Terms:
         self.response, right = one_response(formula)
         require_columns(points, [self.response], "points")
         self._covariates = Covariates(right, points, "points")
-        self.names, raw = self._covariates.names, self._covariates.matrix(points)
+        self.names = self._covariates.names
         if self.names[:1] != [INTERCEPT]:
             raise InputError(f"The formula '{formula}' needs its intercept. Remove '0' or '- 1'.")
+        columns = set(self.names[1:]) == set(self._covariates.variables)
+        self._plain = columns and not set(right) & set(":*/(")
+        raw = self._raw(points, "points")
 
         # Indicators keep their scale, or a rare category would escape the ridge.
         self._centre, self._scale = np.zeros(len(self.names)), np.ones(len(self.names))
@@ -56,7 +59,17 @@ class Terms:
 
     def matrix(self, table: pd.DataFrame, what: str = "units") -> np.ndarray:
         """The standardised terms of each row."""
-        return (self._covariates.matrix(table, what) - self._centre) / self._scale
+        return (self._raw(table, what) - self._centre) / self._scale
+
+    def _raw(self, table: pd.DataFrame, what: str) -> np.ndarray:
+        """Terms that are columns of numbers need no formula, which takes longer than a fit."""
+        if self._plain:
+            columns = [np.asarray(table.get(name)) for name in self.names[1:]]
+            if all(each.ndim == 1 and each.dtype.kind in "if" for each in columns):
+                raw = np.array([np.ones(len(table)), *columns]).T
+                if np.isfinite(raw).all():
+                    return raw
+        return self._covariates.matrix(table, what)
 
 
 @dataclass(frozen=True)
@@ -161,12 +174,15 @@ def fit_stratum(
     level: str,
     significance: float | None,
     start: np.ndarray | None = None,
+    *,
+    same: bool = False,
 ) -> StratumFit:
     """Fit each class that is common enough; the others borrow the slopes of the wider fit.
 
     With no significance, every term stays and so does the weak ridge. That is all that the
     bandwidth search needs, and it is several times as quick. So is a ``start`` from the
     coefficients of a similar fit; under the ridge, any start leads to the same maximum.
+    If the wider fit had the `same` points, weights and significance, its slopes are these.
     """
     count = len(wider.coefficients)
     design, found = Design(sample.matrix, sample.weights), sample.found(count)
@@ -194,7 +210,9 @@ def fit_stratum(
     )
     if borrowing.any():
         _shift_intercepts(fit, np.flatnonzero(borrowing), design, found)
-    if not borrowing.all():
+    if same:
+        fit.reason[~borrowing] = wider.reason[~borrowing]
+    elif not borrowing.all():
         _fit_slopes(fit, np.flatnonzero(~borrowing), design, found, significance, start)
     return fit
 
