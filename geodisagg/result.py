@@ -564,18 +564,17 @@ class Result(Contents):
 
     def _save(self, folder: Path, runner: Runner) -> list[str]:
         """Returns the names of the files, with the GeoPackage first."""
-        # Two threads that import the same library at once can see it half made.
-        import matplotlib  # noqa: F401
+        from geodisagg.export.qgis.project import prepare_project
 
-        from geodisagg.export.qgis.project import write_project
+        def report_and_legends() -> Callable[[], None]:
+            self.to_report(drafts / "report.html")
+            return prepare_project(self, drafts / "result.gpkg")
 
         with replacing_together(folder) as drafts:
-            geopackage = drafts / "result.gpkg"
-            with runner.beside(partial(self.to_report, drafts / "report.html")) as finish_report:
-                steps: list[Callable[[], None]] = [
-                    partial(write_geopackage, self, geopackage, runner),
-                    partial(write_project, self, geopackage),
-                    finish_report,
+            with runner.beside(report_and_legends) as prepared:
+                steps = [
+                    lambda: write_geopackage(self, drafts / "result.gpkg", runner),
+                    lambda: prepared()(),
                 ]
                 for step in runner.counting(iter(steps), WRITING, len(steps)):
                     step()

@@ -149,7 +149,7 @@ def amounts_by_id(contents: Contents, quantity: str) -> pd.DataFrame:
 
 def by_id(contents: Contents, values: pd.DataFrame | pd.Series) -> pd.DataFrame | pd.Series:
     """A row for each unit id from 1, which is zero if the unit was removed."""
-    return values.reindex(pd.RangeIndex(1, contents.footprints.runs[:, 3].max() + 1), fill_value=0)
+    return values.reindex(pd.RangeIndex(1, contents.footprints.last_id + 1), fill_value=0)
 
 
 def _note_zones(names: pd.Index, inside: pd.Series, notes: Notes) -> None:

@@ -2,7 +2,6 @@
 
 import math
 import zlib
-from bisect import bisect_left
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
@@ -91,10 +90,10 @@ def raster_grid(footprints: Footprints, resolution: float | None, bands: int) ->
 
 
 def _refuse_huge(footprints: Footprints, bands: int, resolution: float) -> None:
-    grid, runs = footprints.grid, footprints.runs
+    grid = footprints.grid
     finer = grid.cell_metres / resolution
     cells = grid.rows * grid.columns * finer * finer
-    gigabytes = int((runs[:, 2] - runs[:, 1]).sum()) * finer * finer * bands * 4 / 1e9
+    gigabytes = footprints.count_cells() * finer * finer * bands * 4 / 1e9
     if (excess := max(cells / LIMITS["grid cells"], gigabytes / MOST_GIGABYTES)) > 1:
         raise InputError(
             f"At a resolution of {resolution:g} m, the raster would have {cells:.2g} cells in "
@@ -158,10 +157,10 @@ class Regridding:
     """
 
     def __init__(self, footprints: Footprints) -> None:
-        self._grid, self._runs = footprints.grid, footprints.runs
+        self._grid, self._footprints = footprints.grid, footprints
         self._exact = None if footprints.shapes is None else Spreading(footprints.shapes)
         self._cell_areas = _sampled_areas(self._grid)
-        self._unit_areas = np.zeros(self._runs[:, 3].max())
+        self._unit_areas = np.zeros(footprints.last_id)
         for runs in self._strips(0, self._grid.rows):
             np.add.at(self._unit_areas, runs[:, 3] - 1, self._areas(runs))
 
@@ -208,9 +207,8 @@ class Regridding:
 
     def _strips(self, top: int, bottom: int) -> Iterator[np.ndarray]:
         for row in range(top, bottom, _ROWS_AT_ONCE):
-            limits = row, min(row + _ROWS_AT_ONCE, bottom)
-            first, last = (bisect_left(self._runs[:, 0], limit) for limit in limits)
-            yield self._runs[first:last]
+            yield self._footprints.in_rows(row, min(row + _ROWS_AT_ONCE, bottom))
+            scratch.release()
 
     def _areas(self, runs: np.ndarray) -> np.ndarray:
         """In proportion to each run's true area, since cells in degrees shrink towards a pole."""
@@ -307,6 +305,7 @@ def write_unit_ids(footprints: Footprints, path: Path) -> None:
             for window in grid.windows():
                 if (ids := footprints.paint(window)).any():
                     file.write(ids, 1, window=window)
+                scratch.release()
         _check_complete(footprints, path)
 
 
@@ -316,3 +315,4 @@ def _check_complete(footprints: Footprints, path: Path) -> None:
         with rasterio.open(path) as file:  # anew, or GDAL's cache would grow with the raster
             if not np.array_equal(file.read(1, window=window), footprints.paint(window)):
                 raise OSError("the raster of unit ids is incomplete")
+        scratch.release()

@@ -3,6 +3,7 @@
 from bisect import bisect_left
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import geopandas as gpd
 import numpy as np
@@ -39,6 +40,13 @@ class Footprints:
         """The runs in order, a few at a time: a continent has too many to copy."""
         return (self.runs[rows] for rows in scratch.batches(len(self.runs), _NUMBERS_PER_RUN))
 
+    @cached_property
+    def last_id(self) -> int:
+        return int(max(runs[:, 3].max() for runs in self.chunks()))
+
+    def count_cells(self) -> int:
+        return int(sum((runs[:, 2] - runs[:, 1]).sum(dtype=np.int64) for runs in self.chunks()))
+
     def in_rows(self, top: int, bottom: int) -> np.ndarray:
         """The runs from the row `top` up to the row `bottom`."""
         first, last = (bisect_left(self.runs[:, 0], row) for row in (top, bottom))
@@ -71,7 +79,7 @@ class Footprints:
 
     def moments(self, ids: np.ndarray) -> np.ndarray:
         """Over each of these units' cells, the mean column, row and sum of their squares."""
-        sums = np.zeros((4, max(runs[:, 3].max() for runs in self.chunks()) + 1))
+        sums = np.zeros((4, self.last_id + 1))
         for runs in self.chunks():
             row, start, stop, unit = runs.T.astype(np.intp, order="C")
             cells, across, down = (stop - start).astype(float), (start + stop) / 2, row + 0.5

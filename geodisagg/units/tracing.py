@@ -9,6 +9,7 @@ import numpy as np
 import shapely
 
 from geodisagg.core.runner import Runner
+from geodisagg.io import scratch
 from geodisagg.io.wkb import Encoded, encode, encode_multipolygons
 from geodisagg.units.footprints import Footprints
 from geodisagg.units.grid import Grid
@@ -42,9 +43,9 @@ class Tracing:
     def _batches(self) -> Iterator[_Batch]:
         runs = self.footprints.runs
         # Each run's unit above its position: this sorts much faster than a stable argsort.
-        keys = runs[:, 3].astype(np.int64)
-        keys <<= 32
-        keys |= np.arange(len(runs), dtype=np.uint32)
+        keys = np.arange(len(runs), dtype=np.int64)
+        for rows in scratch.batches(len(runs), runs.shape[1]):
+            keys[rows] |= runs[rows, 3].astype(np.int64) << 32
         keys.sort()
         starts = np.unique(np.searchsorted(keys, keys[::RUNS_PER_BATCH] >> 32 << 32))
         for start, stop in pairwise([*starts, len(runs)]):

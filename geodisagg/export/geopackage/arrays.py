@@ -7,7 +7,9 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-CHUNK_RUNS = 1 << 20
+from geodisagg.io import scratch
+
+CHUNK_RUNS = 1 << 18
 _RUN_DTYPE = np.dtype("<i4")
 
 
@@ -24,11 +26,12 @@ def pack_runs(runs: np.ndarray) -> pd.DataFrame:
 
 def unpack_runs(chunks: pd.DataFrame) -> np.ndarray:
     """The inverse of `pack_runs`."""
-    runs = np.empty((chunks["runs"].sum(), 4), np.int32)
+    runs = scratch.zeros((4, int(chunks["runs"].sum())), np.int32).T
     for end, count, data in zip(
         chunks["runs"].cumsum(), chunks["runs"], chunks["data"], strict=True
     ):
         runs[end - count : end] = _unpack_chunk(data, count)
+        scratch.release()
     return runs
 
 
@@ -39,6 +42,7 @@ def _pack_chunk(runs: np.ndarray) -> bytes:
     gap = first - np.concatenate([[0], stop[:-1]])
     numbers = np.array([np.diff(row, prepend=0), gap, stop - first, unit], dtype=_RUN_DTYPE)
     planes = numbers.view(np.uint8).reshape(-1, _RUN_DTYPE.itemsize).T
+    scratch.release()
     return zlib.compress(planes.tobytes(), level=3)
 
 

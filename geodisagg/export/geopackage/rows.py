@@ -17,7 +17,7 @@ import pyarrow.compute as pc
 
 from geodisagg.io.wkb import Encoded
 
-_VALUES_AT_ONCE = 32_766  # what SQLite takes in one statement, unless it was built otherwise
+_VALUES_AT_ONCE = 4_000  # few enough to stay in the processor's cache
 _LITTLE_ENDIAN, _EMPTY = 0b1, 0b10000
 _CELL = np.dtype([("id", ">i8"), ("box", ">f4", 4)])
 _NODE_HEAD_BYTES, _ROOT = 4, 1

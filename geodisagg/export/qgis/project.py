@@ -1,6 +1,8 @@
 """The QGIS project of a result: which layers it holds, and how each is drawn."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from xml.etree.ElementTree import Element, SubElement
 from zipfile import ZIP_DEFLATED, ZipFile
@@ -11,7 +13,6 @@ import pandas as pd
 from geodisagg.core.settings import OTHER
 from geodisagg.export.colours import class_labels, complete_colours
 from geodisagg.export.contents import Contents
-from geodisagg.export.deferred import UnitTable
 from geodisagg.export.geopackage.dataframes import FID, GEOMETRY
 from geodisagg.export.geopackage.result_file import read_metadata
 from geodisagg.export.geopackage.series import SHARES
@@ -31,9 +32,6 @@ from geodisagg.export.qgis.document import (
 )
 from geodisagg.export.qgis.legends import (
     DOMINANT,
-    SD_RAMP,
-    SHARE_RAMP,
-    column_ranges,
     dominant_classes,
     fraction_groups,
     in_last_year,
@@ -56,7 +54,7 @@ from geodisagg.export.qgis.styles import (
     rgba,
     single,
 )
-from geodisagg.export.qgis.years import gather, yield_maps
+from geodisagg.export.qgis.years import AllYears, gather, yield_maps
 from geodisagg.io.atomic import replacing
 from geodisagg.units.footprints import Footprints
 
@@ -96,6 +94,18 @@ def write_project(contents: Contents, geopackage: Path) -> None:
     Units without polygons also get the rasters that they are drawn from. Each file is
     replaced only when the new one is complete.
     """
+    prepare_project(contents, geopackage)()
+
+
+def prepare_project(contents: Contents, geopackage: Path) -> Callable[[], None]:
+    """The slow part of `write_project`, which needs no GeoPackage. The call does the rest."""
+    maps = gather(contents) if contents._has_polygons else raster_maps(contents, geopackage)
+    return partial(_finish_project, contents, geopackage, maps)
+
+
+def _finish_project(
+    contents: Contents, geopackage: Path, maps: AllYears | list[Layer | Group]
+) -> None:
     metadata = read_metadata(geopackage)
     own, further = (
         {name: StoredTable(geopackage.name, table) for name, table in metadata[key].items()}
@@ -110,10 +120,10 @@ def write_project(contents: Contents, geopackage: Path) -> None:
     tables = plain_tables([own[name] for name in PLAIN_TABLES] + list(further.values()))
 
     units = own["units"]
-    if "geometry" in units.description:
-        tree += unit_maps(contents, units)
+    if isinstance(maps, AllYears):
+        tree += unit_maps(contents, units, maps)
     else:
-        tree += raster_maps(contents, geopackage)
+        tree += maps
         aliases = class_aliases(class_labels(contents.classes), units.fields)
         tables.insert(0, units.layer("units", None, aliases=aliases))
     tree.append(Group("Tables", tables))
@@ -141,23 +151,23 @@ def plain_tables(tables: list[StoredTable]) -> list[Layer]:
 
 def land_bounds(footprints: Footprints) -> tuple[float, float, float, float]:
     """The extent of the units' cells."""
-    row, start, stop, _ = footprints.runs.T
-    grid = footprints.grid
-    west, north = grid.position(float(start.min()), float(row.min()))
-    east, south = grid.position(float(stop.max()), float(row.max() + 1))
+    ends = np.array([(runs[:, 1].min(), runs[:, 2].max()) for runs in footprints.chunks()])
+    grid, (top, bottom) = footprints.grid, footprints.runs[[0, -1], 0]
+    west, north = grid.position(float(ends.min()), float(top))
+    east, south = grid.position(float(ends.max()), float(bottom + 1))
     return west, south, east, north
 
 
 # Units as polygons
 
 
-def unit_maps(contents: Contents, stored: StoredTable) -> list[Layer | Group]:
+def unit_maps(contents: Contents, stored: StoredTable, years: AllYears) -> list[Layer | Group]:
     """The groups of quantities, standard deviations and shares, and under them the dominant class.
 
     A series keeps priors and standard deviations as fields for its last year only.
     """
-    units, fields, labels = contents._units, stored.fields, class_labels(contents.classes)
-    every_alias, years = class_aliases(labels, fields), gather(contents)
+    fields, labels = stored.fields, class_labels(contents.classes)
+    every_alias = class_aliases(labels, fields)
     yearly = stored if contents.series is None else stored.view(VIEWS[SHARES], dated=True)
 
     def about_unit(table: StoredTable) -> dict[str, str]:
@@ -190,9 +200,6 @@ def unit_maps(contents: Contents, stored: StoredTable) -> list[Layer | Group]:
             title_field=column(fields["unit_id"]),
         )
 
-    def by_fraction(table: pd.DataFrame | UnitTable, name: str, ramp: str) -> Element:
-        return filled(fields[name], column_ranges(table, name, ramp))
-
     shares, deviations = {}, {}
     for name, label in labels.items():
         few = len(labels) <= MOST_CLASSES_ALIASED
@@ -202,8 +209,9 @@ def unit_maps(contents: Contents, stored: StoredTable) -> list[Layer | Group]:
             SD: percent(attribute(fields[f"sd_{name}"])),
             PRIOR: percent(attribute(fields[f"prior_{name}"])),
         }
-        share = by_fraction(years.units, f"share_{name}", SHARE_RAMP)
-        sd = by_fraction(units, f"sd_{name}", SD_RAMP)
+        share, sd = (
+            filled(fields[key], years.ranges[key]) for key in (f"share_{name}", f"sd_{name}")
+        )
         shares[name] = layer(yearly, label, share, aliases, tip)
         deviations[name] = layer(stored, f"{label}: standard deviation", sd, aliases, tip)
 

@@ -87,12 +87,15 @@ def raster_maps(contents: Contents, geopackage: Path) -> list[Layer | Group]:
 
 def thinned(footprints: Footprints, bands: int) -> tuple[Grid, np.ndarray]:
     """A grid within the limits whose cells are whole blocks, and the unit at each one's centre."""
-    fine, runs = footprints.grid, footprints.runs
-    land = int((runs[:, 2] - runs[:, 1]).sum(dtype=np.int64))
+    fine, land = footprints.grid, footprints.count_cells()
     excess = max(fine.rows * fine.columns / MOST_CELLS, land * bands / MOST_VALUES)
     side = math.ceil(math.sqrt(excess))
     down, across = (np.minimum(np.arange(0, n, side) + side // 2, n - 1) for n in fine.shape)
-    ids = np.array([footprints.paint(Window(0, row, fine.columns, 1))[0, across] for row in down])
+    ids = np.empty((len(down), len(across)), np.int32)
+    for some in scratch.batches(len(down), side * fine.columns):
+        ids[some] = [
+            footprints.paint(Window(0, row, fine.columns, 1))[0, across] for row in down[some]
+        ]
     size = fine.cell_width * side, fine.cell_height * side
     return Grid(fine.crs, fine.west, fine.north, *size, len(across), len(down)), ids
 

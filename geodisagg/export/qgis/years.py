@@ -7,7 +7,6 @@ import pandas as pd
 
 from geodisagg.export.colours import class_labels
 from geodisagg.export.contents import Contents
-from geodisagg.export.deferred import UnitTable
 from geodisagg.export.geopackage.series import AMOUNTS
 from geodisagg.export.geopackage.views import VIEWS
 from geodisagg.export.qgis.document import (
@@ -17,7 +16,8 @@ from geodisagg.export.qgis.document import (
     attribute,
     map_tip,
 )
-from geodisagg.export.qgis.styles import amount_ranges, filled
+from geodisagg.export.qgis.legends import SD_RAMP, SHARE_RAMP, column_ranges
+from geodisagg.export.qgis.styles import Range, amount_ranges, filled
 from geodisagg.export.yields import Quantity, amounts_by_class
 
 _MOST_ROWS = 50_000
@@ -26,10 +26,10 @@ _MOST_ROWS = 50_000
 class AllYears(NamedTuple):
     """What the legends must cover, so that a colour means the same in every year.
 
-    ``amounts`` are by quantity and class.
+    ``ranges`` are by column of the units, and ``amounts`` by quantity and class.
     """
 
-    units: pd.DataFrame | UnitTable
+    ranges: dict[str, list[Range]]
     dominant: set[object]
     amounts: dict[Quantity, dict[str, list[pd.DataFrame]]]
 
@@ -51,7 +51,12 @@ def gather(contents: Contents) -> AllYears:
         for quantity, name, rows in amounts_by_class(one):
             amounts[quantity][name].append(part(rows[["per_ha", "land_ha"]], number))
     every = pd.concat(units, ignore_index=True) if units else contents._units
-    return AllYears(every, dominant, amounts)
+    ranges = {
+        f"{kind}_{name}": column_ranges(table, f"{kind}_{name}", ramp)
+        for kind, table, ramp in (("share", every, SHARE_RAMP), ("sd", contents._units, SD_RAMP))
+        for name in contents.classes.index
+    }
+    return AllYears(ranges, dominant, amounts)
 
 
 def yield_maps(
