@@ -111,7 +111,7 @@ def owned_folder(parent: Path) -> Iterator[Path]:
 @contextmanager
 def _locked(folder: Path) -> Iterator[None]:
     """SQLite's lock works alike on every system, and between threads too."""
-    with closing(sqlite3.connect(folder / _LOCK, timeout=0)) as connection:
+    with closing(sqlite3.connect(folder / _LOCK, timeout=0, check_same_thread=False)) as connection:
         connection.execute("PRAGMA journal_mode = OFF")
         connection.execute("BEGIN EXCLUSIVE")
         yield

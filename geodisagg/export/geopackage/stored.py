@@ -33,6 +33,7 @@ READ_AT_ONCE_BYTES = 2**25
 """A file of up to this size is read whole."""
 
 _KINDS = ("share", "prior", "sd")
+_BORROWED: list[ExitStack] = []
 _NO_ROOM = ("SQLITE_FULL", "SQLITE_IOERR_WRITE")
 
 
@@ -94,8 +95,10 @@ def _copied(path: Path, held: ExitStack) -> Path:
 
 
 def _close_in(process: int, held: ExitStack) -> None:
-    if os.getpid() == process:  # a forked process only borrows the copy
+    if os.getpid() == process:
         held.close()
+    else:  # a forked process, where even dropping it would remove the parent's copy
+        _BORROWED.append(held)
 
 
 def read_units(

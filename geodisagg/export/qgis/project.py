@@ -88,22 +88,18 @@ OF_ALL = """sum(abs(allocated_ha - observed_ha)) / (2 * sum(observed_ha)) AS mis
 sum(abs(by_area_ha - observed_ha)) / (2 * sum(observed_ha)) AS misplaced_by_area"""
 
 
-def write_project(contents: Contents, geopackage: Path) -> None:
-    """Write ``NAME.qgz`` beside ``NAME.gpkg``, which must already hold ``contents``.
-
-    Units without polygons also get the rasters that they are drawn from. Each file is
-    replaced only when the new one is complete.
-    """
-    prepare_project(contents, geopackage)()
-
-
 def prepare_project(contents: Contents, geopackage: Path) -> Callable[[], None]:
-    """The slow part of `write_project`, which needs no GeoPackage. The call does the rest."""
+    """Gives the call that writes ``NAME.qgz`` beside ``NAME.gpkg``, once that holds ``contents``.
+
+    The slow part is done at once, and needs no GeoPackage: the legends, or for units without
+    polygons the rasters that they are drawn from. Each file is replaced only when the new one is
+    complete.
+    """
     maps = gather(contents) if contents._has_polygons else raster_maps(contents, geopackage)
-    return partial(_finish_project, contents, geopackage, maps)
+    return partial(_write_project, contents, geopackage, maps)
 
 
-def _finish_project(
+def _write_project(
     contents: Contents, geopackage: Path, maps: AllYears | list[Layer | Group]
 ) -> None:
     metadata = read_metadata(geopackage)

@@ -6,6 +6,7 @@ import gzip
 import pickle
 import sqlite3
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
@@ -75,7 +76,8 @@ def test_exports_and_a_second_file_need_no_whole_table(change, tmp_path, monkeyp
 
 
 def test_a_result_outlives_its_file_and_its_copy_goes_with_it(path, copies):
-    loaded = load(path)
+    with ThreadPoolExecutor(1) as other_thread:
+        loaded = other_thread.submit(load, path).result()
     with closing(sqlite3.connect(path)) as database, database:
         database.execute("DELETE FROM units")
     assert_same_table(loaded.shares, make_result().shares)

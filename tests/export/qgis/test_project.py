@@ -14,7 +14,7 @@ from matplotlib.colors import to_rgb
 from geodisagg.errors import OutputError
 from geodisagg.export.colours import complete_colours
 from geodisagg.export.qgis import rasters
-from geodisagg.export.qgis.project import write_project
+from geodisagg.export.qgis.project import prepare_project
 from geodisagg.export.qgis.styles import NEXT_TO_NOTHING, error_ranges, fraction_ranges
 from tests.export.results import (
     AWKWARD_CLASSES,
@@ -36,7 +36,7 @@ ZONES = ["l'ouest", "01", "1", "unpublished"]
 
 def saved_and_moved(result, folder):
     result.to_geopackage(folder / "first" / "result.gpkg")
-    write_project(result, folder / "first" / "result.gpkg")
+    prepare_project(result, folder / "first" / "result.gpkg")()
     return (folder / "first").rename(folder / "Récolte de l'été") / "result.qgz"
 
 
@@ -215,7 +215,7 @@ def test_a_failed_write_leaves_the_old_project(result, tmp_path, monkeypatch):
 
     monkeypatch.setattr(zipfile.ZipFile, "writestr", full_disk)
     with pytest.raises(OutputError, match="No space"):
-        write_project(result, path.with_suffix(".gpkg"))
+        prepare_project(result, path.with_suffix(".gpkg"))()
     assert path.read_bytes() == before
     assert sorted(file.name for file in path.parent.iterdir()) == ["result.gpkg", "result.qgz"]
 
