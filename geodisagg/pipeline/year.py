@@ -71,7 +71,7 @@ class Mapper:
         # Measure the error that its neighbouring units share, on what it has not seen.
         tested = replace(prior, tables=self.left_out)
         fields = measure_fields(tested, constraints, self.places, notes, self.runner)
-        comparison = Comparison(units, year.validation, list(classes), notes)
+        comparison = Comparison(units, year.validation, list(classes), notes, self.runner)
         forecast = Forecast(self.squares, units, comparison, self.seasons)
 
         # Batch by batch, move the shares as little as possible to meet the totals, and judge them.

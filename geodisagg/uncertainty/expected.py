@@ -35,7 +35,7 @@ class Forecast:
         self._sides, self._comparison, self._seasons = list(squares), comparison, seasons
         fractions = list(squares.values())
         if len(comparison.figures):
-            fractions.append(units.fractions_in(comparison.zones))
+            fractions.append(units.fractions_in(comparison.zones, comparison.runner))
             self._zone_ha = (fractions[-1] @ units.table["area_ha"].to_numpy()).mean()
         self._starts = np.cumsum([0, *(each.shape[0] for each in fractions)])
         self._fractions = sparse.vstack(fractions, format="csc")

@@ -39,7 +39,7 @@ def apportion(
     present = np.unique(region_of[region_of >= 0])
     tasks = (_task(footprints, region_of == k, regions.iloc[k], zones) for k in present)
     found = [(np.empty(0), np.empty(0, dtype=int), np.empty(0, dtype=int))]
-    for pieces in runner.map(_in_region, tasks, "Overlaying zones", len(present)):
+    for pieces in runner.in_order(_in_region, tasks):
         found += pieces
     fraction, zone, unit = map(np.concatenate, zip(*found, strict=True))
     return sparse.csr_array((fraction, (zone, unit - 1)), shape=(len(zones), len(unit_region)))

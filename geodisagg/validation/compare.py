@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from geodisagg.core.notes import Notes
+from geodisagg.core.runner import SERIAL, Runner
 from geodisagg.core.settings import OTHER
 from geodisagg.errors import listing
 from geodisagg.io import scratch
@@ -99,9 +100,14 @@ class Comparison:
     """
 
     def __init__(
-        self, units: Units, tables: list[Figures], classes: list[str], notes: Notes
+        self,
+        units: Units,
+        tables: list[Figures],
+        classes: list[str],
+        notes: Notes,
+        runner: Runner = SERIAL,
     ) -> None:
-        self._units = units
+        self._units, self.runner = units, runner
         self._tables: list[tuple[pd.DataFrame, dict[str, tuple[str, ...]], gpd.GeoSeries]] = []
         polygons = [units.regions.iloc[:0]]
         for number, figures in enumerate(tables, start=1):
@@ -124,7 +130,7 @@ class Comparison:
         self.figures = _stacked([observed[["zone", "class"]] for observed, *_ in self._tables])
 
     def of(self, shares: pd.DataFrame) -> Validation:
-        compared = [_compare(self._units, shares, *table) for table in self._tables]
+        compared = [_compare(self._units, shares, *table, self.runner) for table in self._tables]
         return Validation(_stacked(compared, ["observed_ha", *ESTIMATES]))
 
 
@@ -151,9 +157,10 @@ def _compare(
     observed: pd.DataFrame,
     groups: dict[str, tuple[str, ...]],
     zones: gpd.GeoSeries,
+    runner: Runner,
 ) -> pd.DataFrame:
     area, region = units.table["area_ha"].to_numpy(), pd.factorize(units.table["region"])[0]
-    in_zones = units.fractions_in(zones) @ sparse.diags_array(area)
+    in_zones = units.fractions_in(zones, runner) @ sparse.diags_array(area)
     in_regions = sparse.csr_array((area, (region, np.arange(len(area)))))
     means = sparse.diags_array(1 / in_regions.sum(axis=1)) @ in_regions
     shares = shares if shares.index.equals(units.table.index) else shares.loc[units.table.index]
