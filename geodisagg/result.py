@@ -572,9 +572,14 @@ class Result(Contents):
 
         with replacing_together(folder) as drafts:
             with runner.beside(report_and_legends) as prepared:
-                steps = [
+
+                def finish_project() -> None:
+                    write_project = prepared()
+                    write_project()
+
+                steps: list[Callable[[], None]] = [
                     lambda: write_geopackage(self, drafts / "result.gpkg", runner),
-                    lambda: prepared()(),
+                    finish_project,
                 ]
                 for step in runner.counting(iter(steps), WRITING, len(steps)):
                     step()

@@ -28,6 +28,8 @@ PLANS: dict[str, Plan] = {
         "Fitting local logits": (0.4, 0.5),
         "Predicting": (0.5, 0.55),
         "Adjusting coefficients": (0.55, 0.6),
+        "Estimating totals": (0.55, 0.56),
+        "Following earlier figures": (0.56, 0.57),
         "Reconciling": (0.55, 0.65),
         "Mapping years": (0.65, 0.8),
         WRITING: (0.8, 0.99),

@@ -176,12 +176,13 @@ def test_damaged_entries_are_replaced(folder):
     whole = [entry.read_bytes() for entry in entries]
     flipped = bytearray(whole[0])
     flipped[len(flipped) // 2] ^= 1
-    damaged = [flipped, whole[1][:-1], b"", whole[4], whole[4] + b"more"]
-    for entry, content in zip(entries, damaged, strict=True):
-        entry.write_bytes(content)
-    second = gd.run(quick())
-    assert not reused(second)
-    assert_same(second, first)
+    cut_or_padded = [flipped, whole[1][:-1], b"", whole[3] + b"more"]
+    for damaged in cut_or_padded, whole[::-1]:  # the second are whole, but under other keys
+        for entry, content in zip(entries, damaged, strict=True):
+            entry.write_bytes(content)
+        second = gd.run(quick())
+        assert not reused(second)
+        assert_same(second, first)
     assert reused(gd.run(quick())) == EVERYTHING
 
 
