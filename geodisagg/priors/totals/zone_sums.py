@@ -68,7 +68,8 @@ class ZoneSums:
         A class without a total in some zone is as dense there as where it has one.
         """
         weighed = np.zeros((2, 2, len(self._crops)))  # own or group, hectares or room, class
-        cells = [np.ix_(atoms, self._crops.get_indexer(t.classes)) for t, atoms in self._totals]
+        column = {name: k for k, name in enumerate(self._crops)}
+        cells = [np.ix_(atoms, [column[name] for name in t.classes]) for t, atoms in self._totals]
         for (total, _), cell in zip(self._totals, cells, strict=True):
             in_group = int(len(total.classes) > 1)
             weighed[in_group, :, cell[1].ravel()] += total.area_ha, room[cell].sum()
