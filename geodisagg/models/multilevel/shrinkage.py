@@ -15,7 +15,7 @@ import numpy as np
 from geodisagg.models.multilevel.logit import Logit
 
 _STRIDES = 1, 1, 1, 1, 1, 1, 0.5  # of each round: by the last, most steps jump over the best value
-_FIRST_TOLERANCE, _TOLERANCE, _ADJOINT_TOLERANCE = 1e-2, 1e-3, 0.15
+_TOLERANCE, _ADJOINT_TOLERANCE = 1e-3, 0.15
 _START = np.log(0.1), np.log(0.04), 0.0  # of own, shared and by_class
 _FIRST_STEPS = 0.6, 0.6, 0.25
 _PULLS = 1.0, 1.0, 3.0  # toward the start: with few points, little is learnt and little moves
@@ -59,7 +59,7 @@ class Fold:
         self.shrinkage = shrinkage
 
     def begin(self) -> "Fold":
-        self.solution = self._seen.fit(self.shrinkage.precisions(), _FIRST_TOLERANCE)
+        self.solution = self._seen.fit(self.shrinkage.precisions(), _TOLERANCE)
         shares = np.vstack([self.solution.shares, self._unseen.shares(self.solution.coefficients)])
         likeness = _likeness(shares[:, : len(self._seen.offset)])
         self.shrinkage = replace(self.shrinkage, likeness=likeness)
