@@ -14,7 +14,7 @@ import numpy as np
 
 from geodisagg.models.multilevel.logit import Logit
 
-_STRIDES = 1, 1, 1, 1, 1, 1, 0.5  # of each round: by the last, most steps jump over the best value
+_ROUNDS = 6
 _TOLERANCE, _ADJOINT_TOLERANCE = 1e-3, 0.15
 _START = np.log(0.1), np.log(0.04), 0.0  # of own, shared and by_class
 _FIRST_STEPS = 0.6, 0.6, 0.25
@@ -96,14 +96,14 @@ def cross_validate(
     folds = [Fold(logit, rows, shrinkage) for rows in held_out]
     # A fold's next step is queued as its last ends, so three folds keep two cores busy.
     ready = pool.map(Fold.begin, folds)
-    for stride in _STRIDES:
+    for _ in range(_ROUNDS):
         by_fold = pool.map(Fold.slopes, pool.map(Fold.refit, ready))
         slopes = [sum(parts) for parts in zip(*by_fold, strict=True)]
         # Only signs are used (Rprop): the slopes differ vastly in size, and are inexact.
         for k, setting in enumerate(settings):
             sign = np.sign(slopes[k] + _PULLS[k] * (setting - _START[k]))
             steps[k] *= np.where(sign * signs[k] < 0, 0.5, np.where(signs[k] == 0, 1, 1.1))
-            setting -= stride * sign * steps[k]  # in place, where the folds see it
+            setting -= sign * steps[k]  # in place, where the folds see it
             signs[k] = sign
         ready = iter(folds)
     shrinkage.likeness = np.mean([fold.shrinkage.likeness for fold in folds], axis=0)
