@@ -19,7 +19,7 @@ from geodisagg.core.settings import OTHER
 from geodisagg.pipeline.inputs import read_inputs
 from geodisagg.priors.classifier import features
 from geodisagg.reconciliation import solve
-from geodisagg.validation.compare import Validation, compare_all
+from geodisagg.validation.compare import Comparison, Validation
 
 LEAF_SIZES = (2, 5, 10, 20, 40)
 FEATURE_SHARES = ("sqrt", 0.5, 1.0)
@@ -219,6 +219,5 @@ def hectares_by_region(units, shares):
 
 
 def compared(inputs, shares):
-    return compare_all(
-        inputs.units, inputs.evidence.seasons.harvested(shares), inputs.validation, Notes()
-    )[0]
+    comparison = Comparison(inputs.units, inputs.validation, list(shares), Notes())
+    return comparison.of(inputs.evidence.seasons.harvested(shares))

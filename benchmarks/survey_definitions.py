@@ -21,7 +21,7 @@ from geodisagg.priors.totals.model import legend_of
 from geodisagg.priors.totals.terms import Terms
 from geodisagg.priors.totals.zone_sums import ZoneSums
 from geodisagg.reconciliation import solve
-from geodisagg.validation.compare import compare_all
+from geodisagg.validation.compare import Comparison
 
 TERMS = {
     "one factor for each class": {},
@@ -69,7 +69,7 @@ def compare(inputs: Inputs, survey: pd.DataFrame, watched: list[str]) -> pd.Data
         table = pd.DataFrame(shares / shares.sum(axis=1)[:, None], survey.index, survey.columns)
         prior = Prior(table, table).on_all(inputs.units.table.index).shares
         met = solve(prior, inputs.constraints, variance=None, method="entropy").shares
-        found = compare_all(inputs.units, met, inputs.validation, Notes())[0]
+        found = Comparison(inputs.units, inputs.validation, list(met), Notes()).of(met)
         missed = abs(np.concatenate(left_out) - published).sum() / (2 * published.sum())
         by_class = found.scores["misplaced"][watched].to_dict()
         return {"regions left out": missed, "misplaced": found.misplaced, **by_class}
