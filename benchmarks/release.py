@@ -24,7 +24,8 @@ WORKS = ("italy", "europe", "europe-one-core", "kempen", "kempen-one-core")
 
 
 def install(revision, folder):
-    source = f"git+{CHECKOUT.as_uri()}@{revision}"
+    commit = subprocess.check_output(["git", "rev-parse", revision], cwd=CHECKOUT, text=True)
+    source = f"git+{CHECKOUT.as_uri()}@{commit.strip()}"
     pip = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--target"]
     subprocess.run([*pip, folder, source], check=True)
     return folder
@@ -67,7 +68,7 @@ def main():
         folder = Path(name)
         studies = {"italy": EUROPE.parents[1] / "italy" / "study.toml", "europe": EUROPE}
         studies["kempen"] = with_kempen(folder)
-        for version, revision in ("release", RELEASE), ("now", "HEAD"):
+        for version, revision in ("now", "HEAD"), ("release", RELEASE):
             package = install(revision, folder / version)
             sample = CHECKOUT / "sample_data" / "study.toml"
             rows["sample, fresh install", version] = command(package, "run", sample)
@@ -87,7 +88,7 @@ def main():
                     rows["europe, NUTS 3 intervals", version] = command(
                         package, "aggregate", *arguments
                     )
-    print(pd.DataFrame(rows).T.sort_index().to_string(float_format="{:,.2f}".format))
+            print(pd.DataFrame(rows).T.sort_index().to_string(float_format="{:,.2f}".format))
 
 
 if __name__ == "__main__":
