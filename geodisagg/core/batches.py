@@ -11,6 +11,7 @@ def in_batches(group: np.ndarray, classes: int) -> np.ndarray:
     """Number the units by batch. The batches depend on the study alone, not on the workers."""
     sizes = np.bincount(group) * classes
     count = -(-sizes.sum() // BATCH_VALUES)
+    count += count % 2 * (count > 1)  # an odd one would leave a laptop's second core idle
     middles = sizes.cumsum() - sizes / 2
     return pd.factorize(middles * count // sizes.sum())[0][group]
 

@@ -99,7 +99,7 @@ def disaggregate(study: Study, runner: Runner, use_cache: bool) -> Result:
 
 
 def predict_prior(model: PriorModel, inputs: Inputs, runner: Runner, notes: Notes) -> Prior:
-    return on_all_units(model.predict(inputs.evidence, runner, notes), inputs.evidence)
+    return on_all_units(model.predict(inputs.evidence, runner, notes), inputs.evidence, runner)
 
 
 def refine_prior(
@@ -107,13 +107,14 @@ def refine_prior(
 ) -> Prior:
     refined = model.refine(prior, evidence, runner, own := Notes())
     notes.extend(note for note in own if not (season and note in notes))
-    return on_all_units(refined, evidence)
+    return on_all_units(refined, evidence, runner)
 
 
-def on_all_units(prior: Prior, evidence: Evidence) -> Prior:
+def on_all_units(prior: Prior, evidence: Evidence, runner: Runner) -> Prior:
     """The prior of all units, with response curves in place of the fitted model."""
     if "curves" in prior.tables:
         return prior
     assert evidence.land is not None
-    tables = prior.tables | {"curves": response_curves(evidence, prior)}
-    return replace(prior, tables=tables, predict=None).on_all(evidence.land.table.index)
+    with runner.beside(partial(prior.on_all, evidence.land.table.index)) as padded:
+        tables = prior.tables | {"curves": response_curves(evidence, prior)}
+        return replace(padded(), tables=tables, predict=None)

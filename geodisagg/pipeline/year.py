@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import geopandas as gpd
 import pandas as pd
@@ -55,8 +56,9 @@ class Mapper:
         self.seasons = inputs.evidence.seasons
         self.model = replace(model, tables={})
         self.left_out = {name: table for name, table in model.tables.items() if name == "left_out"}
-        self.places = Places.of_units(inputs.units.footprints, inputs.units.table["cover"])
-        self.squares = squares(inputs.units)
+        with runner.beside(partial(squares, inputs.units)) as cut:
+            self.places = Places.of_units(inputs.units.footprints, inputs.units.table["cover"])
+            self.squares = cut()
         self.settled = self._settled()
         self.amounts = AmountMapper(inputs.quantities, inputs.units, inputs.evidence, model.shares)
 

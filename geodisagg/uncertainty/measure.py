@@ -51,21 +51,9 @@ def measure_fields(
     scales, classes = scales_for(constraints.area.sum()), constraints.classes
     if prior.anchor:
         prior = replace(prior, shares=prior.anchor.before)
-    found = {}
-    if prior.held_out is not None:
-        laws = _laws(_SLOPES, _BY_COVER, scales)
-        likelihood = _of_points(prior.held_out, classes, scales, laws)
-        slopes = np.repeat(_SLOPES - _DEFAULT.slope, len(_BY_COVER)) / _SLOPE_SD
-        source = counted(len(prior.held_out.points), "held-out point")
-        found[source] = _posterior_mean(laws, likelihood, -(slopes**2) / 2)
-    if len(misses := _misses(prior, constraints)):
-        # Zones of about one size cannot tell how the error divides among scales.
-        laws = _laws([_DEFAULT.slope], [_DEFAULT.by_cover], scales)
-        likelihood = _of_totals(misses, prior, constraints, places, scales, laws, runner)
-        if prior.held_out is None and "left_out" not in prior.tables:
-            likelihood[:, _LEVELS < _LEAST_UNCHECKED] = -1e6
-        source = f"{counted(len(misses), 'total')} that the prior had not seen"
-        found[source] = _posterior_mean(laws, likelihood, np.zeros(1))
+    with runner.beside(partial(_on_points, prior.held_out, classes, scales)) as on_points:
+        on_totals = _on_totals(prior, constraints, places, scales, runner)
+        found = on_points() | on_totals
 
     if found:
         # Points cannot show that a survey disagrees with the statistics, nor totals a local error.
@@ -78,6 +66,33 @@ def measure_fields(
         )
     notes.info("uncertainty", f"The error that neighbouring units share {text}.")
     return Fields(places, scales, variance * _remaining(prior.anchor, scales, classes))
+
+
+def _on_points(
+    held_out: HeldOut | None, classes: pd.Index, scales: list[Scale]
+) -> dict[str, np.ndarray]:
+    """The variances, under the name of their evidence if there is any. So too `_on_totals`."""
+    if held_out is None:
+        return {}
+    laws = _laws(_SLOPES, _BY_COVER, scales)
+    likelihood = _of_points(held_out, classes, scales, laws)
+    slopes = np.repeat(_SLOPES - _DEFAULT.slope, len(_BY_COVER)) / _SLOPE_SD
+    source = counted(len(held_out.points), "held-out point")
+    return {source: _posterior_mean(laws, likelihood, -(slopes**2) / 2)}
+
+
+def _on_totals(
+    prior: Prior, constraints: Constraints, places: Places, scales: list[Scale], runner: Runner
+) -> dict[str, np.ndarray]:
+    if not len(misses := _misses(prior, constraints)):
+        return {}
+    # Zones of about one size cannot tell how the error divides among scales.
+    laws = _laws([_DEFAULT.slope], [_DEFAULT.by_cover], scales)
+    likelihood = _of_totals(misses, prior, constraints, places, scales, laws, runner)
+    if prior.held_out is None and "left_out" not in prior.tables:
+        likelihood[:, _LEVELS < _LEAST_UNCHECKED] = -1e6
+    source = f"{counted(len(misses), 'total')} that the prior had not seen"
+    return {source: _posterior_mean(laws, likelihood, np.zeros(1))}
 
 
 def _laws(slopes: Iterable[float], by_cover: Iterable[float], scales: list[Scale]) -> np.ndarray:
