@@ -115,11 +115,13 @@ def read_frame(
         return_fids=True,
     )
     fids = stored[0].to_numpy()
-    present = [column for column in description["columns"] if column["field"] in meta["fields"]]
+    # Older versions of pyogrio also list the fields that were not asked for.
+    read = [field for field in meta["fields"] if fields is None or field in fields]
+    present = [column for column in description["columns"] if column["field"] in read]
     names = [column["name"] for column in present]
     values = [decode_column(stored[column["field"]], column) for column in present]
     known = {column["field"] for column in description["columns"] + description["index"]}
-    for field in meta["fields"]:
+    for field in read:
         if field not in known:
             names.append(field)
             values.append(stored[field].to_pandas())

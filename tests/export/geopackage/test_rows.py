@@ -21,7 +21,11 @@ def test_the_spatial_index_finds_what_shapely_does_also_after_edits(count, tmp_p
     write_frame(path := tmp_path / "boxes.gpkg", "boxes", frame)
 
     info = pyogrio.read_info(path)
-    assert (info["features"], info["total_bounds"]) == (count, tuple(frame.total_bounds))
+    assert info["features"] == count
+    with closing(sqlite3.connect(path)) as database:
+        extent = database.execute("SELECT min_x, min_y, max_x, max_y FROM gpkg_contents").fetchone()
+    assert extent == tuple(frame.total_bounds)
+    assert info["total_bounds"] == pytest.approx(extent, rel=1e-14)  # older GDALs read 15 digits
     assert info["capabilities"]["fast_spatial_filter"]
     assert shapely.to_wkb(gpd.read_file(path).geometry).tolist() == shapely.to_wkb(shapes).tolist()
 
