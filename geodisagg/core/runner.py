@@ -49,6 +49,10 @@ class Runner:
         yield from self.counting(self.in_order(function, tasks), label, total)
         _trim_heaps()
 
+    def for_tasks(self, count: int) -> "Runner":
+        """The runner for so many tasks. An only one is not worth sending anywhere."""
+        return self if count > 1 else SERIAL
+
     def counting(self, outcomes: Iterator[Outcome], label: str, total: int) -> Iterator[Outcome]:
         """Show how many of the outcomes have been taken."""
         return outcomes if self.progress is None else self.progress.track(outcomes, label, total)

@@ -137,7 +137,9 @@ class Mapper:
             (batch, Judging(fields.at(rows), forecast.fractions_at(rows), self.study.uncertainty))
             for rows, batch in zip(cuts.rows, self._batches(cuts, prior, year, steady), strict=True)
         )
-        maps = cuts.runner(self.runner).map(map_batch, tasks, "Reconciling", len(cuts.rows))
+        maps = self.runner.for_tasks(len(cuts.rows)).map(
+            map_batch, tasks, "Reconciling", len(cuts.rows)
+        )
         shares, sd = (scratch.Filling(index, year.constraints.classes) for _ in range(2))
         dominant, balance = [], []
         with in_year(year.year):
@@ -191,7 +193,9 @@ class Mapper:
         prior = self._prior(model, middle, Notes())
         cuts = self._cut(prior, middle)
         batches = self._batches(cuts, prior, middle, None)
-        maps = cuts.runner(self.runner).map(main_season_of, batches, "Reconciling", len(cuts.rows))
+        maps = self.runner.for_tasks(len(cuts.rows)).map(
+            main_season_of, batches, "Reconciling", len(cuts.rows)
+        )
         shares = scratch.from_rows(zip(cuts.rows, maps, strict=True), model.shares.index, permanent)
         return shares / model.shares[permanent].clip(lower=1e-12)
 

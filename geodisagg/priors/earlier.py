@@ -93,7 +93,7 @@ def with_earlier(
         _Batch(prior.at(rows), allowed[rows], area[rows], patch[rows], by_season, seasons)
         for rows in batches
     )
-    runner = runner if batches[1:] else SERIAL
+    runner = runner.for_tasks(len(batches))
     moved = runner.map(_Batch.moved, tasks, "Following earlier figures", len(batches))
 
     summary = _summary(carried, told, land, crops)

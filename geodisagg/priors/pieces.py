@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import pandas as pd
 
-from geodisagg.core.runner import SERIAL, Runner
+from geodisagg.core.runner import Runner
 from geodisagg.io import scratch
 
 Predictor = Callable[[pd.DataFrame, pd.DataFrame], np.ndarray]
@@ -24,7 +24,7 @@ def predict_in_pieces(
     """A table for each array. `predictor_for` some units can leave out what those do not need."""
     pieces = [slice(start, start + _ROWS) for start in range(0, max(len(units), 1), _ROWS)]
     tasks = ((predictor_for(units.iloc[r]), units.iloc[r], layers.iloc[r]) for r in pieces)
-    predicted = (runner if pieces[1:] else SERIAL).map(_predict, tasks, "Predicting", len(pieces))
+    predicted = runner.for_tasks(len(pieces)).map(_predict, tasks, "Predicting", len(pieces))
     tables: list[scratch.Filling] = []
     for rows, arrays in zip(pieces, predicted, strict=True):
         tables = tables or [scratch.Filling(units.index, classes) for _ in arrays]

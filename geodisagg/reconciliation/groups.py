@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from geodisagg.core.batches import in_batches, positions_by_code
-from geodisagg.core.runner import SERIAL, Runner
 from geodisagg.reconciliation.blocks import components, split
 from geodisagg.reconciliation.feasibility import Constraints
 from geodisagg.totals.placement import Total, zones_of
@@ -41,10 +40,6 @@ class Cuts(NamedTuple):
             np.concatenate([start + own for start, own in zip(starts, batch, strict=True)])
             for batch in zip(*self.totals, strict=True)
         ]
-
-    def runner(self, runner: Runner) -> Runner:
-        """The runner for the batches. An only one is not worth sending anywhere."""
-        return runner if self.rows[1:] else SERIAL
 
 
 def linked_groups(region: pd.Series, zones: Iterable[np.ndarray]) -> np.ndarray:

@@ -93,7 +93,9 @@ def in_line_with_totals(
     )
     cuts = Cuts.of(region, [guessed])
     tasks = ((prior.at(rows), levels, free[rows], own) for rows, (own,) in cuts.each([guessed]))
-    divided = cuts.runner(runner).map(_divided, tasks, "Estimating totals", len(cuts.rows))
+    divided = runner.for_tasks(len(cuts.rows)).map(
+        _divided, tasks, "Estimating totals", len(cuts.rows)
+    )
     return prior.replaced_by(zip(cuts.rows, divided, strict=True))
 
 
