@@ -5,7 +5,6 @@ What no survey shows is learned from the totals, in `priors.totals`.
 
 from dataclasses import replace
 from functools import partial
-from itertools import compress
 from typing import Literal
 
 import numpy as np
@@ -15,12 +14,12 @@ from scipy.spatial import KDTree
 from geodisagg.core.notes import Notes
 from geodisagg.core.runner import Runner
 from geodisagg.errors import counted, listing
+from geodisagg.io import scratch
 from geodisagg.models.multilevel.design import Effect, Features
 from geodisagg.models.multilevel.model import MultilevelLogit, fit_multilevel
 from geodisagg.priors.features import Described, Describer
 from geodisagg.priors.interface import Evidence, HeldOut, Prior, PriorModel, named_maps
 from geodisagg.priors.parts import in_parts, mean_of_parts, wide_parts
-from geodisagg.priors.pieces import Predictor, predict_in_pieces
 from geodisagg.priors.totals.prior import legend_prior, totals_prior, with_rare_classes
 from geodisagg.units.tiles import default_tile
 
@@ -76,10 +75,7 @@ def _predict_units(evidence: Evidence, runner: Runner, notes: Notes) -> Prior:
     )
     _note_fit(evidence, model, notes)
 
-    def predict(units: pd.DataFrame, layers: pd.DataFrame) -> list[pd.DataFrame]:
-        near = partial(_predictor_for, describer, model)
-        return predict_in_pieces(near, units, layers, evidence.classes, runner)
-
+    predict = partial(_predict, describer, model, classes, runner)
     shares, variance = predict(evidence.units, evidence.unit_layers)
     tables = {
         "coefficients": _coefficients(model, describer, classes),
@@ -90,19 +86,22 @@ def _predict_units(evidence: Evidence, runner: Runner, notes: Notes) -> Prior:
     return Prior(shares, variance, tables, lambda *places: predict(*places)[0], held_out=held_out)
 
 
-def _predictor_for(describer: Describer, model: MultilevelLogit, units: pd.DataFrame) -> Predictor:
-    """With only the patches that reach these units, so that a task stays small."""
-    xy = units[["x", "y"]].to_numpy(float)
-    near = [patch.holds(xy).any() for patch in model.patches]
-    patches, fits = list(compress(model.patches, near)), list(compress(model.fits, near))
-    return partial(_predict, describer, replace(model, patches=patches, fits=fits))
-
-
 def _predict(
-    describer: Describer, model: MultilevelLogit, units: pd.DataFrame, layers: pd.DataFrame
-) -> np.ndarray:
-    """In the precision of the fit: further digits would only fill the cache."""
-    return model.predict(describer.describe(units, layers)).astype(np.float32)
+    describer: Describer,
+    model: MultilevelLogit,
+    classes: pd.Index,
+    runner: Runner,
+    units: pd.DataFrame,
+    layers: pd.DataFrame,
+) -> list[pd.DataFrame]:
+    """The shares and their variances."""
+    tables = [scratch.Filling(units.index, classes) for _ in range(2)]
+    places = Described(describer, units[["x", "y", "cover"]], layers)
+    for rows, parts in model.predict(places, runner):
+        for table, part in zip(tables, parts, strict=True):
+            # In the precision of the fit: further digits would only fill the cache.
+            table[rows] = np.add(table.values[rows], part, dtype=np.float32)
+    return [filled.table for filled in tables]
 
 
 def _spacing(xy: np.ndarray, tile: float) -> float:

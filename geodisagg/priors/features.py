@@ -1,7 +1,9 @@
 """Describe points and units in the same terms: layers, cover, and what surrounds them."""
 
+from copy import copy
 from dataclasses import dataclass
 from itertools import combinations
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -87,6 +89,13 @@ class Describer:
         blocks = {name: block.astype(np.float32) for name, block in blocks.items()}
         return Features(xy, blocks, codes | {"cover": cover})
 
+    def around(self, places: pd.DataFrame) -> Self:
+        """A describer of these places alone, whose size does not grow with the study."""
+        xy, part = _xy(places), copy(self)
+        part._covers_around = {name: one.around(xy) for name, one in self._covers_around.items()}
+        part._layers_around = self._layers_around.around(xy)
+        return part
+
     def leading_layers(self, layers: pd.DataFrame) -> np.ndarray:
         """The numeric layers' principal components. The last varies most."""
         return self._layer_axes.of(self._scaled(layers)[1])
@@ -106,7 +115,10 @@ class Describer:
 
 @dataclass(frozen=True)
 class Described:
-    """Places that are described only when asked, so that a large survey never is all at once."""
+    """Places that are described only when asked, so that a large survey never is all at once.
+
+    On the way to another process, they leave behind what only other places need.
+    """
 
     describer: Describer
     places: pd.DataFrame
@@ -121,6 +133,9 @@ class Described:
 
     def features(self) -> Features:
         return self.describer.describe(self.places, self.layers)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Described, (self.describer.around(self.places), self.places, self.layers)
 
 
 class _Scale:

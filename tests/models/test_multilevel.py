@@ -6,7 +6,7 @@ from scipy.optimize import minimize
 from scipy.special import log_softmax, softmax
 from sklearn.linear_model import LogisticRegression
 
-from geodisagg.core.runner import open_runner
+from geodisagg.core.runner import SERIAL, open_runner
 from geodisagg.models.multilevel import model, shrinkage
 from geodisagg.models.multilevel.design import Basis, Effect, Features, HalvedDesign
 from geodisagg.models.multilevel.lattice import LocalMeans
@@ -107,13 +107,20 @@ def test_the_held_out_gradient_agrees_with_finite_differences():
         assert slope[place] == pytest.approx((above - below) / 0.04, rel=0.02)
 
 
+def predicted(fitted, features):
+    whole = np.zeros((2, len(features.xy), 3))
+    for rows, part in fitted.predict(features, SERIAL):
+        whole[:, rows] += part
+    return whole
+
+
 @pytest.mark.parametrize("most_in_a_fit", [20_000, 1500])
 def test_a_known_truth_is_recovered_with_honest_errors(most_in_a_fit, monkeypatch):
     monkeypatch.setattr(model, "_MOST_POINTS", most_in_a_fit)
     features, classes, _ = simulate(4000, waves=2)
     fitted = model.fit_multilevel(EFFECTS, features, classes, 3, np.ones(4000), cluster=1)
     elsewhere, _, truth = simulate(2000, waves=2, seed=1)
-    shares, variance = fitted.predict(elsewhere)
+    shares, variance = predicted(fitted, elsewhere)
     assert np.abs(shares - truth).mean() < 0.04
     assert 0.6 < np.sqrt(((shares - truth) ** 2).mean() / variance.mean()) < 1.6
 
@@ -127,7 +134,7 @@ def test_any_number_of_cores_gives_the_same_bits(cluster):
             fit = model.fit_multilevel(
                 EFFECTS, features, classes, 3, np.ones(1500), cluster, runner
             )
-        found.append(fit.predict(features))
+        found.append(predicted(fit, features))
     assert np.isfinite(found[0]).all()
     np.testing.assert_array_equal(*found)
 

@@ -9,6 +9,7 @@ import shapely
 import geodisagg as gd
 from geodisagg.core import batches
 from geodisagg.io import scratch
+from geodisagg.models.multilevel import model as multilevel
 from geodisagg.pipeline import year
 from geodisagg.priors import pieces
 from geodisagg.reconciliation.groups import linked_groups
@@ -33,6 +34,7 @@ def cut_small(monkeypatch):
     monkeypatch.setattr(batches, "BATCH_VALUES", 500)
     monkeypatch.setattr(scratch, "SMALL_BYTES", 20_000)
     monkeypatch.setattr(pieces, "_ROWS", 700)
+    monkeypatch.setattr(multilevel, "_MOST_PLACES", 700)
 
 
 @pytest.mark.parametrize("name", STUDIES)

@@ -1,5 +1,8 @@
 """Square lattices, on which a few numbers describe a smooth surface."""
 
+from copy import copy
+from typing import Self
+
 import numpy as np
 import pandas as pd
 from scipy import sparse
@@ -39,12 +42,20 @@ class LocalMeans:
         self._sums = sums.toarray() if sparse.issparse(sums) else sums
         self._weights = spread.sum(axis=1)
         self._overall = self._sums.sum(axis=0) / weights.sum()
+        self._trace = 1e-9 * self._weights.mean()
 
     def at(self, xy: np.ndarray) -> np.ndarray:
         """The means at each position. With nothing near, they are the overall ones."""
-        near = self._interpolation(xy)
-        trace = 1e-9 * self._weights.mean()
+        near, trace = self._interpolation(xy), self._trace
         return (near @ self._sums + trace * self._overall) / (near @ self._weights + trace)[:, None]
+
+    def around(self, xy: np.ndarray) -> Self:
+        """The same means at these positions, without what only others need."""
+        nodes = self._nodes.get_indexer(pd.unique(corners(xy, self._spacing)[0].ravel()))
+        kept, part = pd.unique(np.append(0, nodes.clip(0))), copy(self)
+        part._nodes, part._sums = self._nodes[kept], self._sums[kept]
+        part._weights = self._weights[kept]
+        return part
 
     def _interpolation(self, xy: np.ndarray) -> sparse.csr_array:
         keys, weights = corners(xy, self._spacing)

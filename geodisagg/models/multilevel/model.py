@@ -1,7 +1,7 @@
 """From points to a fitted multilevel logit, and from that to shares with their variances."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -19,6 +19,7 @@ from geodisagg.models.multilevel.shrinkage import Shrinkage, cross_validate
 _FOLDS = 3
 _TOLERANCE = 2e-4
 _MOST_POINTS = 20_000  # in one fit
+_MOST_PLACES = 12_000  # in one prediction
 _TUNING_BLOCKS = 25
 _MARGIN = 6  # in spacings of the finest effect
 
@@ -66,14 +67,26 @@ class MultilevelLogit:
     null_loss: float
     folds: Folds
 
-    def predict(self, features: Features) -> np.ndarray:
-        """Shares and their variances, each places by classes."""
-        blended = np.zeros((2, len(features.xy), len(self.fits[0].offset)))
-        for patch, fit in zip(self.patches, self.fits, strict=True):
-            weights = patch.weights(features.xy)
-            if len(rows := np.flatnonzero(weights)):
-                blended[:, rows] += weights[rows, None] * fit.predict(features.take(rows))
-        return blended
+    def predict(self, places: Points, runner: Runner) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Some rows at a time, and one patch's part of their shares and of their variances.
+
+        The parts add up to the prediction. So a task needs only one fit, which is large.
+        """
+        xy = places.xy
+        pieces = [
+            (fit, patch, rows)
+            for fit, patch in zip(self.fits, self.patches, strict=True)
+            if len(reached := np.flatnonzero(patch.weights(xy)))
+            for rows in np.array_split(reached, math.ceil(len(reached) / _MOST_PLACES))
+        ]
+        tasks = ((fit, patch, places.take(rows)) for fit, patch, rows in pieces)
+        parts = runner.for_tasks(len(pieces)).map(_predict_part, tasks, "Predicting", len(pieces))
+        return zip((rows for *_, rows in pieces), parts, strict=True)
+
+
+def _predict_part(task: tuple[Fit, Patch, Points]) -> np.ndarray:
+    fit, patch, places = task
+    return (patch.weights(places.xy)[:, None] * fit.predict(places.features())).astype(np.float32)
 
 
 class _Sample(NamedTuple):
