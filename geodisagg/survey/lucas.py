@@ -5,12 +5,13 @@ from typing import NamedTuple, Self
 import numpy as np
 import pandas as pd
 from pydantic import Field, model_validator
-from pyproj import CRS, Transformer
+from pyproj import CRS
 
 from geodisagg.core.notes import Notes
 from geodisagg.core.settings import Settings
 from geodisagg.errors import InputError, listing
 from geodisagg.io.tables import Table
+from geodisagg.units import ground
 
 GRID_CRS = CRS("EPSG:3035")
 
@@ -28,7 +29,7 @@ class Position(NamedTuple):
     def to(self, crs: CRS) -> "Position":
         if crs.equals(self.crs, ignore_axis_order=True):
             return self._replace(crs=crs)
-        transformer = Transformer.from_crs(self.crs, crs, always_xy=True)
+        transformer = ground.transformer(self.crs.srs, crs.srs)
         x, y = transformer.transform(self.x.to_numpy(), self.y.to_numpy())
         return Position(pd.Series(x, self.x.index), pd.Series(y, self.y.index), crs)
 

@@ -11,17 +11,30 @@ from pyproj import CRS, Geod, Transformer
 from geodisagg.io import longitudes
 
 _WGS84 = Geod(ellps="WGS84")
+_DEGREES, _ETRS89 = "EPSG:4326", "EPSG:4258"
 _TOLERATED_DISTORTION = 0.05
 SQUARE_METRES_PER_HECTARE = 10_000
 
 
 @lru_cache(maxsize=64)
 def transformer(source: str, target: str) -> Transformer:
+    """PROJ takes ETRS89 and WGS 84 for the same, but is spared its slow search to find that out."""
+    ends = [CRS(source), CRS(target)]
+    for wgs84, etrs89 in (0, 1), (1, 0):
+        if _is_on(ends[wgs84], _DEGREES) and _is_on(ends[etrs89], _ETRS89):
+            if ends[wgs84].equals(_DEGREES, ignore_axis_order=True):
+                ends[wgs84] = CRS(ends[etrs89].geodetic_crs)
+            return Transformer.from_crs(ends[0], ends[1], always_xy=True, authority="PROJ")
     return Transformer.from_crs(source, target, always_xy=True)
 
 
+def _is_on(crs: CRS, datum: str) -> bool:
+    own = None if crs.is_bound else crs.geodetic_crs
+    return own is not None and own.equals(datum, ignore_axis_order=True)
+
+
 def to_degrees(crs: str) -> Transformer:
-    return transformer(crs, "EPSG:4326")
+    return transformer(crs, _DEGREES)
 
 
 @lru_cache(maxsize=64)
@@ -102,7 +115,7 @@ def middle(shapes: gpd.GeoSeries) -> tuple[float, float]:
 
 def hectares(polygons: gpd.GeoSeries) -> np.ndarray:
     """The true area of each polygon."""
-    target = equal_area_crs("EPSG:4326", *middle(polygons))
+    target = equal_area_crs(_DEGREES, *middle(polygons))
     return reproject(polygons, target).area.to_numpy() / SQUARE_METRES_PER_HECTARE
 
 
@@ -121,7 +134,10 @@ def reproject(polygons: gpd.GeoSeries, crs: str, near: ArrayLike | None = None) 
 
 def _projected(polygons: gpd.GeoSeries, crs: str) -> gpd.GeoSeries:
     longest_edge = 0.2 if polygons.crs.is_geographic else 20_000
-    moved = polygons.segmentize(longest_edge).to_crs(crs)
+    project = transformer(polygons.crs.srs, CRS(crs).srs).transform
+    shapes = shapely.segmentize(polygons.to_numpy(), longest_edge)
+    shapes = shapely.transform(shapes, project, include_z=None, interleaved=False)
+    moved = gpd.GeoSeries(shapes, index=polygons.index, crs=crs)
     if longitudes.in_degrees(crs):
         moved[:] = longitudes.unbroken(moved.to_numpy())
     broken = ~moved.is_valid & np.isfinite(moved.bounds).all(axis="columns")

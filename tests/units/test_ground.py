@@ -4,9 +4,10 @@ import geopandas as gpd
 import numpy as np
 import pytest
 import shapely
-from pyproj import Geod
+from pyproj import Geod, Transformer
 
 import geodisagg as gd
+from geodisagg.units import ground
 from tests.units.landscapes import centres, north_up, patches, study, write_raster
 
 WGS84 = Geod(ellps="WGS84")
@@ -79,3 +80,15 @@ def test_slope_is_per_metre_on_the_ground(tmp_path, crs, transform, rows):
     region = {"A": shapely.box(*transform @ (0, 20), *transform @ (20, 0))}
     units = gd.build_units(study(tmp_path, cover, region, crs, layers=layers))
     np.testing.assert_allclose(units["slope"], 5, rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "other", ["EPSG:4326", "OGC:CRS84", "EPSG:32632", "EPSG:3857", "EPSG:4230", "EPSG:2100"]
+)
+def test_a_transformer_gives_what_proj_finds_by_its_own_search(other):
+    europe = np.array([4.3e6, 5.4e6]), np.array([2.6e6, 1.8e6])
+    expected = Transformer.from_crs("EPSG:3035", other, always_xy=True).transform(*europe)
+    found = ground.transformer("EPSG:3035", other).transform(*europe)
+    np.testing.assert_allclose(found, expected, rtol=1e-12)
+    back = ground.transformer(other, "EPSG:3035").transform(*found)
+    np.testing.assert_allclose(back, europe, atol=0.01)
