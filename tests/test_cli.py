@@ -60,3 +60,13 @@ def test_the_command_line_starts_without_the_numerical_libraries():
     loaded = subprocess.check_output([sys.executable, "-c", probe], text=True).split()
     assert "typer" in loaded
     assert not {"numpy", "pandas", "numba", "pydantic"} & set(loaded)
+
+
+def test_a_default_run_loads_no_slow_library_that_it_can_do_without(sample_copy, tmp_path):
+    probe = "import sys, geodisagg.cli as c; c.app(standalone_mode=False); print(*sys.modules)"
+    run = "run", sample_copy / "study.toml", "-o", tmp_path / "out"
+    loaded = subprocess.check_output([sys.executable, "-c", probe, *run], text=True).split()
+    assert "geodisagg.export.report.page" in loaded
+    needless = {"matplotlib", "formulaic", "libpysal", "openpyxl", "distributed", "pyarrow.parquet"}
+    needless |= {f"scipy.{part}" for part in ("optimize", "interpolate", "ndimage", "stats")}
+    assert not needless & set(loaded)

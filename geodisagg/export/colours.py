@@ -1,14 +1,15 @@
 """A colour and a label for every class."""
 
 import re
+from colorsys import hsv_to_rgb
 from itertools import product
 
 import numpy as np
 import pandas as pd
-from matplotlib.colors import hsv_to_rgb, to_hex, to_rgb
 
 from geodisagg.core.settings import OTHER
 from geodisagg.errors import InputError
+from geodisagg.export.gradients import as_bytes, as_hex
 
 REST_COLOUR = "#d9d9d9"
 # The eye is most sensitive to green and least to red.
@@ -36,7 +37,7 @@ def complete_colours(classes: pd.DataFrame) -> pd.DataFrame:
     customary colour, and each remaining class the one that is farthest from all those in use.
     """
     given = classes["colour"].dropna() if "colour" in classes else {}
-    colours = {name: _as_hex(name, colour) for name, colour in given.items() if colour != ""}
+    colours = {name: _given(name, colour) for name, colour in given.items() if colour != ""}
     if OTHER in classes.index:
         colours.setdefault(OTHER, REST_COLOUR)
     for name in classes.index:
@@ -47,7 +48,11 @@ def complete_colours(classes: pd.DataFrame) -> pd.DataFrame:
     return classes.assign(colour=[colours[name] for name in classes.index])
 
 
-def _as_hex(name: object, colour: str) -> str:
+def _given(name: object, colour: str) -> str:
+    if isinstance(colour, str) and re.fullmatch("#[0-9a-fA-F]{6}", colour):
+        return colour.lower()
+    from matplotlib.colors import to_hex  # Slow to import, and few legends name their colours.
+
     try:
         return to_hex(colour)
     except ValueError:
@@ -65,16 +70,20 @@ def _customary(name: object, taken: set[str]) -> list[str]:
 
 
 def _distinct(count: int, taken: list[str]) -> list[str]:
-    hues = np.linspace(0, 1, max(36, count), endpoint=False)
-    palette = hsv_to_rgb(list(product(hues, (0.65, 0.5, 0.35), (0.9, 0.72, 0.55))))
+    if not count:
+        return []
+    hues = np.linspace(0, 1, max(36, count), endpoint=False).tolist()
+    tones = product(hues, (0.65, 0.5, 0.35), (0.9, 0.72, 0.55))
+    palette = np.array([hsv_to_rgb(*tone) for tone in tones])
+    names = as_hex(np.round(255 * palette).astype(np.uint8))
 
     def distance(colour: str) -> np.ndarray:
-        return (palette - to_rgb(colour)) ** 2 @ CHANNEL_WEIGHTS
+        return (palette - as_bytes([colour]) / 255) ** 2 @ CHANNEL_WEIGHTS
 
-    nearest = np.min([distance(colour) for colour in ["white", *taken]], axis=0)
+    nearest = np.min([distance(colour) for colour in ["#ffffff", *taken]], axis=0)
     chosen = []
     for _ in range(count):
-        chosen.append(to_hex(palette[nearest.argmax()]))
+        chosen.append(names[nearest.argmax()])
         nearest = np.minimum(nearest, distance(chosen[-1]))
     return chosen
 

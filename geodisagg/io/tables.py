@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyarrow.parquet as pq
 
 from geodisagg.core.notes import Notes
 from geodisagg.core.settings import describe
@@ -255,6 +254,8 @@ def _from_file(
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{name} is an old or encrypted workbook. Save it as .xlsx or CSV.")
     if content.startswith(b"PAR1"):
+        import pyarrow.parquet as pq  # Slow to import, and most studies have no such file.
+
         try:
             frame = pd.read_parquet(io.BytesIO(content))
             pq.read_table(io.BytesIO(content)).validate(full=True)  # Its text may not be UTF-8.

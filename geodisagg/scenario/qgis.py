@@ -5,6 +5,7 @@ from xml.etree.ElementTree import Element
 
 import pandas as pd
 
+from geodisagg.export.gradients import ORANGE_RED
 from geodisagg.export.qgis.document import (
     Group,
     Layer,
@@ -27,7 +28,7 @@ from geodisagg.export.qgis.styles import by_class, fill, filled, fraction_ranges
 from geodisagg.scenario.hindcast import CHANGES
 from geodisagg.scenario.outcome import LEVEL, Outcome
 
-CHANGE_RAMP = "OrRd"
+CHANGE_RAMP = ORANGE_RED
 _TABLES = ("notes", "balance", "transitions", "hindcast")
 
 

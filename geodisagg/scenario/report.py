@@ -4,7 +4,6 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
-from matplotlib.colors import Normalize
 
 from geodisagg import __version__
 from geodisagg.export.plotting.canvas import Canvas
@@ -12,6 +11,7 @@ from geodisagg.export.plotting.themes import (
     AMOUNT,
     CHANGE,
     UNCERTAINTY,
+    Scale,
     Theme,
     categories,
     from_zero,
@@ -78,8 +78,8 @@ def _maps(outcome: Outcome, main: pd.Index) -> dict[str, Any]:
         if not shares:
             return []
         every = pd.concat(shares.values(), ignore_index=True).abs()
-        top = from_zero(every, pd.concat([area] * len(shares), ignore_index=True)).vmax or 1
-        scale = Normalize(-top if gradient == CHANGE else 0, top)
+        top = from_zero(every, pd.concat([area] * len(shares), ignore_index=True)).high
+        scale = Scale(-top if gradient == CHANGE else 0, top)
         return [
             painter.picture(Theme(title, values, scale, True, gradient), title)
             for title, values in shares.items()

@@ -8,6 +8,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
+from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.patches import Patch
 from matplotlib.ticker import PercentFormatter
 
@@ -42,7 +43,9 @@ def plot_map(contents: Contents, name: str | None = None, ax: Axes | None = None
         add_legend(ax, [(Patch(color=colour), label) for label, colour in theme.legend])
         return ax
     ax.figure.colorbar(
-        ScalarMappable(theme.scale, theme.ramp),
+        ScalarMappable(
+            Normalize(*theme.scale), LinearSegmentedColormap.from_list("", theme.gradient)
+        ),
         ax=ax,
         shrink=0.6,
         extend="max" if theme.capped else "neither",

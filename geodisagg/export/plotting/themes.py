@@ -1,16 +1,16 @@
 """What a map shows: a value for each unit, and the colours that stand for the values."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from matplotlib.colors import Colormap, LinearSegmentedColormap, Normalize, to_hex, to_rgba_array
 from pandas.api.types import is_bool_dtype, is_numeric_dtype
 
 from geodisagg.errors import InputError, suggestion
 from geodisagg.export.colours import class_labels, complete_colours
 from geodisagg.export.contents import Contents
+from geodisagg.export.gradients import Gradient, along, as_bytes, shades
 
 NO_VALUE = "#b8b8b8"
 AMOUNT = ("#f4f1e4", "#cfe0a0", "#6dba8c", "#268a8d", "#23537f", "#221d4b")
@@ -22,6 +22,13 @@ _LAND_WITHIN_SCALE = 0.995
 _KINDS = {"share": "share", "prior": "prior share", "sd": "standard deviation of the share"}
 
 
+class Scale(NamedTuple):
+    """The values at the two ends of a gradient."""
+
+    low: float
+    high: float
+
+
 @dataclass(frozen=True)
 class Theme:
     """Numbers along ``gradient`` if there is a ``scale``, or else categories in ``colours``.
@@ -31,9 +38,9 @@ class Theme:
 
     title: str
     values: pd.Series
-    scale: Normalize | None = None
+    scale: Scale | None = None
     percent: bool = False
-    gradient: tuple[str, ...] = AMOUNT
+    gradient: Gradient = AMOUNT
     colours: dict[object, str] = field(default_factory=dict)
     labels: dict[Any, str] = field(default_factory=dict)
     legend: list[tuple[str, str]] = field(default_factory=list)
@@ -41,11 +48,7 @@ class Theme:
     @property
     def capped(self) -> bool:
         """Whether some values lie above the end of the scale."""
-        return self.scale is not None and bool(self.values.max() > self.scale.vmax)
-
-    @property
-    def ramp(self) -> Colormap:
-        return LinearSegmentedColormap.from_list("", self.gradient).with_extremes(bad=NO_VALUE)
+        return self.scale is not None and bool(self.values.max() > self.scale.high)
 
     def paint(self, rows: np.ndarray) -> np.ndarray:
         """The RGBA image of positions in the table of units. It is clear where they are -1."""
@@ -53,20 +56,25 @@ class Theme:
 
     def rgba(self) -> np.ndarray:
         """Units x RGBA, in bytes."""
-        if self.scale is not None:
-            return self.ramp(self.scale(self.values.to_numpy()), bytes=True)
-        palette = to_rgba_array([*self.colours.values(), NO_VALUE])
-        codes = pd.Index(list(self.colours), dtype=object).get_indexer(self.values)
-        return np.round(255 * palette).astype(np.uint8)[codes]
+        rgba = np.full((len(self.values), 4), 255, np.uint8)
+        if self.scale is None:
+            codes = pd.Index(list(self.colours), dtype=object).get_indexer(self.values)
+            rgba[:, :3] = as_bytes([*self.colours.values(), NO_VALUE])[codes]
+        else:
+            low, high = self.scale
+            places = (self.values.to_numpy(float) - low) / (high - low)
+            rgba[:, :3] = along(self.gradient, np.where(np.isnan(places), 0, places))
+            rgba[np.isnan(places), :3] = as_bytes([NO_VALUE])
+        return rgba
 
     def stops(self) -> list[tuple[str, str]]:
         """The legend, or even steps along the scale, one for each colour of the gradient."""
         if self.scale is None:
             return self.legend
-        steps = np.linspace(0, 1, len(self.gradient))
-        labels = [self.describe(float(value)) for value in self.scale.inverse(steps)]
+        count = len(self.gradient)
+        labels = [self.describe(float(value)) for value in np.linspace(*self.scale, count)]
         labels[-1] += "+" if self.capped else ""
-        return list(zip(labels, map(to_hex, self.ramp(steps)), strict=True))
+        return list(zip(labels, shades(self.gradient, 0, 1, count), strict=True))
 
     def describe(self, value: Any) -> str:
         if pd.isna(value):
@@ -117,7 +125,7 @@ def column_theme(contents: Contents, column: str) -> Theme:
     values = values.astype(float)
     finite = values[np.isfinite(values)]
     low, high = (finite.min(), finite.max()) if len(finite) else (0, 1)
-    return Theme(str(column), values, Normalize(low, high if high > low else low + 1))
+    return Theme(str(column), values, Scale(low, high if high > low else low + 1))
 
 
 def cover_labels(contents: Contents) -> dict[Any, str]:
@@ -129,9 +137,9 @@ def cover_labels(contents: Contents) -> dict[Any, str]:
 def change_theme(contents: Contents, earlier: Contents, name: str) -> Theme:
     """A class's share minus its share in an earlier year, on a scale centred on no change."""
     change = contents._units[f"share_{name}"] - earlier._units[f"share_{name}"]
-    top = from_zero(change.abs(), contents._units["area_ha"]).vmax or 1
+    top = from_zero(change.abs(), contents._units["area_ha"]).high
     title = class_labels(contents.classes)[name]
-    return Theme(title, change.clip(-top, top), Normalize(-top, top), True, CHANGE)
+    return Theme(title, change.clip(-top, top), Scale(-top, top), True, CHANGE)
 
 
 def yield_theme(contents: Contents, title: str, rows: pd.DataFrame) -> Theme:
@@ -142,10 +150,10 @@ def yield_theme(contents: Contents, title: str, rows: pd.DataFrame) -> Theme:
     low = low if high > 1.01 * low else 0
     step = 10 ** np.floor(np.log10((high - low) / 5))
     low = step * np.floor(low / step)
-    return Theme(title, values, Normalize(low, low + 5 * step * np.ceil((high - low) / 5 / step)))
+    return Theme(title, values, Scale(low, low + 5 * step * np.ceil((high - low) / 5 / step)))
 
 
-def from_zero(values: pd.Series, area: pd.Series) -> Normalize:
+def from_zero(values: pd.Series, area: pd.Series) -> Scale:
     """A scale from zero to a round number, which a few small and extreme units do not stretch."""
     present = values > 0
     top = 1.0
@@ -154,7 +162,7 @@ def from_zero(values: pd.Series, area: pd.Series) -> Normalize:
             values[present], _LAND_WITHIN_SCALE, weights=area[present], method="inverted_cdf"
         )
     ends = np.outer([0.001, 0.01, 0.1], [1, 1.5, 2, 2.5, 3, 4, 5, 6, 7.5]).ravel()
-    return Normalize(0, ends[ends >= top].min(initial=1))
+    return Scale(0, ends[ends >= top].min(initial=1))
 
 
 def categories(

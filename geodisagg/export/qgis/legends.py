@@ -8,12 +8,13 @@ from geodisagg.core.settings import OTHER
 from geodisagg.export.colours import class_labels, complete_colours
 from geodisagg.export.contents import Contents
 from geodisagg.export.deferred import UnitTable
+from geodisagg.export.gradients import PINK_PURPLE, YELLOW_BLUE, Gradient
 from geodisagg.export.qgis.document import Group, Layer
 from geodisagg.export.qgis.styles import Range, fraction_ranges
 from geodisagg.io import scratch
 
 DOMINANT = "Dominant class"
-SHARE_RAMP, SD_RAMP = "YlGnBu", "RdPu"
+SHARE_RAMP, SD_RAMP = YELLOW_BLUE, PINK_PURPLE
 
 
 def fraction_groups(
@@ -32,7 +33,7 @@ def fraction_groups(
     ]
 
 
-def column_ranges(units: pd.DataFrame | UnitTable, name: str, ramp: str) -> list[Range]:
+def column_ranges(units: pd.DataFrame | UnitTable, name: str, ramp: Gradient) -> list[Range]:
     ranges = fraction_ranges(units[name], units["area_ha"], ramp)
     scratch.release()
     return ranges

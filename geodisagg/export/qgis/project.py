@@ -283,7 +283,7 @@ def _labels(field: str) -> Element:
     settings = SubElement(labeling, "settings")
     text = SubElement(settings, "text-style", fieldName=field, fontSize="9", fontWeight="75")
     text.attrib |= {"textColor": rgba(INK), "textOpacity": "1"}
-    halo = {"bufferColor": rgba("white"), "bufferSize": "0.7", "bufferOpacity": "0.85"}
+    halo = {"bufferColor": rgba("#ffffff"), "bufferSize": "0.7", "bufferOpacity": "0.85"}
     SubElement(text, "text-buffer", halo, bufferDraw="1", bufferSizeUnits="MM")
     horizontal = "4"
     SubElement(settings, "placement", placement=horizontal, priority="5")

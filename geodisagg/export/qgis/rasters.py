@@ -12,6 +12,7 @@ from rasterio.windows import Window
 from geodisagg.export.aggregate import by_id
 from geodisagg.export.colours import class_labels
 from geodisagg.export.contents import Contents
+from geodisagg.export.gradients import Gradient
 from geodisagg.export.qgis.document import Group, Layer
 from geodisagg.export.qgis.legends import (
     DOMINANT,
@@ -58,7 +59,7 @@ def raster_maps(contents: Contents, geopackage: Path) -> list[Layer | Group]:
     def layer(name: str, path: Path, *style: Element) -> Layer:
         return Layer(name, f"./{path.name}", "Raster", fine.crs, list(style))
 
-    def fraction(title: str, name: str, ramp: str) -> Layer:
+    def fraction(title: str, name: str, ramp: Gradient) -> Layer:
         ranges = column_ranges(units, name, ramp)
         return layer(title, values, stepped(bands[name], ranges, steps[name]))
 

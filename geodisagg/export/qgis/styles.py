@@ -8,12 +8,18 @@ from xml.etree.ElementTree import Element, SubElement, tostring
 
 import numpy as np
 import pandas as pd
-from matplotlib import colormaps
-from matplotlib.colors import to_hex, to_rgb
 from numpy.typing import ArrayLike
 
 from geodisagg.export.colours import class_labels, complete_colours
 from geodisagg.export.geopackage.dataframes import GEOMETRY, Description
+from geodisagg.export.gradients import (
+    ORANGE_RED,
+    RED_BLUE,
+    YELLOW_BROWN,
+    Gradient,
+    as_bytes,
+    shades,
+)
 
 ALIASES = {"share": "share", "prior": "prior", "sd": "standard deviation"}
 
@@ -58,7 +64,7 @@ def to_xml(root: Element) -> str:
 
 
 def rgba(colour: str) -> str:
-    return ",".join(str(round(255 * part)) for part in (*to_rgb(colour), 1))
+    return ",".join(map(str, [*as_bytes([colour])[0], 255]))
 
 
 def fill(colour: str) -> Element:
@@ -220,7 +226,7 @@ def class_aliases(labels: Mapping[object, str], fields: Mapping[str, str]) -> di
 # Legend ranges with round breaks
 
 
-def fraction_ranges(values: ArrayLike, area: ArrayLike, ramp: str) -> list[Range]:
+def fraction_ranges(values: ArrayLike, area: ArrayLike, ramp: Gradient) -> list[Range]:
     """Ranges from 0 to 1, cut at quantiles of value x area.
 
     Most units hold next to none of a crop. Weighting them by its hectares puts the breaks where it
@@ -235,8 +241,8 @@ def fraction_ranges(values: ArrayLike, area: ArrayLike, ramp: str) -> list[Range
     # Rounded down, so that a class with one share everywhere is not all grey.
     below = np.searchsorted(running, running[-1] * np.array(MASS_QUANTILES)) - 1
     breaks = ROUND_NUMBERS[np.unique(below.clip(0))].tolist()
-    shades = colormaps[ramp](np.linspace(0.95, 0.15, len(breaks))[::-1])
-    return _percent_ranges(breaks, [NEXT_TO_NOTHING, *map(to_hex, shades)], 1.0 + 1e-6)
+    colours = shades(ramp, 0.95, 0.15, len(breaks))[::-1]
+    return _percent_ranges(breaks, [NEXT_TO_NOTHING, *colours], 1.0 + 1e-6)
 
 
 def amount_ranges(per_ha: pd.Series, hectares: pd.Series, unit: str) -> list[Range]:
@@ -245,15 +251,15 @@ def amount_ranges(per_ha: pd.Series, hectares: pd.Series, unit: str) -> list[Ran
         return [(0.0, UNBOUNDED, f"0 {unit}", NEXT_TO_NOTHING)]
     cuts = np.quantile(per_ha, AMOUNT_QUANTILES, weights=hectares, method="inverted_cdf")
     breaks = sorted({float(f"{cut:.2g}") for cut in cuts})
-    shades = colormaps["YlOrBr"](np.linspace(0.1, 0.95, len(breaks) + 1))
+    colours = shades(YELLOW_BROWN, 0.1, 0.95, len(breaks) + 1)
     labels = _labels([f"{cut:,g}" for cut in breaks], f" {unit}")
-    return _ranges([0.0, *breaks, UNBOUNDED], labels, list(map(to_hex, shades)))
+    return _ranges([0.0, *breaks, UNBOUNDED], labels, colours)
 
 
 def misplaced_ranges() -> list[Range]:
     """The same for every result, so that two can be compared."""
-    shades = colormaps["OrRd"](np.linspace(0.05, 0.95, len(MISPLACED_BREAKS) + 1))
-    return _percent_ranges(MISPLACED_BREAKS, list(map(to_hex, shades)), UNBOUNDED)
+    colours = shades(ORANGE_RED, 0.05, 0.95, len(MISPLACED_BREAKS) + 1)
+    return _percent_ranges(MISPLACED_BREAKS, colours, UNBOUNDED)
 
 
 def error_ranges(errors: ArrayLike) -> list[Range]:
@@ -267,8 +273,8 @@ def error_ranges(errors: ArrayLike) -> list[Range]:
     labels = [f"{side} too few" for side in reversed(sides)]
     labels += [f"within {steps[0]:,} ha", *(f"{side} too many" for side in sides)]
     ends = [-UNBOUNDED, *(-step for step in reversed(steps)), *steps, UNBOUNDED]
-    shades = colormaps["RdBu"](np.linspace(0.1, 0.9, len(labels)))
-    return _ranges(ends, labels, list(map(to_hex, shades)))
+    colours = shades(RED_BLUE, 0.1, 0.9, len(labels))
+    return _ranges(ends, labels, colours)
 
 
 def _round(value: float) -> float:

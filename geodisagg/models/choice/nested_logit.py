@@ -5,8 +5,8 @@ from functools import cached_property
 from itertools import combinations_with_replacement
 
 import numpy as np
+import scipy
 from scipy.linalg import block_diag, solve_triangular
-from scipy.optimize import minimize
 
 from geodisagg.core.notes import Notes
 from geodisagg.errors import listing
@@ -308,7 +308,7 @@ def _minimise(objective: _Objective, start: np.ndarray, free: int) -> np.ndarray
 
     if not free:
         return start
-    found = minimize(
+    found = scipy.optimize.minimize(
         value,
         start[:free],
         jac=True,

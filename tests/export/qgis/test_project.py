@@ -14,6 +14,7 @@ from matplotlib.colors import to_rgb
 from geodisagg.errors import OutputError
 from geodisagg.export.colours import complete_colours
 from geodisagg.export.qgis import rasters
+from geodisagg.export.qgis.legends import SHARE_RAMP
 from geodisagg.export.qgis.project import prepare_project
 from geodisagg.export.qgis.styles import NEXT_TO_NOTHING, error_ranges, fraction_ranges
 from tests.export.results import (
@@ -223,7 +224,7 @@ def test_a_failed_write_leaves_the_old_project(result, tmp_path, monkeypatch):
 @pytest.mark.parametrize("largest", [1.0, 0.01, 1e-4])
 def test_breaks_follow_the_class(largest):
     shares = largest * np.random.default_rng(0).beta(0.1, 2, 5000)
-    ranges = fraction_ranges(shares, np.ones(5000), "Greens")
+    ranges = fraction_ranges(shares, np.ones(5000), SHARE_RAMP)
     ends = [ranges[0][0], *(upper for _, upper, _, _ in ranges)]
     held, _ = np.histogram(shares, ends, weights=shares / shares.sum())
     assert held.sum() == pytest.approx(1)
@@ -234,7 +235,7 @@ def test_breaks_follow_the_class(largest):
 
 @pytest.mark.parametrize("share", [0.0, 1e-12, 0.2, 1.0])
 def test_one_share_everywhere_is_grey_only_if_next_to_nothing(share):
-    ranges = fraction_ranges([share] * 3, [1, 2, 3], "Greens")
+    ranges = fraction_ranges([share] * 3, [1, 2, 3], SHARE_RAMP)
     colour = next(colour for lower, upper, _, colour in ranges if lower <= share <= upper)
     assert (colour == NEXT_TO_NOTHING) == (share < 1e-6)
 
