@@ -1,15 +1,14 @@
 """The large parts of a result, which are read or built only when they are asked for."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from threading import Lock
 from typing import Any, Generic, TypeVar
 
 import geopandas as gpd
 import pandas as pd
 
-from geodisagg.core.runner import Runner
-from geodisagg.io.wkb import Encoded
+from geodisagg.io.wkb import Outlines
 from geodisagg.units.tracing import Tracing
 
 Value = TypeVar("Value")
@@ -63,8 +62,8 @@ class UnitTable(Deferred[pd.DataFrame]):
         self._original: pd.DataFrame | None = None
 
     @abstractmethod
-    def outlines(self, runner: Runner) -> Iterator[Encoded]:
-        """The polygons, a batch of rows at a time."""
+    def outlines(self, most: int) -> Outlines:
+        """The polygons, at most so many rows at a time."""
 
     @abstractmethod
     def _select(self, names: list[str]) -> pd.DataFrame: ...
@@ -95,8 +94,8 @@ class TracedUnits(UnitTable):
         super().__init__(table.index, table.columns, tracing.footprints.grid.crs)
         self._table, self._tracing = table, tracing
 
-    def outlines(self, runner: Runner) -> Iterator[Encoded]:
-        return self._tracing.encoded(runner)
+    def outlines(self, most: int) -> Outlines:
+        return self._tracing.outlines(most)
 
     def _select(self, names: list[str]) -> pd.DataFrame:
         return self._table[names]
@@ -111,8 +110,8 @@ class _OtherYear(UnitTable):
         super().__init__(units.index, units.columns.union(changed.columns, sort=False), units.crs)
         self._units, self._changed = units, changed
 
-    def outlines(self, runner: Runner) -> Iterator[Encoded]:
-        return self._units.outlines(runner)
+    def outlines(self, most: int) -> Outlines:
+        return self._units.outlines(most)
 
     def _select(self, names: list[str]) -> pd.DataFrame:
         same = self._units[[name for name in names if name not in self._changed]]

@@ -12,7 +12,6 @@ import pyarrow as pa
 from pyarrow import csv
 from pyproj import CRS
 
-from geodisagg.core.runner import SERIAL
 from geodisagg.errors import InputError, listing
 from geodisagg.export.contents import Contents
 from geodisagg.export.deferred import UnitTable
@@ -49,7 +48,7 @@ def _write_in_batches(units: UnitTable, path: Path) -> None:
     plain = schema = pa.Schema.from_pandas(table, preserve_index=False)
     if units.crs:
         schema = _with_geometry(plain, units)
-        shapes = chain.from_iterable(batch.wkb.tolist() for batch in units.outlines(SERIAL))
+        shapes = chain.from_iterable(make().wkb.tolist() for _, make in units.outlines(len(units)))
     with ParquetWriter(path, schema) as file:
         for _, rows in scratch.by_rows(table):
             columns = pa.Table.from_pandas(rows, plain, preserve_index=False).columns
@@ -61,7 +60,7 @@ def _write_in_batches(units: UnitTable, path: Path) -> None:
 
 def _with_geometry(schema: pa.Schema, units: UnitTable) -> pa.Schema:
     """GeoParquet 1.0. The extent comes before the rows, and so takes a pass of its own."""
-    bounds = np.concatenate([batch.bounds for batch in units.outlines(SERIAL)])
+    bounds = np.concatenate([make().bounds for _, make in units.outlines(len(units))])
     column = {
         "encoding": "WKB",
         "geometry_types": ["MultiPolygon"],

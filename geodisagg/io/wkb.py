@@ -1,5 +1,7 @@
 """Geometries as well-known binary (WKB) in Arrow arrays, which hold no Python objects."""
 
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +18,16 @@ class Encoded(NamedTuple):
 
     wkb: pa.LargeBinaryArray
     bounds: np.ndarray
+
+
+Outlines = Iterator[tuple[slice, Callable[[], Encoded]]]
+"""Batches of a table's rows, in order, each with a call that pickles and gives its geometries."""
+
+
+def in_batches(shapes: np.ndarray, most: int) -> Outlines:
+    for start in range(0, len(shapes), most):
+        rows = slice(start, min(start + most, len(shapes)))
+        yield rows, partial(encode, shapes[rows])
 
 
 def encode(shapes: np.ndarray) -> Encoded:

@@ -11,7 +11,6 @@ import pytest
 import shapely
 
 from geodisagg import load
-from geodisagg.core.runner import open_runner
 from geodisagg.export.deferred import TracedUnits
 from geodisagg.io.wkb import encode
 from geodisagg.units import tracing
@@ -34,9 +33,10 @@ def test_batches_are_encoded_as_shapely_encodes_the_whole(monkeypatch):
     shapes = traced.shapes()
     assert shapes[3] == outline and shapely.get_num_interior_rings(shapes[0].geoms).any()
     monkeypatch.setattr(tracing, "RUNS_PER_BATCH", 200)
-    with open_runner(2, None) as runner:
-        batches = list(traced.encoded(runner))
-    assert len(batches) > 1
+    rows, batches = zip(*((rows, make()) for rows, make in traced.outlines(2)), strict=True)
+    assert rows == (slice(0, 1), slice(1, 3), slice(3, 4))  # the first unit alone has over 200 runs
+    monkeypatch.undo()
+    assert [rows for rows, _ in traced.outlines(3)] == [slice(0, 3), slice(3, 4)]
     assert [wkb for batch in batches for wkb in batch.wkb] == list(encode(shapes).wkb)
     assert np.array_equal(np.concatenate([b.bounds for b in batches]), shapely.bounds(shapes))
 

@@ -9,8 +9,8 @@ keys, but never change what one means.
 import json
 import re
 import warnings
-from collections.abc import Iterable
-from itertools import islice
+from collections.abc import Callable, Iterable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -25,12 +25,13 @@ from pyproj import CRS
 
 from geodisagg.core.runner import SERIAL, Runner
 from geodisagg.export.deferred import UnitTable
-from geodisagg.export.geopackage.rows import Geometries, as_values, filling, insert
+from geodisagg.export.geopackage.parcels import Column
+from geodisagg.export.geopackage.rows import Batch, append, filling
 from geodisagg.io import scratch
-from geodisagg.io.wkb import Encoded, encode
+from geodisagg.io.wkb import Outlines, in_batches
 
 FID, GEOMETRY = "fid", "geom"
-BATCH_ROWS = 16_384
+BATCH_ROWS = 2**15
 
 Description = dict[str, Any]
 
@@ -56,12 +57,18 @@ ENCODING_OF_OBJECTS = {
 # SQL cannot hold some of these, and GDAL and QGIS do not quote the others everywhere.
 UNSAFE = re.compile(r'["\x00-\x1f]')
 
+_PLAIN = ("float64", "float32", "int64", "int32", "bool")
 _SET_COUNT = "UPDATE gpkg_ogr_contents SET feature_count = ? WHERE table_name = ?"
 _MAY_HAVE_Z = "UPDATE gpkg_geometry_columns SET z = 2 WHERE table_name = ?"
 
 
 def write_frame(
-    path: Path, table: str, frame: pd.DataFrame, empty_as: str = "Unknown", after: int = 0
+    path: Path,
+    table: str,
+    frame: pd.DataFrame,
+    empty_as: str = "Unknown",
+    after: int = 0,
+    runner: Runner = SERIAL,
 ) -> Description:
     """Add a table to a GeoPackage and return its description.
 
@@ -71,12 +78,11 @@ def write_frame(
     description, fields = _describe(table, frame)
     description["rows"] += after
     if not (geometry := description.get("geometry")):
-        _write_rows(path, description, fields, after)
+        _write_rows(path, description, fields, runner, after)
         return description
     shapes, geometry["promoted"] = _to_multipolygons(frame.geometry.to_numpy())
-    batches = (encode(shapes[at : at + BATCH_ROWS]) for at in range(0, len(shapes), BATCH_ROWS))
     kind = _geometry_type(shapes) or empty_as
-    _write_rows(path, description, fields, after, batches, kind)
+    _write_rows(path, description, fields, runner, after, partial(in_batches, shapes), kind)
     if kind == "Unknown" and shapely.has_z(shapes).any():
         with filling(path, table) as database:
             database.execute(_MAY_HAVE_Z, [table])
@@ -87,7 +93,7 @@ def write_units(path: Path, table: str, units: UnitTable, runner: Runner = SERIA
     """`write_frame` of the whole table, whose polygons pass through a batch at a time."""
     description, fields = _describe(table, units[list(units.columns)])
     if units.crs is None:
-        _write_rows(path, description, fields)
+        _write_rows(path, description, fields, runner)
         return description
     description["geometry"] = {
         "name": "geometry",
@@ -95,7 +101,7 @@ def write_units(path: Path, table: str, units: UnitTable, runner: Runner = SERIA
         "crs": CRS(units.crs).to_wkt(),
         "promoted": [],
     }
-    _write_rows(path, description, fields, 0, units.outlines(runner), "MultiPolygon")
+    _write_rows(path, description, fields, runner, 0, units.outlines, "MultiPolygon")
     return description
 
 
@@ -217,30 +223,48 @@ def _write_rows(
     path: Path,
     description: Description,
     fields: list[tuple[Description, pd.Series]],
+    runner: Runner,
     after: int = 0,
-    shapes: Iterable[Encoded] = (),
+    outlines: Callable[[int], Outlines] | None = None,
     geometry_type: str | None = None,
 ) -> None:
     """The rows a few at a time, so that a large table is never copied whole."""
     table, count = description["table"], description["rows"] - after
     if not after:
         _create(path, description, geometry_type)
-    step = min(BATCH_ROWS, scratch.SMALL_BYTES // (8 * len(fields) + 8) + 1)
+    step = rows_at_once(len(fields))
+    plain = ((slice(at, min(at + step, count)), None) for at in range(0, count, step))
+    # Plain numbers need no encoding, and NumPy slices them much faster than pandas does.
+    columns = [
+        (
+            column,
+            values.to_numpy()
+            if column["dtype"] in _PLAIN and "categories" not in column
+            else values.array,
+        )
+        for column, values in fields
+    ]
+    batches = (
+        Batch(rows, partial(_encoded, [(one, values[rows]) for one, values in columns]), shapes)
+        for rows, shapes in (outlines(step) if outlines else plain)
+    )
     with filling(path, table) as database:
-        geometries = Geometries(database, table, shapes) if geometry_type else None
-        blobs = iter(geometries or ())
-        for start in range(0, count, step):
-            rows = slice(start, min(start + step, count))
-            batch = {FID: np.arange(rows.start, rows.stop) + after + 1}
-            for column, values in fields:
-                batch[column["field"]] = as_values(encode_column(values.iloc[rows], column))
-            if geometries:
-                batch[GEOMETRY] = np.fromiter(islice(blobs, step), object, len(batch[FID]))
-            insert(database, table, batch, len(batch[FID]))
-            scratch.release()
-        if geometries:
-            geometries.index()
+        append(database, table, batches, after, runner.for_tasks(-(-count // step)))
         database.execute(_SET_COUNT, [description["rows"], table])
+
+
+def rows_at_once(fields: int) -> int:
+    """Several batches are under way at once, so each is a part of the usual size."""
+    return min(BATCH_ROWS, scratch.SMALL_BYTES // 4 // (8 * fields + 8) + 1)
+
+
+def _encoded(columns: list[tuple[Description, Any]]) -> list[Column]:
+    return [
+        values
+        if isinstance(values, np.ndarray)
+        else encode_column(pd.Series(values, dtype=values.dtype, copy=False), column)
+        for column, values in columns
+    ]
 
 
 def _create(path: Path, description: Description, geometry_type: str | None) -> None:

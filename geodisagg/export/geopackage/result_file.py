@@ -123,16 +123,20 @@ def _write(contents: Contents, path: Path, runner: Runner) -> None:
         if isinstance(units := contents._units, UnitTable):
             own = {"units": write_units(path, "units", units, runner)}
         else:
-            own = {"units": write_frame(path, "units", units, GEOMETRY_TYPES["units"])}
+            own = {
+                "units": write_frame(path, "units", units, GEOMETRY_TYPES["units"], runner=runner)
+            }
         frames = {name: getattr(contents, name) for name in FRAMES if name not in own}
         frames[NOTES] = pd.DataFrame(list(contents.notes), columns=list(Note._fields))
         frames |= packed()
     for name, frame in frames.items():
-        own[name] = write_frame(path, name, frame, GEOMETRY_TYPES.get(name, "Unknown"))
-    own |= write_years(contents, path)
+        own[name] = write_frame(
+            path, name, frame, GEOMETRY_TYPES.get(name, "Unknown"), runner=runner
+        )
+    own |= write_years(contents, path, runner)
     wanted = [RESERVED_PREFIX.sub("table_", name) for name in contents.tables]
     further = {
-        name: write_frame(path, table, contents.tables[name])
+        name: write_frame(path, table, contents.tables[name], runner=runner)
         for name, table in zip(contents.tables, storable_names(wanted, OWN_TABLES), strict=True)
     }
     entries: dict[str, object] = {

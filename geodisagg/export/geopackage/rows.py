@@ -1,171 +1,145 @@
 """Fill a table that GDAL has made, and its spatial index, straight through SQLite.
 
-GDAL would parse every geometry again and hold the GIL throughout, so that nothing else could be
-written meanwhile. The layouts here are those of the GeoPackage standard and of SQLite's R*Tree.
+GDAL would parse every geometry again and hold the GIL throughout. Here tasks pack the rows as
+parcels, and this process only appends those.
 """
 
-import math
 import sqlite3
 import struct
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager
+from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from geodisagg.core.runner import Runner
+from geodisagg.export.geopackage import parcels
+from geodisagg.export.geopackage.parcels import Column
+from geodisagg.export.geopackage.spatial_index import boxes_around, tree_rows
+from geodisagg.io import scratch
 from geodisagg.io.wkb import Encoded
 
-_VALUES_AT_ONCE = 4_000  # few enough to stay in the processor's cache
 _LITTLE_ENDIAN, _EMPTY = 0b1, 0b10000
-_CELL = np.dtype([("id", ">i8"), ("box", ">f4", 4)])
-_NODE_HEAD_BYTES, _ROOT = 4, 1
+_INDEX_ROWS_AT_ONCE = 2**16
+_SET_EXTENT = (
+    "UPDATE gpkg_contents SET min_x = ?, min_y = ?, max_x = ?, max_y = ? WHERE table_name = ?"
+)
+
+
+class Batch(NamedTuple):
+    """Rows by their positions, and the calls that give their fields and their geometries."""
+
+    rows: slice
+    fields: Callable[[], Sequence[Column]]
+    shapes: Callable[[], Encoded] | None
+
+
+class _Packed(NamedTuple):
+    parcels: list[np.ndarray]
+    ids: np.ndarray  # of the rows that have a place
+    boxes: np.ndarray
+    extent: list[float]
 
 
 @contextmanager
 def filling(path: Path, table: str) -> Iterator[sqlite3.Connection]:
     """A draft, without the table's triggers for now. It needs no journal: a failure discards it."""
-    with closing(sqlite3.connect(path)) as database:
-        database.executescript("PRAGMA synchronous = OFF; PRAGMA journal_mode = OFF; BEGIN")
+    with closing(sqlite3.connect(path, isolation_level=None)) as database:
+        database.executescript(
+            "PRAGMA synchronous = OFF; PRAGMA journal_mode = OFF; PRAGMA secure_delete = OFF; "
+            "ATTACH ':memory:' AS arrived"
+        )
         triggers = database.execute(
             "SELECT name, sql FROM sqlite_master WHERE type = 'trigger' AND tbl_name = ?", [table]
         ).fetchall()
-        for name, _ in triggers:
-            database.execute(f'DROP TRIGGER "{name}"')
+        database.executescript("".join(f'DROP TRIGGER "{name}";' for name, _ in triggers))
         yield database
-        for _, statement in triggers:
-            database.execute(statement)
-        database.commit()
+        database.executescript("".join(f"{statement};" for _, statement in triggers))
 
 
-def insert(
-    database: sqlite3.Connection, table: str, columns: dict[str, np.ndarray], count: int
+def append(
+    database: sqlite3.Connection, table: str, batches: Iterable[Batch], after: int, runner: Runner
 ) -> None:
-    """Add ``count`` rows, many in each statement. None and NaN become NULL."""
-    most = min(database.getlimit(sqlite3.SQLITE_LIMIT_VARIABLE_NUMBER), _VALUES_AT_ONCE)
-    step, row = max(most // len(columns), 1), f"({','.join('?' * len(columns))})"
-    fields = ",".join(f'"{name}"' for name in columns)
-    # The real numbers become objects all at once, in the order in which they are needed.
-    reals, others = np.zeros((count, len(columns)), order="F"), {}
-    for position, values in enumerate(columns.values()):
-        if values.dtype.kind == "f":
-            reals[:, position] = values
-        else:
-            others[position] = values
-    for start in range(0, count, step):
-        cells = reals[start : start + step].ravel().tolist()
-        for position, values in others.items():
-            cells[position :: len(columns)] = values[start : start + step].tolist()
-        rows = ",".join([row] * min(step, count - start))
-        database.execute(f'INSERT INTO "{table}" ({fields}) VALUES {rows}', cells)
+    """Add the rows to the ``after`` that are there. A table with geometry is filled only once."""
+    entry = database.execute(
+        "SELECT column_name, srs_id FROM gpkg_geometry_columns WHERE table_name = ?", [table]
+    ).fetchone()
+    field, srs = entry or (None, None)
+    pack, placed = partial(_pack, _types(database, table), after + 1, srs), []
+    for packed in runner.in_order(pack, batches):
+        _unpack(database, table, packed.parcels)
+        scratch.release()
+        if len(packed.ids):
+            placed.append(packed[1:])
+    if placed:
+        ids, boxes, extents = zip(*placed, strict=True)
+        extent = [*np.min(extents, axis=0)[:2].tolist(), *np.max(extents, axis=0)[2:].tolist()]
+        database.execute(_SET_EXTENT, [*extent, table])
+        _index(database, f"rtree_{table}_{field}", np.concatenate(ids), np.vstack(boxes), runner)
 
 
-def as_values(array: pa.Array) -> np.ndarray:
-    """What `insert` takes. NumPy would turn whole numbers with gaps into real ones."""
-    if pa.types.is_boolean(array.type):
-        array = array.cast(pa.int64())
-    if pa.types.is_integer(array.type) and array.null_count:
-        values = array.fill_null(0).to_numpy().astype(object)
-        values[array.is_null().to_numpy(zero_copy_only=False)] = None
-        return values
-    return array.to_numpy(zero_copy_only=False)
+def _types(database: sqlite3.Connection, table: str) -> list[str]:
+    """Those of the columns after the key."""
+    found = database.execute("SELECT type FROM pragma_table_info(?)", [table]).fetchall()
+    if not found:
+        raise OSError(f"table '{table}' is missing")
+    return [kind for (kind,) in found[1:]]
 
 
-class Geometries:
-    """A table's geometries as it stores them, and afterwards its extent and spatial index.
-
-    Each goes without the optional envelope, which the index holds too.
-    """
-
-    def __init__(self, database: sqlite3.Connection, table: str, batches: Iterable[Encoded]):
-        self._database, self._table, self._batches = database, table, batches
-        self._bounds = [np.empty((0, 4))]
-        entry = database.execute(
-            "SELECT column_name, srs_id FROM gpkg_geometry_columns WHERE table_name = ?", [table]
-        ).fetchone()
-        if entry is None:  # GDAL enters it on closing the file, where a full disk raises no error
-            raise OSError(f"table '{table}' is incomplete")
-        self._field, self._srs = entry
-
-    def __iter__(self) -> Iterator[bytes | None]:
-        usual, empty, nothing = (
-            pa.scalar(head, pa.large_binary())
-            for head in (self._head(_LITTLE_ENDIAN), self._head(_LITTLE_ENDIAN | _EMPTY), b"")
-        )
-        for wkb, bounds in self._batches:
-            self._bounds.append(bounds)
-            heads = pc.if_else(np.isnan(bounds[:, 0]), empty, usual)
-            yield from as_values(pc.binary_join_element_wise(heads, wkb, nothing))
-
-    def _head(self, flags: int) -> bytes:
-        return struct.pack("<2sBBi", b"GP", 0, flags, self._srs)
-
-    def index(self) -> None:
-        bounds = np.concatenate(self._bounds)
-        rows = np.flatnonzero(~np.isnan(bounds).any(axis=1))
-        if not len(rows):
-            return
-        low, high = bounds[rows, :2], bounds[rows, 2:]
-        self._database.execute(
-            "UPDATE gpkg_contents SET min_x = ?, min_y = ?, max_x = ?, max_y = ? "
-            "WHERE table_name = ?",
-            [*low.min(axis=0).tolist(), *high.max(axis=0).tolist(), self._table],
-        )
-        boxes = np.stack([_single(low, -1), _single(high, 1)], axis=2).reshape(-1, 4)
-        _fill_tree(self._database, f"rtree_{self._table}_{self._field}", rows + 1, boxes)
+def _pack(types: list[str], first_id: int, srs: int | None, batch: Batch) -> _Packed:
+    ids, columns = np.arange(batch.rows.start, batch.rows.stop) + first_id, batch.fields()
+    if batch.shapes is None:
+        return _Packed(parcels.pack(types, ids, columns), ids[:0], np.empty((0, 4)), [])
+    if srs is None:  # GDAL enters it on closing the file, where a full disk raises no error
+        raise OSError("a table's geometry is not entered")
+    wkb, bounds = batch.shapes()
+    # Each goes without the optional envelope, which the index holds too.
+    usual, empty = (
+        pa.scalar(struct.pack("<2sBBi", b"GP", 0, flags, srs), wkb.type)
+        for flags in (_LITTLE_ENDIAN, _LITTLE_ENDIAN | _EMPTY)
+    )
+    heads = pc.if_else(np.isnan(bounds[:, 0]), empty, usual)
+    blobs = pc.binary_join_element_wise(heads, wkb, pa.scalar(b"", wkb.type))
+    bounds = bounds[has_place := ~np.isnan(bounds).any(axis=1)]
+    extent = [*bounds[:, :2].min(0, initial=np.inf), *bounds[:, 2:].max(0, initial=-np.inf)]
+    packed = parcels.pack(types, ids, [blobs, *columns])
+    return _Packed(packed, ids[has_place], boxes_around(bounds), extent)
 
 
-def _single(values: np.ndarray, side: int) -> np.ndarray:
-    """In single precision, rounded to one side."""
-    with np.errstate(over="ignore"):
-        near = values.astype(np.float32)
-        return np.where(side * near < side * values, np.nextafter(near, side * np.inf), near)
+def _unpack(database: sqlite3.Connection, table: str, packed: list[np.ndarray]) -> None:
+    """Between tables that are declared alike, SQLite copies the rows without decoding them."""
+    copy = f'INSERT INTO main."{table}" SELECT * FROM arrived.{parcels.TABLE}'
+    for parcel in packed:
+        if hasattr(database, "deserialize"):
+            database.deserialize(parcel.data, name="arrived")
+            database.execute(copy)
+            continue
+        # SQLite before 3.36 opens only files.
+        file = Path(database.execute("PRAGMA database_list").fetchone()[2] + "-parcel")
+        file.write_bytes(parcel.data)
+        database.execute("DETACH arrived")
+        database.execute("ATTACH ? AS arrived", [str(file)])
+        database.executescript(f"{copy}; DETACH arrived; ATTACH ':memory:' AS arrived")
+        file.unlink()
 
 
-def _fill_tree(database: sqlite3.Connection, tree: str, ids: np.ndarray, boxes: np.ndarray) -> None:
-    """Pack full nodes, level by level. A box is west, east, south and north.
-
-    Rows that are inserted one by one take ten times as long, and leave a third of each node empty.
-    """
+def _index(
+    database: sqlite3.Connection, tree: str, ids: np.ndarray, boxes: np.ndarray, runner: Runner
+) -> None:
     (size,) = database.execute(f'SELECT length(data) FROM "{tree}_node"').fetchone()
     try:
         database.execute(f'DELETE FROM "{tree}_node"')
     except sqlite3.OperationalError:  # some builds let only the index itself write its nodes
-        sides = dict(zip(("minx", "maxx", "miny", "maxy"), boxes.T, strict=True))
-        insert(database, tree, {"id": ids, **sides}, len(ids))
+        database.execute("BEGIN")
+        rows = ((int(one), *box.tolist()) for one, box in zip(ids, boxes, strict=True))
+        database.executemany(f'INSERT INTO "{tree}" VALUES (?, ?, ?, ?, ?)', rows)
+        database.execute("COMMIT")
         return
-    room = (size - _NODE_HEAD_BYTES) // _CELL.itemsize
-    layout = {"names": ["depth", "count", "cells"], "formats": [">u2", ">u2", (_CELL, room)]}
-    node = np.dtype(layout | {"itemsize": size})  # type: ignore[call-overload]
-    depth, unused = 0, _ROOT + 1
-    while True:
-        order, starts = _in_tiles(boxes, room), np.arange(0, len(ids), room)
-        is_root, (holder, place) = len(starts) == 1, np.divmod(np.arange(len(ids)), room)
-        numbers = np.arange(len(starts)) + (_ROOT if is_root else unused)
-        nodes = np.zeros(len(starts), node)
-        nodes["depth"], nodes["count"] = depth * is_root, np.bincount(holder)
-        nodes["cells"]["id"][holder, place] = ids[order]
-        nodes["cells"]["box"][holder, place] = boxes = boxes[order]
-        data = np.array(nodes.view(f"V{size}").tolist(), object)
-        insert(database, f"{tree}_node", {"nodeno": numbers, "data": data}, len(nodes))
-
-        above = np.empty_like(ids)
-        above[order] = numbers[holder]
-        table, *fields = (
-            ("parent", "nodeno", "parentnode") if depth else ("rowid", "rowid", "nodeno")
-        )
-        insert(database, f"{tree}_{table}", dict(zip(fields, (ids, above), strict=True)), len(ids))
-        if is_root:
-            return
-        least, most = np.minimum.reduceat(boxes, starts), np.maximum.reduceat(boxes, starts)
-        ids, boxes = numbers, np.where([True, False, True, False], least, most)
-        depth, unused = depth + 1, unused + len(numbers)
-
-
-def _in_tiles(boxes: np.ndarray, room: int) -> np.ndarray:
-    """An order in which each ``room`` boxes lie together: strips by x, and each strip by y."""
-    order = np.argsort(boxes[:, 0], kind="stable")
-    step = room * math.ceil(math.sqrt(len(boxes) / room))
-    strips = (order[start : start + step] for start in range(0, len(order), step))
-    return np.concatenate([strip[np.argsort(boxes[strip, 2], kind="stable")] for strip in strips])
+    for ending, keys, values in tree_rows(ids, boxes, size):
+        for start in range(0, len(keys), _INDEX_ROWS_AT_ONCE):
+            some = slice(start, start + _INDEX_ROWS_AT_ONCE)
+            _unpack(database, f"{tree}_{ending}", parcels.pack([""], keys[some], [values[some]]))

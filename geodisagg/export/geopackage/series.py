@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from geodisagg.core.runner import Runner
 from geodisagg.export.contents import Contents
 from geodisagg.export.geopackage.arrays import pack_arrays, unpack_arrays
 from geodisagg.export.geopackage.dataframes import Description, read_frame, write_frame
@@ -19,13 +20,15 @@ SHARES, AMOUNTS, ARRAYS = "shares_by_year", "amounts", "geodisagg_years"
 YEARLY_TABLES = (SHARES, AMOUNTS, ARRAYS)
 
 
-def write_years(contents: Contents, path: Path) -> dict[str, Description]:
+def write_years(contents: Contents, path: Path, runner: Runner) -> dict[str, Description]:
     """Add those of `YEARLY_TABLES` that the result has, and return their descriptions."""
     written: dict[str, Description] = {}
 
     def add(name: str, rows: pd.DataFrame) -> None:
         after = written[name]["rows"] if name in written else 0
-        written[name] = write_frame(path, name, rows.reset_index(drop=True), after=after)
+        written[name] = write_frame(
+            path, name, rows.reset_index(drop=True), after=after, runner=runner
+        )
 
     if contents.series is None:
         if contents.year_amounts is not None:

@@ -7,6 +7,7 @@ import weakref
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
+from functools import partial
 from pathlib import Path
 from threading import Lock
 from typing import TypeVar
@@ -18,13 +19,12 @@ import pyogrio
 import shapely
 from pyogrio.errors import DataLayerError, DataSourceError
 
-from geodisagg.core.runner import Runner
 from geodisagg.errors import InputError, OutputError
 from geodisagg.export.deferred import Deferred, UnitTable, side_by_side
-from geodisagg.export.geopackage.dataframes import BATCH_ROWS, Description, read_frame
+from geodisagg.export.geopackage.dataframes import Description, read_frame, rows_at_once
 from geodisagg.io import scratch
 from geodisagg.io.atomic import owned_folder
-from geodisagg.io.wkb import Encoded, encode
+from geodisagg.io.wkb import Encoded, Outlines, encode
 
 Value = TypeVar("Value")
 
@@ -142,10 +142,10 @@ class StoredUnits(UnitTable):
         )
         self.geometry_position = min(geometry.get("position", 0), len(self.columns))
 
-    def outlines(self, runner: Runner) -> Iterator[Encoded]:
+    def outlines(self, most: int) -> Outlines:
         with reading(self._source.given):
-            for _, batch in self._batches([], with_geometry=True):
-                yield encode(shapely.from_wkb(batch[0].to_numpy(zero_copy_only=False)))
+            for rows, batch in self._batches([], most, with_geometry=True):
+                yield rows, partial(_checked, self._source.given, batch[0])
 
     def _select(self, names: list[str]) -> pd.DataFrame:
         with self._reading, reading(self._source.given):
@@ -164,14 +164,14 @@ class StoredUnits(UnitTable):
 
     def _read(self, names: list[str]) -> pd.DataFrame:
         fields, filling = [self._fields[name] for name in names], scratch.Filling(self.index, names)
-        for rows, batch in self._batches(fields):
+        for rows, batch in self._batches(fields, rows_at_once(len(fields))):
             for position, field in enumerate(fields):
                 filling.values[rows, position] = np.asarray(batch[field], float)
             scratch.release()
         return filling.table
 
     def _batches(
-        self, fields: list[str], with_geometry: bool = False
+        self, fields: list[str], most: int, with_geometry: bool = False
     ) -> Iterator[tuple[slice, pa.RecordBatch]]:
         rows, table = slice(0, 0), self._description["table"]
         with pyogrio.open_arrow(
@@ -179,7 +179,7 @@ class StoredUnits(UnitTable):
             layer=table,
             columns=fields,
             read_geometry=with_geometry,
-            batch_size=min(BATCH_ROWS, scratch.SMALL_BYTES // (8 * len(fields) + 8) + 1),
+            batch_size=most,
             use_pyarrow=True,
         ) as (_, batches):
             for batch in batches:
@@ -187,3 +187,8 @@ class StoredUnits(UnitTable):
                 yield rows, batch
         if rows.stop != len(self):
             raise ValueError(f"table '{table}' gave {rows.stop} of its {len(self)} rows")
+
+
+def _checked(path: Path, wkb: pa.Array) -> Encoded:
+    with reading(path):
+        return encode(shapely.from_wkb(wkb.to_numpy(zero_copy_only=False)))

@@ -1,7 +1,10 @@
 """What is written past GDAL, as SQLite and GDAL read it."""
 
+import pickle
 import sqlite3
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
+from functools import partial
 
 import geopandas as gpd
 import numpy as np
@@ -9,11 +12,44 @@ import pyogrio
 import pytest
 import shapely
 
-from geodisagg.export.geopackage.dataframes import write_frame
+from geodisagg.core.runner import Runner
+from geodisagg.export.geopackage import dataframes
+from geodisagg.export.geopackage.dataframes import read_frame, write_frame
+from tests.export.results import assert_same_table, make_result
 
 
-@pytest.mark.parametrize("count", [3, 53, 54, 3000])
-def test_the_spatial_index_finds_what_shapely_does_also_after_edits(count, tmp_path):
+class Restricted(sqlite3.Connection):
+    """As a build of SQLite that is older than 3.36, and guards the tables behind an index."""
+
+    deserialize = property()
+
+    def execute(self, statement, *values):
+        if statement.startswith('DELETE FROM "rtree'):
+            raise sqlite3.OperationalError("table may not be modified")
+        return super().execute(statement, *values)
+
+
+def test_tasks_carry_only_their_own_rows(tmp_path, monkeypatch):
+    monkeypatch.setattr(dataframes, "BATCH_ROWS", 400)
+    units, sent = make_result(side=40).units, []
+    with ThreadPoolExecutor(2) as pool:
+
+        def submit(*task):
+            sent.append(pickle.dumps(task))
+            return pool.submit(*pickle.loads(sent[-1]))
+
+        described = write_frame(tmp_path / "a.gpkg", "units", units, runner=Runner(submit=submit))
+    assert len(sent) == 4 and max(map(len, sent)) < 0.35 * len(pickle.dumps(units))
+    assert_same_table(read_frame(tmp_path / "a.gpkg", described), units)
+
+
+@pytest.mark.parametrize(
+    ("count", "build"), [*((n, sqlite3.Connection) for n in (3, 53, 54, 3000)), (54, Restricted)]
+)
+def test_the_spatial_index_finds_what_shapely_does_also_after_edits(
+    count, build, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(sqlite3, "connect", partial(sqlite3.connect, factory=build))
     x, y, side = np.random.default_rng(0).random((3, count)) * [[1e6], [-1e6], [3e4]]
     shapes = shapely.multipolygons(shapely.box(x, y, x + side, y + side)[:, None])
     shapes[:2] = None, shapely.MultiPolygon()
