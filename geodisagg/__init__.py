@@ -14,7 +14,7 @@ from geodisagg.errors import (
 if TYPE_CHECKING:
     from geodisagg import models as models
     from geodisagg.models import LocalLogit
-    from geodisagg.pipeline.method import run
+    from geodisagg.pipeline.running import run
     from geodisagg.pipeline.steps import (
         Check,
         build_units,
@@ -90,7 +90,7 @@ _MODULES = {
     "observed_flows": "projection",
     "score_flows": "projection",
     "reconcile": "reconciliation",
-    "run": "pipeline.method",
+    "run": "pipeline.running",
     "run_scenario": "scenario.run",
     "sample_plots": "survey.plots",
     "validate": "pipeline.steps",

@@ -87,18 +87,13 @@ def run(
     """Disaggregate a study, and write result.gpkg, its QGIS project and report.html."""
     started = time.perf_counter()
     with _importing():
-        from geodisagg.core.runner import open_runner
-        from geodisagg.pipeline.method import disaggregate
+        from geodisagg.pipeline.running import run_and_save
         from geodisagg.study import Study
 
     with _reporting(progress, "run") as report:
-        settings = Study.from_file(study)
-        make_folder(output)
-        with open_runner(workers, scheduler, report) as runner:
-            result = disaggregate(settings, runner, cache)
-            written = result._save(output, runner)
-        files = {name: WRITTEN.get(name, "a raster for the QGIS project") for name in written}
-        _tell_outcome(report, result.notes, result.summary(), started, output, files)
+        saved = run_and_save(Study.from_file(study), output, workers, scheduler, cache, report)
+        files = {name: WRITTEN.get(name, "a raster for the QGIS project") for name in saved.files}
+        _tell_outcome(report, saved.notes, saved.summary, started, output, files)
 
 
 @app.command()

@@ -4,7 +4,7 @@ import json
 import os
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import TypeVar
+from typing import Protocol, TypeVar
 
 import typer
 from rich.console import Console
@@ -51,6 +51,11 @@ PLANS: dict[str, Plan] = {
     "rasterize": {READING: (0.05, 0.3), WRITING: (0.3, 0.99)},
     "sample": {WRITING: (0.1, 0.99)},
 }
+
+
+class Tracker(Protocol):
+    def track(self, steps: Iterator[Step], label: str, total: int) -> Iterator[Step]:
+        """The same steps, of which it shows how many have been taken."""
 
 
 class Terminal:

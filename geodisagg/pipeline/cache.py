@@ -35,6 +35,14 @@ _PICKLE_ENDING = ".geodisagg-cache"  # the entries of release 0.1.0
 _CHECKSUM_BYTES = 4
 
 
+def cache_folder(wanted: bool = True) -> Path | None:
+    place = os.environ.get("GEODISAGG_CACHE", "")
+    if not wanted or place.lower() == "off":
+        return None
+    folder = Path(place) if place else user_cache_path("geodisagg", appauthor=False)
+    return folder.expanduser().absolute()
+
+
 @dataclass(frozen=True)
 class Store:
     folder: Path
@@ -101,13 +109,11 @@ class Cache:
         self._fault = ""
 
     @classmethod
-    def open(cls, study: Study, digests: Digests) -> Self:
+    def open(cls, folder: Path | None, study: Study, digests: Digests) -> Self:
         """Take the digests of the study's inputs, before any of them is read."""
-        place = os.environ.get("GEODISAGG_CACHE", "")
-        if place.lower() == "off":
+        if folder is None:
             return cls(None, digests)
-        folder = Path(place) if place else user_cache_path("geodisagg", appauthor=False)
-        cache = cls(Store(folder.expanduser()), digests)
+        cache = cls(Store(folder), digests)
         maps = {name: table for name, table in study if name not in _NOT_MAPS}
         tables = {"[maps]": maps, "[points]": study.points, "[prior]": study.prior}
         cache._keys = {name: cache._digests.key(table) for name, table in tables.items()}

@@ -3,12 +3,12 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING
+from pathlib import Path
 
 from geodisagg.core.notes import Notes
-from geodisagg.core.runner import Runner, open_runner
+from geodisagg.core.runner import Runner
 from geodisagg.pipeline.assembly import gather_years, result_tables
-from geodisagg.pipeline.cache import NO_CACHE, Cache
+from geodisagg.pipeline.cache import Cache
 from geodisagg.pipeline.inputs import Inputs, read_inputs
 from geodisagg.pipeline.provenance import Digests, plain
 from geodisagg.pipeline.year import Mapper, YearMap
@@ -16,60 +16,13 @@ from geodisagg.priors.curves import response_curves
 from geodisagg.priors.interface import Evidence, Prior, PriorModel
 from geodisagg.priors.seasons import in_each_season
 from geodisagg.result import Result
-from geodisagg.study import Study, StudyLike, as_study
-
-if TYPE_CHECKING:
-    from distributed import Client
+from geodisagg.study import Study
 
 
-def run(
-    study: StudyLike,
-    *,
-    workers: int | None = None,
-    scheduler: "str | Client | None" = None,
-    cache: bool = True,
-) -> Result:
-    """Disaggregate a study's totals to its units.
-
-    Parameters
-    ----------
-    study : Study or path
-        A study, or the path of a study file.
-    workers : int, optional
-        How many of this machine's cores to use. By default, all.
-    scheduler : str or dask.distributed.Client, optional
-        A Dask cluster, or its address, to run the windows, fits and solves on.
-    cache : bool
-        Whether to reuse the units and the prior of an earlier run with the same inputs, and to
-        keep this run's. The environment variable ``GEODISAGG_CACHE`` names the folder, or ``off``.
-
-    Returns
-    -------
-    Result
-        The units with their shares, and the tables that explain them. With ``years`` in the
-        study, ``result[2016]`` is one year's.
-
-    Raises
-    ------
-    InputError
-        If an input cannot be used, or the totals do not fit the land.
-
-    Examples
-    --------
-    >>> import geodisagg as gd
-    >>> result = gd.run("sample_data/study.toml")
-    >>> list(result.shares.columns[:3])
-    ['SWHE', 'BARL', 'MAIZ']
-    """
-    study = as_study(study)
-    with open_runner(workers, scheduler) as runner:
-        return disaggregate(study, runner, cache)
-
-
-def disaggregate(study: Study, runner: Runner, use_cache: bool) -> Result:
+def disaggregate(study: Study, runner: Runner, cache_folder: Path | None) -> Result:
     """The stages of the method, in order."""
     notes, digests = Notes(), Digests()
-    cache = Cache.open(study, digests) if use_cache else NO_CACHE
+    cache = Cache.open(cache_folder, study, digests)
 
     # Overlay the maps into units, join the survey to them, and fit each year's totals to the land.
     inputs = read_inputs(study, runner, notes, cache)

@@ -53,6 +53,14 @@ def _items(settings: object) -> Iterator[tuple[str, object]]:
         yield from ((str(number), value) for number, value in enumerate(settings, start=1))
 
 
+def files_in(settings: object) -> Iterator[Path]:
+    """Every file that the settings name, with those that belong to it."""
+    if isinstance(settings, Path):
+        yield from with_sidecars(settings)
+    for _, value in _items(settings):
+        yield from files_in(value)
+
+
 def with_sidecars(path: Path) -> list[Path]:
     """The file or the tiles, and those beside them that change what they mean."""
     if path.is_dir():

@@ -15,7 +15,7 @@ from geodisagg.core.notes import Notes
 from geodisagg.pipeline import cache as stages
 from geodisagg.pipeline import method as method_page
 from geodisagg.pipeline import provenance, reader
-from geodisagg.pipeline.cache import Cache, Store
+from geodisagg.pipeline.cache import Cache, Store, cache_folder
 from geodisagg.pipeline.provenance import Digests
 from tests.conftest import SAMPLE
 from tests.equality import assert_same
@@ -164,7 +164,7 @@ def test_a_classifier_is_fitted_every_time():
 
 
 def test_a_file_edited_during_the_run_is_not_kept_under_its_old_digest(sample_copy, folder):
-    cache = Cache.open(gd.Study.from_file(sample_copy / "study.toml"), Digests())
+    cache = Cache.open(cache_folder(), gd.Study.from_file(sample_copy / "study.toml"), Digests())
     (sample_copy / "points.csv").write_text("edited")
     assert cache.keep("points", lambda: "from the edited file", Notes()) == "from the edited file"
     assert not folder.exists()
@@ -230,7 +230,7 @@ def test_pickled_entries_are_cleared_unread(folder):
 
 
 def test_a_stage_that_cannot_be_stored_only_leaves_a_note(folder):
-    cache, notes = Cache.open(quick(), Digests()), Notes()
+    cache, notes = Cache.open(cache_folder(), quick(), Digests()), Notes()
     assert cache.keep("points", lambda: print, notes) is print
     cache.report(notes)
     assert "cannot be stored" in notes[-1].text
