@@ -66,15 +66,19 @@ def measure(study, output, options):
         for number, clock in enumerate(["wall", "processor"])
         for stage, times in spent.items()
     }
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    peak = gigabytes(resource.getrusage(resource.RUSAGE_SELF))
     balance = pyogrio.read_dataframe(output / "result.gpkg", layer="balance")
     return seconds | {
-        "peak memory (GB)": peak * (1 if sys.platform == "darwin" else 1024) / 1e9,
+        "peak memory (GB)": peak,
         "largest gap to a total (ha)": (balance["allocated_ha"] - balance["target_ha"]).abs().max(),
         "sum of the totals (ha)": balance["target_ha"].sum(),
         "written (MB)": megabytes(output),
         "cache (MB)": megabytes(Path(os.environ["GEODISAGG_CACHE"])),
     }
+
+
+def gigabytes(usage):
+    return usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
 
 
 def megabytes(folder):

@@ -16,7 +16,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from benchmarks.europe import EUROPE, megabytes
+from benchmarks.europe import EUROPE, gigabytes, megabytes
 
 RELEASE = "7151457"
 CHECKOUT = Path(__file__).parents[1]
@@ -49,7 +49,7 @@ def command(package, *arguments):
     return {
         "wall s": time.perf_counter() - start,
         "processor s": usage.ru_utime + usage.ru_stime,
-        "peak GB": usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9,
+        "peak GB": gigabytes(usage),
         "output and cache MB": megabytes(output) + megabytes(cache),
     }
 
