@@ -71,6 +71,9 @@ class UnitTable(Deferred[pd.DataFrame]):
     @abstractmethod
     def _build(self) -> pd.DataFrame: ...
 
+    def _column(self, name: str) -> pd.Series:
+        return self._select([name])[name]
+
     def _make(self) -> pd.DataFrame:
         """A copy, since a user's changes to one year's units are not for the other years."""
         if self._original is None:
@@ -78,7 +81,7 @@ class UnitTable(Deferred[pd.DataFrame]):
         return self._original.copy(deep=False)
 
     def __getitem__(self, names: str | list[str]) -> Any:
-        return self._select(names) if isinstance(names, list) else self._select([names])[names]
+        return self._select(names) if isinstance(names, list) else self._column(names)
 
     def __contains__(self, name: object) -> bool:
         return name in self.columns
@@ -99,6 +102,9 @@ class TracedUnits(UnitTable):
 
     def _select(self, names: list[str]) -> pd.DataFrame:
         return self._table[names]
+
+    def _column(self, name: str) -> pd.Series:
+        return self._table[name]
 
     def _build(self) -> pd.DataFrame:
         polygons = gpd.GeoSeries(self._tracing.shapes(), self.index, crs=self.crs)

@@ -7,15 +7,18 @@ import sqlite3
 import tempfile
 import time
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, contextmanager, suppress
 from itertools import count
 from pathlib import Path
+from threading import Event
 
 from geodisagg.errors import GeodisaggError, OutputError
 
 SQLITE_JOURNALS = ("-wal", "-shm", "-journal")
 LOCK_WAIT_SECONDS = 2.0
 ABANDONED_AFTER_SECONDS = 24 * 3600
+FLUSH_EVERY_SECONDS = 0.5
 CANCEL_VARIABLE = "GEODISAGG_CANCEL_FILE"
 _PARTIAL, _LOCK, _HOST = ".geodisagg-partial-", ".geodisagg-lock", ".geodisagg-host"
 
@@ -135,6 +138,25 @@ def _is_abandoned(folder: Path) -> bool:
             return silent or (folder / _HOST).read_bytes() == os.fsencode(socket.gethostname())
     except sqlite3.Error:
         return False
+
+
+@contextmanager
+def flushing(draft: Path) -> Iterator[None]:
+    """Have the disk take a large draft while it grows, so that little is left to wait for."""
+    done = Event()
+
+    def keep_flushing() -> None:
+        while not done.wait(FLUSH_EVERY_SECONDS):
+            with suppress(FileNotFoundError, PermissionError):  # not yet there, or held alone
+                _flush(draft)
+
+    with ThreadPoolExecutor(1) as pool:
+        flushed = pool.submit(keep_flushing)
+        try:
+            yield
+        finally:
+            done.set()
+        flushed.result()  # the system reports a failed write only once
 
 
 def _flush(draft: Path) -> None:

@@ -8,8 +8,12 @@ import numpy as np
 import pyarrow as pa
 import shapely
 
-_LITTLE_ENDIAN, _POLYGON, _MULTIPOLYGON = 1, 3, 6
+from geodisagg.io.binary import bytes_of, from_bytes, from_records, joined, offsets_of
+
+_LITTLE_ENDIAN, _POINT, _POLYGON, _MULTIPOLYGON = 1, 1, 3, 6
+_NEXT_DIMENSION = 1000  # what Z, M and both add to a type
 _HEAD = np.dtype([("order", "u1"), ("type", "<u4"), ("count", "<u4")])
+_WHOLE_POINT = np.dtype([("order", "u1"), ("type", "<u4"), ("xy", "<f8", 2)])
 _COUNT, _NUMBER = np.dtype("<u4"), np.dtype("<f8")
 
 
@@ -31,8 +35,39 @@ def in_batches(shapes: np.ndarray, most: int) -> Outlines:
 
 
 def encode(shapes: np.ndarray) -> Encoded:
+    bounds = shapely.bounds(shapes)
+    if _are_plain_points(shapes, bounds):  # shapely would hold the GIL, and take ten times as long
+        points = np.empty(len(shapes), _WHOLE_POINT)
+        points["order"], points["type"], points["xy"] = _LITTLE_ENDIAN, _POINT, bounds[:, :2]
+        return Encoded(from_records(points), bounds)
     wkb = shapely.to_wkb(shapes, byte_order=_LITTLE_ENDIAN, flavor="iso")
-    return Encoded(pa.array(wkb, pa.large_binary()), shapely.bounds(shapes))
+    return Encoded(pa.array(wkb, pa.large_binary()), bounds)
+
+
+def _are_plain_points(shapes: np.ndarray, bounds: np.ndarray) -> bool:
+    return bool(
+        (shapely.get_type_id(shapes) == shapely.GeometryType.POINT).all()
+        and (shapely.get_coordinate_dimension(shapes) == 2).all()
+        and np.isfinite(bounds).all()
+    )
+
+
+def type_codes(wkb: pa.LargeBinaryArray) -> np.ndarray:
+    """Of what `encode` gave, with zero for a gap."""
+    codes, present = np.zeros(len(wkb), np.int64), np.asarray(wkb.is_valid())
+    places = offsets_of(wkb)[:-1][present, None] + np.arange(1, 5)
+    codes[present] = bytes_of(wkb)[places].view("<u4").ravel()
+    return codes
+
+
+def promote(wkb: pa.LargeBinaryArray) -> tuple[pa.LargeBinaryArray, np.ndarray]:
+    """Polygons as MultiPolygons of one part, and which they are."""
+    codes = type_codes(wkb)
+    if not (single := codes % _NEXT_DIMENSION == _POLYGON).any():
+        return wkb, single
+    heads = _heads(codes[single] + _MULTIPOLYGON - _POLYGON, np.ones(single.sum()))
+    offsets = np.r_[0, single.cumsum()] * _HEAD.itemsize
+    return joined(from_bytes(heads.view(np.uint8), offsets), wkb), single
 
 
 def encode_multipolygons(xy: np.ndarray, offsets: tuple[np.ndarray, ...]) -> Encoded:
@@ -55,14 +90,12 @@ def encode_multipolygons(xy: np.ndarray, offsets: tuple[np.ndarray, ...]) -> Enc
         data[places], is_vertex[places] = records.view(np.uint8), False
     data[is_vertex] = np.ascontiguousarray(xy, _NUMBER).view(np.uint8).ravel()
 
-    buffers = [None, pa.py_buffer(np.r_[shape_at, len(data)].astype(np.int64)), pa.py_buffer(data)]
     first = rings[parts[shapes[:-1]]]
     bounds = [end.reduceat(along, first) for end in (np.minimum, np.maximum) for along in xy.T]
-    wkb = pa.Array.from_buffers(pa.large_binary(), len(shape_at), buffers)
-    return Encoded(wkb, np.column_stack(bounds))
+    return Encoded(from_bytes(data, np.r_[shape_at, len(data)]), np.column_stack(bounds))
 
 
-def _heads(kind: int, counts: np.ndarray) -> np.ndarray:
+def _heads(kind: int | np.ndarray, counts: np.ndarray) -> np.ndarray:
     heads = np.empty(len(counts), _HEAD)
     heads["order"], heads["type"], heads["count"] = _LITTLE_ENDIAN, kind, counts
     return heads

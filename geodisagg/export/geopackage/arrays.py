@@ -7,19 +7,21 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from geodisagg.core.runner import SERIAL, Runner
 from geodisagg.io import scratch
 
 CHUNK_RUNS = 1 << 18
 _RUN_DTYPE = np.dtype("<i4")
 
 
-def pack_runs(runs: np.ndarray) -> pd.DataFrame:
+def pack_runs(runs: np.ndarray, runner: Runner = SERIAL) -> pd.DataFrame:
     """A table with the number of ``runs`` in each chunk and their compressed ``data``."""
     chunks = [runs[start : start + CHUNK_RUNS] for start in range(0, len(runs), CHUNK_RUNS)]
+    packed = runner.for_tasks(len(chunks)).in_order(_pack_chunk, chunks)
     return pd.DataFrame(
         {
             "runs": pd.Series([len(chunk) for chunk in chunks], dtype="int64"),
-            "data": pd.Series([_pack_chunk(chunk) for chunk in chunks], dtype=object),
+            "data": pd.Series(list(packed), dtype=object),
         }
     )
 
@@ -53,9 +55,11 @@ def _unpack_chunk(data: bytes, count: int) -> np.ndarray:
     return np.column_stack([np.cumsum(step), stop - length, stop, unit])
 
 
-def pack_arrays(arrays: Mapping[str, np.ndarray]) -> pd.DataFrame:
+def pack_arrays(arrays: Mapping[str, np.ndarray], runner: Runner = SERIAL) -> pd.DataFrame:
     """A table with each array's ``name``, and its ``data`` as a compressed NPY file."""
-    return pd.DataFrame({"name": list(arrays), "data": [*map(_pack_array, arrays.values())]})
+    runner = runner.for_tasks(sum(array.size for array in arrays.values()) // CHUNK_RUNS)
+    packed = runner.in_order(_pack_array, arrays.values())
+    return pd.DataFrame({"name": list(arrays), "data": list(packed)})
 
 
 def unpack_arrays(table: pd.DataFrame) -> dict[str, np.ndarray]:

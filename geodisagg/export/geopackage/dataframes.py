@@ -77,10 +77,10 @@ def write_frame(
     """
     description, fields = _describe(table, frame)
     description["rows"] += after
-    if not (geometry := description.get("geometry")):
+    if "geometry" not in description:
         _write_rows(path, description, fields, runner, after)
         return description
-    shapes, geometry["promoted"] = _to_multipolygons(frame.geometry.to_numpy())
+    shapes = frame.geometry.to_numpy()
     kind = _geometry_type(shapes) or empty_as
     _write_rows(path, description, fields, runner, after, partial(in_batches, shapes), kind)
     if kind == "Unknown" and shapely.has_z(shapes).any():
@@ -99,7 +99,6 @@ def write_units(path: Path, table: str, units: UnitTable, runner: Runner = SERIA
         "name": "geometry",
         "position": units.geometry_position,
         "crs": CRS(units.crs).to_wkt(),
-        "promoted": [],
     }
     _write_rows(path, description, fields, runner, 0, units.outlines, "MultiPolygon")
     return description
@@ -201,22 +200,18 @@ def _read_index(stored: pa.Table, fids: np.ndarray, description: Description) ->
     return levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
 
 
-def _to_multipolygons(shapes: np.ndarray) -> tuple[np.ndarray, list[int]]:
-    """Polygons as MultiPolygons, since a layer has one type, and the fids of those changed."""
-    rows = np.flatnonzero(shapely.get_type_id(shapes) == shapely.GeometryType.POLYGON)
-    if len(rows):
-        shapes = shapes.copy()
-        shapes[rows] = shapely.multipolygons(shapes[rows, None])
-    return shapes, (rows + 1).tolist()
-
-
 def _geometry_type(shapes: np.ndarray) -> str | None:
+    """Polygons count as MultiPolygons, which they are stored as."""
     present = shapes[~shapely.is_missing(shapes)]
     if not len(present):
         return None
-    if np.ptp(shapely.get_type_id(present)) or len(set(shapely.has_z(present))) > 1:
+    first = present[0]
+    kinds = shapely.get_type_id(present)
+    kinds[kinds == shapely.GeometryType.POLYGON] = shapely.GeometryType.MULTIPOLYGON
+    if np.ptp(kinds) or (shapely.has_z(present) != first.has_z).any():
         return "Unknown"
-    return present[0].geom_type + (" Z" if present[0].has_z else "")
+    name = "MultiPolygon" if first.geom_type == "Polygon" else first.geom_type
+    return name + (" Z" if first.has_z else "")
 
 
 def _write_rows(
@@ -249,8 +244,10 @@ def _write_rows(
         for rows, shapes in (outlines(step) if outlines else plain)
     )
     with filling(path, table) as database:
-        append(database, table, batches, after, runner.for_tasks(-(-count // step)))
+        promoted = append(database, table, batches, after, runner.for_tasks(-(-count // step)))
         database.execute(_SET_COUNT, [description["rows"], table])
+    if outlines:
+        description["geometry"]["promoted"] = promoted
 
 
 def rows_at_once(fields: int) -> int:
@@ -317,8 +314,10 @@ def describe_column(values: pd.Series) -> Description:
 def encode_column(values: pd.Series, column: Description) -> pa.Array:
     """The values as they are stored. Whatever is missing becomes NULL."""
     encoding = column["encoding"]
-    if "categories" in column:
-        values = values.astype(object)
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        codes = values.array.codes
+        listed = encode_column(pd.Series(values.cat.categories), column)
+        return listed.take(pa.array(codes, mask=codes < 0))
     if encoding in ("time", "json"):
         serialise = pd.Timestamp.isoformat if encoding == "time" else to_json
         pairs = zip(values, values.isna(), strict=True)

@@ -13,7 +13,8 @@ from typing import TypeAlias
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
+
+from geodisagg.io.binary import bytes_of, from_bytes, from_records, joined, offsets_of
 
 Column: TypeAlias = np.ndarray | pa.Array
 """Numbers as either, and text or bytes as Arrow. NaN and Arrow's gaps become NULL."""
@@ -30,8 +31,6 @@ _NULL, _REAL, _ZERO, _BLOB, _TEXT = 0, 7, 8, 12, 13
 _BODY_BYTES = np.array([0, 1, 2, 3, 4, 6, 8, 8, 0, 0], np.uint8)  # by serial type
 _INTEGER_LIMITS = 1 << (8 * _BODY_BYTES[1:6].astype(np.int64) - 1)
 _LAST_BYTES = (np.arange(8) >= 8 - np.arange(9)[:, None]).view(np.uint64).ravel()  # as masks
-_SHIFTS = np.arange(49, -1, -7)
-_NOTHING = pa.scalar(b"", pa.large_binary())
 
 
 def pack(types: Sequence[str], ids: np.ndarray, columns: Sequence[Column]) -> list[np.ndarray]:
@@ -65,7 +64,7 @@ def _cells(ids: np.ndarray, columns: Sequence[Column]) -> tuple[pa.Array, np.nda
     head += _varint_bytes(head + _varint_bytes(head))  # it counts its own size too
     sizes = head + _joint_sizes(bodies)
     start = _varints(np.column_stack([sizes, ids, head]))
-    return pc.binary_join_element_wise(start, *types, *bodies, _NOTHING), sizes
+    return joined(start, *types, *bodies), sizes
 
 
 def _is_text(column: Column) -> bool:
@@ -74,8 +73,10 @@ def _is_text(column: Column) -> bool:
 
 def _texts(column: pa.Array) -> tuple[pa.Array, pa.Array]:
     kind = _TEXT if column.type in (pa.string(), pa.large_string()) else _BLOB
-    bodies = column.cast(pa.large_binary()).fill_null(_NOTHING)
-    types = np.where(column.is_null(), _NULL, kind + 2 * np.diff(_offsets(bodies)))
+    bodies, present = column.cast(pa.large_binary()), np.ones(len(column), bool)
+    if column.null_count:
+        bodies, present = bodies.fill_null(b""), np.asarray(column.is_valid())
+    types = np.where(present, kind + 2 * np.diff(offsets_of(bodies)), _NULL)
     return _varints(types[:, None]), bodies
 
 
@@ -100,8 +101,8 @@ def _numbers(columns: list[Column]) -> tuple[pa.Array, pa.Array]:
     words.ravel()[whole] = values = reals.ravel()[whole].astype(np.int64)
     types.ravel()[whole] = _integer_types(values)
     types[gaps] = _NULL
-    types = np.ascontiguousarray(types.T)
-    return _binary(types, np.full(len(types), len(columns))), _ends(words.T, _BODY_BYTES[types])
+    by_row = np.ascontiguousarray(types.T)
+    return from_records(by_row), _ends(words.T, _BODY_BYTES.take(by_row))
 
 
 def _integer_types(values: np.ndarray) -> np.ndarray:
@@ -110,38 +111,34 @@ def _integer_types(values: np.ndarray) -> np.ndarray:
 
 
 def _varint_bytes(values: np.ndarray) -> np.ndarray:
-    return 1 + np.searchsorted(1 << _SHIFTS[-2::-1], values, side="right")
+    sizes = np.ones(values.shape, np.uint8)
+    for bits in range(7, int(values.max()).bit_length(), 7):
+        sizes += values >= 1 << bits
+    return sizes
 
 
 def _varints(values: np.ndarray) -> pa.Array:
     """Each row of numbers, seven bits to a byte. All bytes but a number's last have the eighth."""
+    if values.max() < 0x80:
+        return from_records(values.astype(np.uint8, order="C"))
     sizes, words = _varint_bytes(values), values & 0x7F
-    for byte in range(1, sizes.max(initial=1)):
+    for byte in range(1, sizes.max()):
         words |= (values >> 7 * byte & 0x7F | 0x80) << 8 * byte
     return _ends(words, sizes)
 
 
 def _ends(words: np.ndarray, sizes: np.ndarray) -> pa.Array:
     """Each row of words as the last so many bytes of each, the highest first."""
-    data = words.astype(">i8", order="C").view(np.uint8).ravel()
-    return _binary(data[_LAST_BYTES[sizes].view(bool).ravel()], sizes.sum(axis=1, dtype=np.int64))
-
-
-def _binary(data: np.ndarray, sizes: np.ndarray) -> pa.Array:
-    buffers = [None, pa.py_buffer(np.r_[0, sizes.cumsum(dtype=np.int64)]), pa.py_buffer(data)]
-    return pa.Array.from_buffers(pa.large_binary(), len(sizes), buffers)
-
-
-def _offsets(array: pa.Array) -> np.ndarray:
-    return np.frombuffer(array.buffers()[1], np.int64, len(array) + 1, 8 * array.offset)
+    data, offsets = (
+        words.astype(">i8", order="C").view(np.uint8),
+        np.zeros(len(words) + 1, np.int64),
+    )
+    np.einsum("ij->i", sizes, dtype=np.int64).cumsum(out=offsets[1:])  # `sum` is slow on short rows
+    return from_bytes(data.ravel()[_LAST_BYTES.take(sizes).view(bool).ravel()], offsets)
 
 
 def _joint_sizes(arrays: Sequence[pa.Array]) -> np.ndarray:
-    return np.diff(np.sum([_offsets(array) for array in arrays], axis=0))
-
-
-def _data(array: pa.Array) -> np.ndarray:
-    return np.frombuffer(array.buffers()[2], np.uint8)
+    return np.diff(np.sum([offsets_of(array) for array in arrays], axis=0))
 
 
 # Pages
@@ -149,7 +146,7 @@ def _data(array: pa.Array) -> np.ndarray:
 
 def _database(schema: pa.Array, ids: np.ndarray, cells: pa.Array, sizes: np.ndarray) -> np.ndarray:
     """The pages: the schema, the root, the leaves unless there is one, and the overflow."""
-    data, offsets = _data(cells), _offsets(cells)
+    data, offsets = bytes_of(cells), offsets_of(cells)
     leaves = list(_leaves(offsets))
     on_leaf = _LEAST_ON_LEAF + (sizes - _LEAST_ON_LEAF) % (_PAGE - 4)
     spilt = sizes - np.where(on_leaf > _MOST_ON_LEAF, _LEAST_ON_LEAF, on_leaf)
@@ -158,7 +155,7 @@ def _database(schema: pa.Array, ids: np.ndarray, cells: pa.Array, sizes: np.ndar
     numbers = np.arange(len(leaves)) + _ROOT + (len(leaves) > 1)
     pages = np.zeros((numbers[-1] + overflow.sum(), _PAGE), np.uint8)  # page n is at n - 1
 
-    _fill(pages[0], _LEAF, _data(schema), _offsets(schema), before=_FILE_HEAD)
+    _fill(pages[0], _LEAF, bytes_of(schema), offsets_of(schema), before=_FILE_HEAD)
     used = numbers[-1]
     for number, (start, stop) in zip(numbers, leaves, strict=True):
         if not spilt[start]:
@@ -173,10 +170,10 @@ def _database(schema: pa.Array, ids: np.ndarray, cells: pa.Array, sizes: np.ndar
             pages[used - 1, : len(content)] = content
     if len(leaves) > 1:
         last_ids = _varints(ids[[stop - 1 for _, stop in leaves[:-1]], None])
-        children = _ends(numbers[:-1, None], np.full((len(last_ids), 1), 4))
-        keys = pc.binary_join_element_wise(children, last_ids, _NOTHING)
+        children = from_records(numbers[:-1].astype(">u4"))
+        keys = joined(children, last_ids)
         last = _page_number(numbers[-1]).tobytes()
-        _fill(pages[_ROOT - 1], _INTERIOR, _data(keys), _offsets(keys), after=last)
+        _fill(pages[_ROOT - 1], _INTERIOR, bytes_of(keys), offsets_of(keys), after=last)
     return pages.ravel()
 
 

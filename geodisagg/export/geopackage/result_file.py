@@ -27,6 +27,7 @@ from geodisagg.export.contents import Contents
 from geodisagg.export.deferred import UnitTable
 from geodisagg.export.geopackage.arrays import pack_arrays, pack_runs, unpack_arrays, unpack_runs
 from geodisagg.export.geopackage.dataframes import (
+    FID,
     Description,
     read_frame,
     storable_names,
@@ -39,7 +40,7 @@ from geodisagg.export.geopackage.stored import DATABASE_ERRORS, Source, read_uni
 from geodisagg.export.geopackage.views import VIEW_TABLES, add_views
 from geodisagg.export.qgis.styles import add_default_style, dominant_style
 from geodisagg.export.rasters import raster_beside, write_unit_ids
-from geodisagg.io.atomic import replacing
+from geodisagg.io.atomic import flushing, replacing
 from geodisagg.uncertainty.conditions import Conditions
 from geodisagg.units.footprints import Footprints
 from geodisagg.units.grid import Grid
@@ -81,7 +82,7 @@ def write_geopackage(contents: Contents, path: Path, runner: Runner = SERIAL) ->
             write_unit_ids(
                 contents.footprints, drafts.enter_context(replacing(raster_beside(path)))
             )
-        with replacing(path) as draft, _bulk_writing(contents):
+        with replacing(path) as draft, flushing(draft), _bulk_writing(contents):
             try:
                 _write(contents, draft, runner)
             except DATABASE_ERRORS as error:
@@ -119,16 +120,15 @@ def _bulk_writing(contents: Contents) -> Iterator[None]:
 
 
 def _write(contents: Contents, path: Path, runner: Runner) -> None:
-    with runner.beside(partial(_packed, contents)) as packed:
-        if isinstance(units := contents._units, UnitTable):
-            own = {"units": write_units(path, "units", units, runner)}
-        else:
-            own = {
-                "units": write_frame(path, "units", units, GEOMETRY_TYPES["units"], runner=runner)
-            }
-        frames = {name: getattr(contents, name) for name in FRAMES if name not in own}
-        frames[NOTES] = pd.DataFrame(list(contents.notes), columns=list(Note._fields))
-        frames |= packed()
+    if isinstance(units := contents._units, UnitTable):
+        own = {"units": write_units(path, "units", units, runner)}
+    else:
+        own = {"units": write_frame(path, "units", units, GEOMETRY_TYPES["units"], runner=runner)}
+    frames = {name: getattr(contents, name) for name in FRAMES if name not in own}
+    frames[NOTES] = pd.DataFrame(list(contents.notes), columns=list(Note._fields))
+    frames[FOOTPRINTS] = pack_runs(contents.footprints.runs, runner)
+    if contents.conditions is not None:
+        frames[CONDITIONS] = pack_arrays(vars(contents.conditions), runner)
     for name, frame in frames.items():
         own[name] = write_frame(
             path, name, frame, GEOMETRY_TYPES.get(name, "Unknown"), runner=runner
@@ -163,18 +163,11 @@ def _write(contents: Contents, path: Path, runner: Runner) -> None:
             add_default_style(database, "units", "Dominant class", style)
 
 
-def _packed(contents: Contents) -> dict[str, pd.DataFrame]:
-    frames = {FOOTPRINTS: pack_runs(contents.footprints.runs)}
-    if contents.conditions is not None:
-        frames[CONDITIONS] = pack_arrays(vars(contents.conditions))
-    return frames
-
-
 def check_row_counts(database: sqlite3.Connection, descriptions: list[Description]) -> None:
     """GDAL does some of its writing on closing a file, where a full disk raises no error."""
     for description in descriptions:
         table = description["table"]
-        (rows,) = database.execute(f'SELECT count(*) FROM "{table}"').fetchone()
+        (rows,) = database.execute(f'SELECT coalesce(max({FID}), 0) FROM "{table}"').fetchone()
         if rows != description["rows"]:
             raise OSError(f"table '{table}' got {rows} of its {description['rows']} rows")
 

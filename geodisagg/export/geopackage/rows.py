@@ -5,7 +5,6 @@ parcels, and this process only appends those.
 """
 
 import sqlite3
-import struct
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from functools import partial
@@ -13,18 +12,18 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 
 from geodisagg.core.runner import Runner
 from geodisagg.export.geopackage import parcels
 from geodisagg.export.geopackage.parcels import Column
 from geodisagg.export.geopackage.spatial_index import boxes_around, tree_rows
 from geodisagg.io import scratch
-from geodisagg.io.wkb import Encoded
+from geodisagg.io.binary import from_records, joined
+from geodisagg.io.wkb import Encoded, promote
 
 _LITTLE_ENDIAN, _EMPTY = 0b1, 0b10000
-_INDEX_ROWS_AT_ONCE = 2**16
+_HEAD = np.dtype([("magic", "S2"), ("version", "u1"), ("flags", "u1"), ("srs", "<i4")])
+_INDEX_ROWS_AT_ONCE = 2**14
 _SET_EXTENT = (
     "UPDATE gpkg_contents SET min_x = ?, min_y = ?, max_x = ?, max_y = ? WHERE table_name = ?"
 )
@@ -38,11 +37,14 @@ class Batch(NamedTuple):
     shapes: Callable[[], Encoded] | None
 
 
-class _Packed(NamedTuple):
-    parcels: list[np.ndarray]
-    ids: np.ndarray  # of the rows that have a place
+class _Places(NamedTuple):
+    """``ids`` are of the rows that have a place, and ``promoted`` of those that were Polygons."""
+
+    ids: np.ndarray
     boxes: np.ndarray
-    extent: list[float]
+    low: np.ndarray
+    high: np.ndarray
+    promoted: np.ndarray
 
 
 @contextmanager
@@ -63,23 +65,27 @@ def filling(path: Path, table: str) -> Iterator[sqlite3.Connection]:
 
 def append(
     database: sqlite3.Connection, table: str, batches: Iterable[Batch], after: int, runner: Runner
-) -> None:
-    """Add the rows to the ``after`` that are there. A table with geometry is filled only once."""
+) -> list[int]:
+    """Add the rows to the ``after`` that are there. A table with geometry is filled only once.
+
+    A layer has one type, so Polygons become MultiPolygons. Returns the ids of those.
+    """
     entry = database.execute(
         "SELECT column_name, srs_id FROM gpkg_geometry_columns WHERE table_name = ?", [table]
     ).fetchone()
     field, srs = entry or (None, None)
-    pack, placed = partial(_pack, _types(database, table), after + 1, srs), []
-    for packed in runner.in_order(pack, batches):
-        _unpack(database, table, packed.parcels)
+    pack, found = partial(_pack, _types(database, table), after + 1, srs), []
+    for packed, places in runner.in_order(pack, batches):
+        _unpack(database, table, packed)
         scratch.release()
-        if len(packed.ids):
-            placed.append(packed[1:])
-    if placed:
-        ids, boxes, extents = zip(*placed, strict=True)
-        extent = [*np.min(extents, axis=0)[:2].tolist(), *np.max(extents, axis=0)[2:].tolist()]
-        database.execute(_SET_EXTENT, [*extent, table])
-        _index(database, f"rtree_{table}_{field}", np.concatenate(ids), np.vstack(boxes), runner)
+        found += [places] if places else []
+    if not found:
+        return []
+    ids, boxes, low, high, promoted = map(np.concatenate, zip(*found, strict=True))
+    if len(ids):
+        database.execute(_SET_EXTENT, [*low.min(0).tolist(), *high.max(0).tolist(), table])
+        _index(database, f"rtree_{table}_{field}", ids, boxes, runner)
+    return promoted.tolist()
 
 
 def _types(database: sqlite3.Connection, table: str) -> list[str]:
@@ -90,24 +96,25 @@ def _types(database: sqlite3.Connection, table: str) -> list[str]:
     return [kind for (kind,) in found[1:]]
 
 
-def _pack(types: list[str], first_id: int, srs: int | None, batch: Batch) -> _Packed:
+def _pack(
+    types: list[str], first_id: int, srs: int | None, batch: Batch
+) -> tuple[list[np.ndarray], _Places | None]:
     ids, columns = np.arange(batch.rows.start, batch.rows.stop) + first_id, batch.fields()
     if batch.shapes is None:
-        return _Packed(parcels.pack(types, ids, columns), ids[:0], np.empty((0, 4)), [])
+        return parcels.pack(types, ids, columns), None
     if srs is None:  # GDAL enters it on closing the file, where a full disk raises no error
-        raise OSError("a table's geometry is not entered")
+        raise OSError("a table is incomplete")
     wkb, bounds = batch.shapes()
+    wkb, promoted = promote(wkb)
     # Each goes without the optional envelope, which the index holds too.
-    usual, empty = (
-        pa.scalar(struct.pack("<2sBBi", b"GP", 0, flags, srs), wkb.type)
-        for flags in (_LITTLE_ENDIAN, _LITTLE_ENDIAN | _EMPTY)
-    )
-    heads = pc.if_else(np.isnan(bounds[:, 0]), empty, usual)
-    blobs = pc.binary_join_element_wise(heads, wkb, pa.scalar(b"", wkb.type))
+    heads = np.full(len(ids), np.array((b"GP", 0, _LITTLE_ENDIAN, srs), _HEAD))
+    heads["flags"][np.isnan(bounds[:, 0])] |= _EMPTY
+    packed = parcels.pack(types, ids, [joined(from_records(heads), wkb), *columns])
+
     bounds = bounds[has_place := ~np.isnan(bounds).any(axis=1)]
-    extent = [*bounds[:, :2].min(0, initial=np.inf), *bounds[:, 2:].max(0, initial=-np.inf)]
-    packed = parcels.pack(types, ids, [blobs, *columns])
-    return _Packed(packed, ids[has_place], boxes_around(bounds), extent)
+    low = bounds[:, :2].min(axis=0, initial=np.inf, keepdims=True)
+    high = bounds[:, 2:].max(axis=0, initial=-np.inf, keepdims=True)
+    return packed, _Places(ids[has_place], boxes_around(bounds), low, high, ids[promoted])
 
 
 def _unpack(database: sqlite3.Connection, table: str, packed: list[np.ndarray]) -> None:
@@ -139,7 +146,17 @@ def _index(
         database.executemany(f'INSERT INTO "{tree}" VALUES (?, ?, ?, ?, ?)', rows)
         database.execute("COMMIT")
         return
-    for ending, keys, values in tree_rows(ids, boxes, size):
+    (tables,) = runner.in_order(partial(_pack_tree, size), [(ids, boxes)])
+    for ending, packed in tables:
+        _unpack(database, f"{tree}_{ending}", packed)
+
+
+def _pack_tree(
+    size: int, task: tuple[np.ndarray, np.ndarray]
+) -> list[tuple[str, list[np.ndarray]]]:
+    tables = []
+    for ending, keys, values in tree_rows(*task, size):
         for start in range(0, len(keys), _INDEX_ROWS_AT_ONCE):
             some = slice(start, start + _INDEX_ROWS_AT_ONCE)
-            _unpack(database, f"{tree}_{ending}", parcels.pack([""], keys[some], [values[some]]))
+            tables.append((ending, parcels.pack([""], keys[some], [values[some]])))
+    return tables

@@ -45,9 +45,9 @@ def write_years(contents: Contents, path: Path, runner: Runner) -> dict[str, Des
         names = ["unit_id", *packed]
         for some in scratch.batches(len(names), len(rows)):
             arrays = {name: one._units[name].to_numpy() for name in names[some]}
-            add(ARRAYS, pack_arrays(arrays).assign(**{YEAR: year}))
+            add(ARRAYS, pack_arrays(arrays, runner).assign(**{YEAR: year}))
         if one.conditions:
-            add(ARRAYS, pack_arrays(vars(one.conditions)).assign(**{YEAR: year}))
+            add(ARRAYS, pack_arrays(vars(one.conditions), runner).assign(**{YEAR: year}))
     return written
 
 

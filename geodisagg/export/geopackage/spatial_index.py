@@ -7,9 +7,9 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
-import pyarrow as pa
 
 from geodisagg.export.geopackage.parcels import Column
+from geodisagg.io.binary import from_records
 
 _CELL = np.dtype([("id", ">i8"), ("box", ">f4", 4)])
 _NODE_HEAD_BYTES, _ROOT = 4, 1
@@ -43,8 +43,7 @@ def tree_rows(
         cells["id"][: len(ids)], cells["box"][: len(ids)] = ids[order], boxes
         nodes["depth"], nodes["count"] = depth * is_root, np.diff(starts, append=len(ids))
         nodes["cells"] = cells.reshape(-1, room)
-        data = pa.Array.from_buffers(pa.binary(size), len(nodes), [None, pa.py_buffer(nodes.data)])
-        yield "node", numbers, data
+        yield "node", numbers, from_records(nodes)
 
         above = np.empty_like(ids)
         above[order] = numbers.repeat(nodes["count"])

@@ -1,3 +1,5 @@
+import errno
+import os
 import shutil
 import signal
 import sqlite3
@@ -71,6 +73,21 @@ def test_an_interruption_leaves_the_old_file_alone(old, new, monkeypatch):
     assert list(old.parent.iterdir()) == [old]
 
 
+def test_a_write_that_fails_on_its_way_to_the_disk_is_reported(old, new, monkeypatch):
+    failures = [OSError(errno.ENOSPC, "No space left on device")]
+
+    def fail_once(_):
+        if failures:
+            raise failures.pop()
+
+    monkeypatch.setattr(atomic, "FLUSH_EVERY_SECONDS", 0.001)
+    monkeypatch.setattr(os, "fsync", fail_once)
+    before = old.read_bytes()
+    with pytest.raises(OutputError, match="No space left"):
+        new.to_geopackage(old)
+    assert old.read_bytes() == before
+
+
 def test_a_killed_process_leaves_the_old_file_alone(old):
     before = old.read_bytes()
     script = (
@@ -85,6 +102,7 @@ KILLED_AFTER_THE_FIRST_TABLE = """
 import os, signal, sys
 from pathlib import Path
 from geodisagg.export.geopackage import dataframes
+from geodisagg.io import atomic
 from tests.export.results import make_result
 
 target, encode = Path(sys.argv[1]), dataframes.encode_column

@@ -39,7 +39,8 @@ def test_tasks_carry_only_their_own_rows(tmp_path, monkeypatch):
             return pool.submit(*pickle.loads(sent[-1]))
 
         described = write_frame(tmp_path / "a.gpkg", "units", units, runner=Runner(submit=submit))
-    assert len(sent) == 4 and max(map(len, sent)) < 0.35 * len(pickle.dumps(units))
+    assert len(sent) == 5  # the last is the spatial index
+    assert max(map(len, sent)) < 0.35 * len(pickle.dumps(units))
     assert_same_table(read_frame(tmp_path / "a.gpkg", described), units)
 
 

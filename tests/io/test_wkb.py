@@ -1,0 +1,24 @@
+import numpy as np
+import pytest
+import shapely
+
+from geodisagg.io import wkb
+
+SQUARE = "((0 0, 1 0, 1 1, 0 0))"
+
+
+@pytest.mark.parametrize("other", ["POINT (1e300 -0)", "POINT Z (1 2 3)", "POINT EMPTY", None])
+def test_points_are_encoded_as_by_shapely(other):
+    shapes = shapely.from_wkt(["POINT (0.1 -2)", other])
+    expected = shapely.to_wkb(shapes, byte_order=1, flavor="iso").tolist()
+    assert wkb.encode(shapes).wkb.tolist() == expected
+
+
+def test_polygons_are_promoted_as_by_shapely():
+    raised = "POLYGON Z ((0 0 1, 1 0 1, 1 1 1, 0 0 1))"
+    texts = [f"POLYGON {SQUARE}", None, f"MULTIPOLYGON ({SQUARE})", raised, "POLYGON EMPTY"]
+    shapes = shapely.from_wkt(texts)
+    promoted, single = wkb.promote(wkb.encode(shapes).wkb)
+    assert np.flatnonzero(single).tolist() == [0, 3, 4]
+    shapes[single] = shapely.multipolygons(shapes[single, None])
+    assert promoted == wkb.encode(shapes).wkb
