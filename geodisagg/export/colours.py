@@ -3,6 +3,7 @@
 import re
 from colorsys import hsv_to_rgb
 from itertools import product
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -36,8 +37,7 @@ def complete_colours(classes: pd.DataFrame) -> pd.DataFrame:
     Given colours are kept. ``OTHER`` is light grey, a name such as "forest" or "rice" gets its
     customary colour, and each remaining class the one that is farthest from all those in use.
     """
-    given = classes["colour"].dropna() if "colour" in classes else {}
-    colours = {name: _given(name, colour) for name, colour in given.items() if colour != ""}
+    colours = {name: _given(name, colour) for name, colour in _known(classes, "colour").items()}
     if OTHER in classes.index:
         colours.setdefault(OTHER, REST_COLOUR)
     for name in classes.index:
@@ -89,5 +89,14 @@ def _distinct(count: int, taken: list[str]) -> list[str]:
 
 
 def class_labels(classes: pd.DataFrame) -> dict[object, str]:
-    given = classes["label"].dropna() if "label" in classes else {}
-    return {name: str(given.get(name) or name) for name in classes.index}
+    given = _known(classes, "label")
+    return {name: str(given.get(name) or name) for name in classes.index.tolist()}
+
+
+def _known(classes: pd.DataFrame, column: str) -> dict[Any, Any]:
+    cells = (
+        zip(classes.index.tolist(), classes[column].tolist(), strict=True)
+        if column in classes
+        else ()
+    )
+    return {name: cell for name, cell in cells if pd.notna(cell) and cell != ""}

@@ -124,6 +124,9 @@ class _OtherYear(UnitTable):
         changed = self._changed[[name for name in names if name in self._changed]]
         return side_by_side([same, changed], names)
 
+    def _column(self, name: str) -> pd.Series:
+        return (self._changed if name in self._changed else self._units)[name]
+
     def _build(self) -> pd.DataFrame:
         return with_columns(self._units._make(), self._changed)
 

@@ -6,6 +6,8 @@ from collections import defaultdict
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 # The padding of fixed-width exports, and the invisible marks that come with pasted text.
 _CLEANING = {**dict.fromkeys(map(ord, "\0\u00ad\u200b\u200e\u200f\ufeff")), 0xA0: " "}
@@ -67,9 +69,17 @@ def without_accents(text: str) -> str:
     return re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", text))
 
 
+def all_match(texts: pd.Series, pattern: str) -> bool:
+    """Whether every text that is not NA matches whole. Through pandas, this takes far longer."""
+    matches = pc.match_substring_regex(pa.array(texts.array), f"^(?:{pattern})$")
+    return pc.all(matches, min_count=0).as_py()
+
+
 def as_text(cells: pd.Series) -> pd.Series:
     """A table's column or a vector field as stripped text, NA where blank."""
-    if cells.dtype == TEXT and not cells.str.contains("[^ -~]").any():  # Plain ASCII is quick.
+    if cells.dtype == TEXT and all_match(cells, "[!-~]([ -~]*[!-~])?"):  # Most cells are clean.
+        return cells.copy()
+    if cells.dtype == TEXT and all_match(cells, "[ -~]*"):
         return cells.str.strip().replace("", pd.NA)
     codes, distinct = pd.factorize(cells)
     texts = pd.array([cell_text(cell) or None for cell in distinct.tolist()], dtype=TEXT)
@@ -78,7 +88,7 @@ def as_text(cells: pd.Series) -> pd.Series:
 
 def unparsed_text(cells: pd.Series) -> pd.Series:
     """`as_text` of the cells that the file does not hold as numbers."""
-    return as_text(cells[~stored_as_number(cells)])
+    return as_text(cells if cells.dtype == TEXT else cells[~stored_as_number(cells)])
 
 
 def as_codes(cells: pd.Series) -> pd.Series:
@@ -86,7 +96,7 @@ def as_codes(cells: pd.Series) -> pd.Series:
     if cells.dtype == object:
         cells = pd.Series([as_label(cell) for cell in cells], cells.index, object, cells.name)
     texts = as_text(cells)
-    if texts.dropna().str.fullmatch(r"[0-9]+\.0").all():
+    if all_match(texts, r"[0-9]+\.0"):
         return texts.str.removesuffix(".0")
     return texts
 
@@ -117,7 +127,7 @@ def parse_numbers(texts: pd.Series, decimal: str) -> pd.Series:
 def bare_figures(texts: pd.Series) -> pd.Series:
     """The texts to parse as numbers: blanks, missing marks and flags removed, and nil as 0."""
     texts = texts.dropna()
-    if texts.str.fullmatch(_PLAIN).all():
+    if all_match(texts, _PLAIN):
         return texts
     texts = texts.str.replace(_EUROSTAT_FLAGS, r"\1", regex=True).str.strip()
     texts = texts[~texts.str.lower().isin(MISSING)]

@@ -1,6 +1,7 @@
 """Presets: what is known about a source of data, kept as TOML and checked when read."""
 
 import tomllib
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, TypeVar
 
@@ -19,7 +20,7 @@ def read_preset(name: str | Path, schema: type[Schema]) -> Schema:
     shipped = {path.stem: path for path in sorted(shipped_folder().glob("*.toml"))}
     if isinstance(name, Path) or name.endswith(".toml"):
         return _parse(Path(name), schema)
-    if name.lower() in shipped and _fits(shipped[name.lower()], schema):
+    with suppress(KeyError, InputError):
         return _parse(shipped[name.lower()], schema)
     fitting = [key for key, path in shipped.items() if _fits(path, schema)]
     raise InputError(

@@ -15,6 +15,7 @@ from geodisagg.core.settings import describe
 from geodisagg.errors import InputError, listing, suggestion
 from geodisagg.io.cells import (
     NIL,
+    all_match,
     as_codes,
     as_text,
     bare_figures,
@@ -111,7 +112,7 @@ class Table:
 
     def cell(self, column: str, line: int) -> str:
         """One cell as stripped text."""
-        return self._cells.loc[[line], self.require(column)].pipe(as_codes).fillna("").iloc[0]
+        return as_codes(self._cells[self.require(column)].loc[[line]]).fillna("").iloc[0]
 
     def text(self, column: str) -> pd.Series:
         """A column as stripped text, NA where blank. Codes keep their leading zeros."""
@@ -161,7 +162,7 @@ class Table:
             notes.info(stage, f"{self.name}: skipped the footer from line {line} ('{start}').")
 
     def _parse(self, texts: pd.Series) -> pd.Series:
-        if texts.str.fullmatch("[0-9]+").all():
+        if all_match(texts, "[0-9]+") or self._has_decimal_points(texts):
             return texts.astype("float64[pyarrow]").astype(float)
         readings = {mark: parse_numbers(texts, mark) for mark in ".,"}
         mark = self._decimal or self._decimal_mark(texts, readings["."], readings[","])
@@ -172,6 +173,12 @@ class Table:
                 "Correct it, set `decimal`, or leave the cell blank if the figure is unknown.",
             )
         return readings[mark]
+
+    def _has_decimal_points(self, texts: pd.Series) -> bool:
+        """Whether the numbers are plain, and the point in some cannot part thousands."""
+        may_part_thousands = r"-?[0-9]+(\.[0-9]{3})?"
+        is_plain = self._decimal != "," and all_match(texts, r"-?[0-9]+(\.[0-9]+)?")
+        return is_plain and not all_match(texts, may_part_thousands)
 
     def _decimal_mark(self, texts: pd.Series, with_point: pd.Series, with_comma: pd.Series) -> str:
         if evident_marks(with_point, with_comma):

@@ -172,7 +172,7 @@ class _Components:
 
 
 def _xy(places: pd.DataFrame) -> np.ndarray:
-    return places[["x", "y"]].to_numpy(float)
+    return np.array([places["x"].to_numpy(float), places["y"].to_numpy(float)]).T
 
 
 def _splines(position: np.ndarray) -> np.ndarray:

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Collection, Iterable
 from dataclasses import replace
+from functools import cache
 
 import pandas as pd
 
@@ -26,15 +27,20 @@ class _CropFile(Settings):
     groups: dict[str, tuple[str, ...]]
 
 
+@cache
+def _crop_file() -> _CropFile:
+    return read_preset("crops", _CropFile)
+
+
 def crop_classes() -> pd.DataFrame:
     """The ``label``, ``group`` and ``colour`` of each class of Kempen et al. (2005), Table 2."""
-    classes = read_preset("crops", _CropFile).model_dump()["classes"]
+    classes = _crop_file().model_dump()["classes"]
     return pd.DataFrame.from_dict(classes, orient="index").rename_axis("class")
 
 
 def crop_groups() -> dict[str, tuple[str, ...]]:
     """The classes that names such as ``CERE`` stand for."""
-    return read_preset("crops", _CropFile).groups
+    return dict(_crop_file().groups)
 
 
 def respellings(names: Iterable[str], classes: Collection[str]) -> dict[str, str]:

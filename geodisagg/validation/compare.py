@@ -52,7 +52,7 @@ class Validation:
         >>> gd.Validation(table.assign(allocated_ha=[70, 30], by_area_ha=50)).misplaced
         0.1
         """
-        return _misplaced(self.table[self.table["class"] != OTHER], "allocated_ha")
+        return self._of_crops("allocated_ha")
 
     @property
     def misplaced_by_area(self) -> float:
@@ -66,7 +66,7 @@ class Validation:
         >>> gd.Validation(table.assign(allocated_ha=[70, 30], by_area_ha=50)).misplaced_by_area
         0.3
         """
-        return _misplaced(self.table[self.table["class"] != OTHER], "by_area_ha")
+        return self._of_crops("by_area_ha")
 
     @property
     def scores(self) -> pd.DataFrame:
@@ -82,8 +82,16 @@ class Validation:
         wheat    10.0
         Name: mae_ha, dtype: float64
         """
-        rows = {name: _scores(rows) for name, rows in self.table.groupby("class")}
+        hectares = self.table[["observed_ha", *ESTIMATES]].to_numpy(float)
+        classes = sorted(self.table.groupby("class").indices.items())
+        rows = {name: _scores(*hectares[own].T) for name, own in classes}
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("class")
+
+    def _of_crops(self, estimate: str) -> float:
+        crops = (self.table["class"] != OTHER).to_numpy(bool)
+        return _misplaced(
+            *(self.table[n].to_numpy(float)[crops] for n in ("observed_ha", estimate))
+        )
 
 
 class Comparison:
@@ -199,21 +207,25 @@ def comparable(
     return observed, zones.loc[observed["zone"].unique()]
 
 
-def _misplaced(rows: pd.DataFrame, estimate: str) -> float:
-    observed = rows["observed_ha"].sum()
-    error = (rows[estimate] - rows["observed_ha"]).abs().sum()
-    return float(error / (2 * observed)) if observed > 0 else np.nan
+def _misplaced(observed: np.ndarray, estimate: np.ndarray) -> float:
+    total = np.nansum(observed)
+    return float(np.nansum(np.abs(estimate - observed)) / (2 * total)) if total > 0 else np.nan
 
 
-def _scores(rows: pd.DataFrame) -> dict[str, float]:
-    observed = rows["observed_ha"]
-    spread = observed.var(ddof=0)
-    scores = {"observed_ha": observed.sum()}
-    for estimate, suffix in ESTIMATES.items():
-        error = rows[estimate] - observed
-        squared = (error**2).mean()
-        scores[f"misplaced{suffix}"] = _misplaced(rows, estimate)
+def _scores(observed: np.ndarray, *estimates: np.ndarray) -> dict[str, float]:
+    total = np.nansum(observed)
+    spread = _mean((observed - _mean(observed)) ** 2)
+    scores = {"observed_ha": total}
+    for estimate, suffix in zip(estimates, ESTIMATES.values(), strict=True):
+        error = estimate - observed
+        squared = _mean(error**2)
+        scores[f"misplaced{suffix}"] = _misplaced(observed, estimate)
         scores[f"r2{suffix}"] = 1 - squared / spread if spread > 0 else np.nan
-        scores[f"mae_ha{suffix}"] = error.abs().mean()
+        scores[f"mae_ha{suffix}"] = _mean(np.abs(error))
         scores[f"rmse_ha{suffix}"] = np.sqrt(squared)
     return scores
+
+
+def _mean(values: np.ndarray) -> float:
+    known = values[~np.isnan(values)]
+    return known.mean() if len(known) else np.nan

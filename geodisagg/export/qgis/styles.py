@@ -17,7 +17,6 @@ from geodisagg.export.gradients import (
     RED_BLUE,
     YELLOW_BROWN,
     Gradient,
-    as_bytes,
     shades,
 )
 
@@ -64,7 +63,7 @@ def to_xml(root: Element) -> str:
 
 
 def rgba(colour: str) -> str:
-    return ",".join(map(str, [*as_bytes([colour])[0], 255]))
+    return ",".join(map(str, [*bytes.fromhex(colour[1:]), 255]))
 
 
 def fill(colour: str) -> Element:

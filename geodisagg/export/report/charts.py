@@ -55,8 +55,8 @@ class _Panel:
 
     def area(self, values: ArrayLike, low: np.ndarray, high: np.ndarray, colour: str) -> str:
         x = self.x.place(values)
-        corners = zip(np.r_[x, x[::-1]], self.y.place(np.r_[high, low[::-1]]), strict=True)
-        points = " ".join(f"{across:.1f},{up:.1f}" for across, up in corners)
+        corners = np.column_stack([np.append(x, x[::-1]), self.y.place(np.append(high, low[::-1]))])
+        points = " ".join(f"{across:.1f},{up:.1f}" for across, up in corners.tolist())
         return f'<polygon points="{points}" fill="{colour}" stroke="white" stroke-width=".4"/>'
 
     def dots(self, x: pd.Series, y: pd.Series, colour: str) -> str:
@@ -65,13 +65,18 @@ class _Panel:
         places = places[np.isfinite(places).all(axis=1)]
         # Dots that all but hide each other are drawn once, which bounds the file's size.
         shown = np.unique(np.round(places / radius), axis=0, return_index=True)[1]
-        dots = (f'<circle cx="{a:.1f}" cy="{b:.1f}" r="{radius:.1f}"/>' for a, b in places[shown])
+        dots = (
+            f'<circle cx="{a:.1f}" cy="{b:.1f}" r="{radius:.1f}"/>'
+            for a, b in places[shown].tolist()
+        )
         return f'<g fill="{colour}" fill-opacity=".7">{"".join(dots)}</g>'
 
 
 def scatter(rows: pd.DataFrame) -> str:
     """The data URL of both estimates of a class's hectares against those observed."""
-    top = 1.06 * rows[["observed_ha", "allocated_ha", "by_area_ha"]].max().max() or 1
+    top = (
+        1.06 * max(rows[name].max() for name in ("observed_ha", "allocated_ha", "by_area_ha")) or 1
+    )
     label = _abridged if top > 5 else _plain
     panels = ("allocated_ha", "This result", _ACCENT), ("by_area_ha", "By area", _BASELINE)
     parts = [_text("Estimated (ha)", -88, 10, 'transform="rotate(-90)"')]

@@ -94,10 +94,9 @@ def permanent_classes(classes: list[str]) -> list[str]:
 
 
 def _kinds(classes: list[str], file: _WordFile) -> dict[str, str | None]:
-    known, kinds = crop_classes(), {}
+    known, kinds = crop_classes()[["label", "group"]].T.to_dict("list"), {}
     for name in classes:
-        texts = [name, *(known.loc[name, ["label", "group"]] if name in known.index else ())]
-        plain = list(map(_plain, texts))
+        plain = list(map(_plain, [name, *known.get(name, ())]))
         found = (kind for kind, words in file.classes.items() if any(map(words.search, plain)))
         kinds[name] = next(found, None)
     return kinds
