@@ -566,20 +566,16 @@ class Result(Contents):
         """Returns the names of the files, with the GeoPackage first."""
         from geodisagg.export.qgis.project import prepare_project
 
-        def report_and_legends() -> Callable[[], None]:
-            self.to_report(drafts / "report.html")
-            return prepare_project(self, drafts / "result.gpkg")
-
         with replacing_together(folder) as drafts:
-            with runner.beside(report_and_legends) as prepared:
-
-                def finish_project() -> None:
-                    write_project = prepared()
-                    write_project()
-
+            geopackage = drafts / "result.gpkg"
+            with (
+                runner.beside(partial(self.to_report, drafts / "report.html")) as finish_report,
+                runner.beside(partial(prepare_project, self, geopackage)) as project_writer,
+            ):
                 steps: list[Callable[[], None]] = [
-                    lambda: write_geopackage(self, drafts / "result.gpkg", runner),
-                    finish_project,
+                    partial(write_geopackage, self, geopackage, runner),
+                    lambda: project_writer()(),
+                    finish_report,
                 ]
                 for step in runner.counting(iter(steps), WRITING, len(steps)):
                     step()
