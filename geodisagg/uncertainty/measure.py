@@ -221,13 +221,16 @@ def _of_totals(
     predicted = np.minimum(misses["predicted_ha"].to_numpy() / land, 0.99)
 
     # Each field's variance in each zone, against the study, as a multiple of a single place's.
-    moves, held, parts = scratch.zeros((len(area), len(classes)), np.float32), [], []
-    for number, name in enumerate(classes):
-        shares = prior.shares[name].to_numpy()
+    moves = scratch.zeros((len(area), len(classes)), np.float32)
+
+    def by_zone(number: int) -> tuple[np.ndarray, np.ndarray]:
+        shares = prior.shares[classes[number]].to_numpy()
         moves[:, number] = own = amplitude(area, shares)
-        parts.append(within @ own / max(own.sum(dtype=float), TINY))
-        held.append(within @ (area * shares))
+        sums = within @ own / max(own.sum(dtype=float), TINY), within @ (area * shares)
         scratch.release()
+        return sums
+
+    parts, held = zip(*runner.each_here(by_zone, range(len(classes))), strict=True)
     of_scale = partial(_against_the_study, within, moves, np.array(parts).T, places)
     kept = np.array(runner.each_here(of_scale, scales))[:, zone, column]
     expected = np.array(held)[column, zone] / land
