@@ -8,6 +8,7 @@ from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from geodisagg import __version__
@@ -15,6 +16,8 @@ from geodisagg.errors import GeodisaggError, InputError
 
 if TYPE_CHECKING:
     from distributed import Client
+
+_TASKS_CARRY_DATA = {"distributed.admin.large-graph-warning-threshold": "1GB"}
 
 
 def one_blas_thread() -> threadpool_limits:
@@ -28,6 +31,7 @@ def one_blas_thread() -> threadpool_limits:
 def connected(scheduler: "str | Client") -> Iterator["Client"]:
     """A client with at least one worker. It is closed afterwards, unless it is the user's own."""
     try:
+        import dask
         import distributed
     except ImportError as error:
         raise InputError(
@@ -35,6 +39,7 @@ def connected(scheduler: "str | Client") -> Iterator["Client"]:
             "Install it with: pip install distributed"
         ) from error
     with ExitStack() as stack:
+        stack.enter_context(dask.config.set(_TASKS_CARRY_DATA))
         if isinstance(scheduler, distributed.Client):
             client = scheduler
         elif isinstance(scheduler, str) and scheduler.strip():
@@ -78,22 +83,22 @@ def _wait_for_a_worker(client: "Client") -> None:
 
 
 def submit_to(client: "Client", function: Callable[[Any], Any], task: object) -> Any:
-    # The scheduler keeps the task, and so can run it again if a worker dies. As bytes, it is not
-    # taken apart by Dask, which would treat tuples and strings inside it as parts of a graph.
-    pickled = pickle.dumps((function, task), protocol=5)
+    # The scheduler keeps the task, and so can run it again if a worker dies. As an array, it is
+    # passed on without copies, and Dask does not take its tuples and strings for parts of a graph.
+    pickled = np.frombuffer(pickle.dumps((function, task), protocol=5), np.uint8)
     # Dask expects tasks of one name to take equally long.
     name = getattr(getattr(function, "func", function), "__name__", "task").strip("_")
     return client.submit(_run_pickled, pickled, __version__, key=f"{name}-{uuid.uuid4().hex}")
 
 
-def _run_pickled(pickled: bytes, version: str) -> Any:
+def _run_pickled(pickled: np.ndarray, version: str) -> Any:
     if version != __version__:
         raise InputError(
             f"A Dask worker has geodisagg {__version__}, but this run has {version}. "
             "Install the same version on both."
         )
     _prepare_worker()
-    function, task = pickle.loads(pickled)
+    function, task = pickle.loads(pickled.data)
     try:
         return function(task)
     except GeodisaggError as error:

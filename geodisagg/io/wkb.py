@@ -1,8 +1,9 @@
 """Geometries as well-known binary (WKB) in Arrow arrays, which hold no Python objects."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -31,7 +32,19 @@ Outlines = Iterator[tuple[slice, Callable[[], Encoded]]]
 def in_batches(shapes: np.ndarray, most: int) -> Outlines:
     for start in range(0, len(shapes), most):
         rows = slice(start, min(start + most, len(shapes)))
-        yield rows, partial(encode, shapes[rows])
+        yield rows, _ToEncode(shapes[rows])
+
+
+@dataclass(frozen=True)
+class _ToEncode:
+    shapes: np.ndarray
+
+    def __call__(self) -> Encoded:
+        return encode(self.shapes)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Pickling shapes one by one would take far longer than encoding them."""
+        return partial, (Encoded, *self())
 
 
 def encode(shapes: np.ndarray) -> Encoded:

@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pytest
 import shapely
@@ -22,3 +24,11 @@ def test_polygons_are_promoted_as_by_shapely():
     assert np.flatnonzero(single).tolist() == [0, 3, 4]
     shapes[single] = shapely.multipolygons(shapes[single, None])
     assert promoted == wkb.encode(shapes).wkb
+
+
+def test_a_batch_that_travels_gives_the_same_geometries():
+    shapes = np.array([shapely.box(0, 0, 1, 2), None, shapely.Point(3, 4)])
+    ((_, call),) = wkb.in_batches(shapes, 3)
+    arrived = pickle.loads(pickle.dumps(call))()
+    assert list(shapely.from_wkb(arrived.wkb.to_pylist())) == list(shapes)
+    np.testing.assert_array_equal(arrived.bounds, shapely.bounds(shapes))
