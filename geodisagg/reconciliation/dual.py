@@ -102,7 +102,8 @@ class _Dual:
         by_atom = self.block.by_atom(step)
         rest, hectares = (by_atom, self.layout, self.moved), np.zeros_like(by_atom)
         if self.entropy:
-            kernels.advance_entropy(self.state, *rest, self.slope, hectares)
+            spare = np.empty((2, len(self.state)))
+            kernels.advance_entropy(self.state, *rest, self.slope, hectares, spare)
         else:
             kernels.advance_shares(self.state, self.slope, *rest, hectares)
         self.allocated = self.block.matrix @ hectares.ravel()

@@ -98,15 +98,17 @@ def advance_entropy(
     moved: np.ndarray,
     shares: np.ndarray,
     hectares: np.ndarray,
+    spare: np.ndarray,
 ) -> None:
     """As `advance_shares`, for states that are logarithms. It fills `shares` too.
 
     A unit's exp(state + step) is scaled to add up to one, and shares are fixed at the bounds that
-    they cross: those of the side that is violated more, and then again.
+    they cross: those of the side that is violated more, and then again. `spare` is room for two
+    rows of classes.
     """
     area, kind, atom, lower, upper, runs = layout
     count = len(state)
-    free, share = np.empty(count), np.empty(count)  # the logarithm, or -inf once it is fixed
+    free, share = spare[0], spare[1]  # the logarithm, or -inf once it is fixed
     for run in range(len(runs)):
         start, stop = runs[run, 0], runs[run, 1]
         k = kind[start]
@@ -156,9 +158,8 @@ def curvature(shares: np.ndarray, slope: np.ndarray, layout: Layout) -> np.ndarr
     count = len(shares)
     even = count + count % 2
     products = np.zeros((layout.atom.max() + 1, even, even))
-    _add_products(
-        shares, slope, layout, np.zeros((even, 2 * min(LONGEST_RUN, len(layout.area)))), products
-    )
+    room = np.zeros((even + 2, 2 * min(LONGEST_RUN, len(layout.area))))
+    _add_products(shares, slope, layout, (room[:even], room[-2], room[-1]), products)
     blocks = np.tril(-products[:, :count, :count], -1)
     blocks += blocks.mT
     # Rows add up to zero. Taking the diagonal from that avoids cancellation.
@@ -175,11 +176,15 @@ def rough_curvature(shares: np.ndarray, slope: np.ndarray, layout: Layout, step:
 
 @kernel
 def _add_products(
-    shares: np.ndarray, slope: np.ndarray, layout: Layout, inside: np.ndarray, products: np.ndarray
+    shares: np.ndarray,
+    slope: np.ndarray,
+    layout: Layout,
+    room: tuple[np.ndarray, ...],
+    products: np.ndarray,
 ) -> None:
     """Sum area x slope x slope / total slope over the units, for each pair of free classes."""
     area, kind, atom, lower, upper, runs = layout
-    weight, areas = np.empty(inside.shape[1]), np.empty(inside.shape[1])
+    inside, weight, areas = room
     size = np.uint64(0)
     for run in range(len(runs)):
         start, stop = runs[run, 0], runs[run, 1]

@@ -5,14 +5,15 @@ the ordinary units, and leaves those that cross a bound to the functions for one
 """
 
 import numpy as np
-from numba import njit
+
+from geodisagg.core.compiling import compiled
 
 ADDING_UP = 4e-15
 NEWTON_TRIES = 6
 REFINEMENTS = 4
 
 STRAGGLERS = 1 / 16  # of a run: so few units are quicker to finish one by one
-kernel = njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract", "nsz"})
+kernel = compiled(error_model="numpy", fastmath={"reassoc", "contract", "nsz"})
 
 
 @kernel

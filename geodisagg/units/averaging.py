@@ -7,9 +7,10 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from numba import njit
 from numba.extending import register_jitable
 from numpy.polynomial.chebyshev import chebpts2, chebvander
+
+from geodisagg.core.compiling import compiled
 
 _DEGREE = 10
 _CHECKS = np.linspace(-1, 1, 16)
@@ -52,7 +53,7 @@ def average(values: np.ndarray, corners: np.ndarray, wanted: np.ndarray) -> np.n
     return means
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _average(
     values: np.ndarray, column: np.ndarray, row: np.ndarray, wanted: np.ndarray, means: np.ndarray
 ) -> None:

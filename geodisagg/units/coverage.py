@@ -1,15 +1,17 @@
 """The exact part of each cell that a polygon covers."""
 
+import math
 from collections.abc import Iterator
 
 import geopandas as gpd
 import numpy as np
 import shapely
 from affine import Affine
-from numba import njit
+from numba.extending import register_jitable
 from rasterio.windows import Window
 from scipy import sparse
 
+from geodisagg.core.compiling import compiled
 from geodisagg.units.grid import Grid
 
 NOISE = 1e-12
@@ -84,7 +86,7 @@ def edges(shapes: np.ndarray, transform: Affine) -> tuple[np.ndarray, np.ndarray
     return np.hstack([places[:-1], places[1:]])[joined], shape[part[ring[:-1][joined]]]
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _covered_cells(
     edges: np.ndarray, starts: np.ndarray, first: np.ndarray, size: np.ndarray, columns: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -94,7 +96,8 @@ def _covered_cells(
     for polygon in range(len(first)):
         left, top = first[polygon]
         own = edges[starts[polygon] : starts[polygon + 1]] - np.array([left, top, left, top])
-        steps = _coverage_steps(own, size[polygon, 1], size[polygon, 0])
+        steps = np.zeros((size[polygon, 1], size[polygon, 0] + 1))
+        _add_steps(own, steps)
         for row in range(size[polygon, 1]):
             covered = 0.0
             for column in range(size[polygon, 0]):
@@ -109,20 +112,23 @@ def _covered_cells(
 def coverage(edges: np.ndarray, window: Window) -> np.ndarray:
     """The exact fraction of each cell that the edges enclose."""
     corner = np.tile([window.col_off, window.row_off], 2)
-    return _coverage_steps(edges - corner, window.height, window.width).cumsum(axis=1)[:, :-1]
+    steps = np.zeros((window.height, window.width + 1))
+    _add_steps(edges - corner, steps)
+    return steps.cumsum(axis=1)[:, :-1]
 
 
-@njit(cache=True, nogil=True)
-def _coverage_steps(edges: np.ndarray, rows: int, columns: int) -> np.ndarray:
+@compiled()
+def _add_steps(edges: np.ndarray, steps: np.ndarray) -> None:
     """How coverage changes from cell to cell along each row: an edge shades all to its right."""
-    steps = np.zeros((rows, columns + 1))
-    for x0, y0, x1, y1 in edges:
+    rows, columns = steps.shape[0], steps.shape[1] - 1
+    for edge in range(len(edges)):
+        x0, y0, x1, y1 = edges[edge, 0], edges[edge, 1], edges[edge, 2], edges[edge, 3]
         if y0 == y1:
             continue
         top, bottom = max(min(y0, y1), 0.0), min(max(y0, y1), rows)
-        for row in range(int(top), int(np.ceil(bottom))):
+        for row in range(int(top), math.ceil(bottom)):
             upper, lower = max(top, row), min(bottom, row + 1)
-            height = (lower - upper) * np.sign(y1 - y0)
+            height = lower - upper if y1 > y0 else upper - lower
             enters = x0 + (upper - y0) * (x1 - x0) / (y1 - y0)
             leaves = x0 + (lower - y0) * (x1 - x0) / (y1 - y0)
             left, right = min(enters, leaves), max(enters, leaves)
@@ -131,10 +137,9 @@ def _coverage_steps(edges: np.ndarray, rows: int, columns: int) -> np.ndarray:
                 now = height * _right_of(left - column, right - column)
                 steps[row, column] += now - shaded
                 shaded = now
-    return steps
 
 
-@njit(cache=True, nogil=True)
+@register_jitable
 def _right_of(left: float, right: float) -> float:
     """The mean part of the cell from 0 to 1 that lies right of a line from left to right."""
     start, stop = min(max(left, 0.0), 1.0), min(max(right, 0.0), 1.0)

@@ -7,9 +7,9 @@ from functools import cached_property
 
 import geopandas as gpd
 import numpy as np
-from numba import njit
 from rasterio.windows import Window
 
+from geodisagg.core.compiling import compiled
 from geodisagg.io import scratch
 from geodisagg.units.grid import Grid, cell_index
 from geodisagg.units.outlines import polygon_at
@@ -89,7 +89,7 @@ class Footprints:
         return sums[1:, ids] / sums[0, ids]
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _paint(runs: np.ndarray, top: int, left: int, ids: np.ndarray) -> None:
     for index in range(len(runs)):
         row, start, stop = runs[index, 0] - top, runs[index, 1] - left, runs[index, 2] - left

@@ -5,9 +5,9 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from numba import njit
 from rasterio.windows import Window
 
+from geodisagg.core.compiling import compiled
 from geodisagg.errors import InputError
 from geodisagg.units.grid import Grid
 from geodisagg.units.maps import MISSING, Map, values_on
@@ -103,7 +103,7 @@ def _sum_known(
     return sums
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _add_known(
     piece: np.ndarray, starts: np.ndarray, area: np.ndarray, values: np.ndarray, sums: np.ndarray
 ) -> None:

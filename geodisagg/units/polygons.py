@@ -5,9 +5,9 @@ one reads runs, so its cost follows the length of the borders.
 """
 
 import numpy as np
-from numba import njit
 from numba.extending import register_jitable
 
+from geodisagg.core.compiling import compiled
 from geodisagg.units.grid import Grid
 
 
@@ -45,7 +45,7 @@ def _corners(runs: np.ndarray, part: np.ndarray, rows: int, columns: int) -> np.
     return corners[:, : _pair_corners(runs, part, tops, np.full(width, -1), corners)]
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _pair_corners(
     runs: np.ndarray, part: np.ndarray, tops: np.ndarray, unpaired: np.ndarray, corners: np.ndarray
 ) -> int:
@@ -77,7 +77,7 @@ def _pair_corners(
     return count
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _connect(runs: np.ndarray, parent: np.ndarray) -> None:
     """For runs sorted by unit, row and column: turn each one's number into its part's first."""
     above = 0
@@ -114,7 +114,7 @@ def _walk(vertical_partner: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return path[: ring_starts[rings]], ring_starts[: rings + 1]
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _follow(
     vertical_partner: np.ndarray, seen: np.ndarray, path: np.ndarray, ring_starts: np.ndarray
 ) -> int:

@@ -6,9 +6,9 @@ from typing import Self
 
 import numpy as np
 import pandas as pd
-from numba import njit
 from numba.extending import register_jitable
 
+from geodisagg.core.compiling import compiled
 from geodisagg.core.runner import Runner
 from geodisagg.units import ground
 from geodisagg.units.footprints import Footprints
@@ -169,7 +169,7 @@ def _mean_nearby(values: np.ndarray) -> np.ndarray:
     return np.add.reduce([down[:, k : k + values.shape[1]] for k in range(5)]) / 25
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled(error_model="numpy")
 def _nearest_seeds(
     x: np.ndarray,
     y: np.ndarray,

@@ -11,6 +11,8 @@ import numpy as np
 from llvmlite import ir
 from numba.extending import intrinsic, models, register_model
 
+from geodisagg.core.compiling import compiled
+
 LANES = 8
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
 _ALIGNMENT = 64  # bytes in a line of the cache
@@ -113,7 +115,7 @@ def _plus_multiple(_: Any, row: Any, factor: Any, other: Any) -> Any:
     return row(row, numba.float32, other), emit
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def _gather(columns: Any, values: Any, source: Any, target: Any, vectors: Any) -> None:
     for row in range(len(columns)):
         total = _load(target, row, vectors)
@@ -123,7 +125,7 @@ def _gather(columns: Any, values: Any, source: Any, target: Any, vectors: Any) -
         _store(target, row, total)
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def _scatter(columns: Any, values: Any, source: Any, target: Any, vectors: Any) -> None:
     for row in range(len(columns)):
         taken = _load(source, row, vectors)

@@ -1,0 +1,32 @@
+"""Kernels that numba compiles once after an install, and that later runs load quickly."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from numba import njit
+from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
+
+
+def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
+    """``njit`` with these options, for a kernel that is cached and releases the GIL."""
+    options |= {"cache": True, "nogil": True, "no_cfunc_wrapper": True}
+
+    def decorate(function: Callable[..., Any]) -> Any:
+        kernel: Any = njit(**options)(function)
+        kernel._cache = _QuickCache(function)
+        return kernel
+
+    return decorate
+
+
+class _QuickCache(FunctionCache):
+    """Numba's own cache first loads all that the compiler knows, a fifth of a second's work.
+
+    Compiled code needs only the runtime, unless it hashes text.
+    """
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        start_runtime = partial(rtsys.initialize, target_context)
+        return super().load_overload(sig, target_context.subtarget(refresh=start_runtime))
