@@ -10,7 +10,8 @@ from scipy import special
 Link = Literal["logit", "probit"]
 
 _LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
-_TAYLOR = tuple(1 / math.factorial(power) for power in range(11, -1, -1))
+_PADE = tuple(math.comb(6, power) / math.perm(12, power) / 8**power for power in range(7))
+"""A polynomial ``P`` for which ``P(x) / P(-x)`` is Padé's approximant of ``exp(x / 8)``."""
 
 
 def probability(predictor: np.ndarray, link: Link) -> np.ndarray:
@@ -39,14 +40,13 @@ def derivatives(
     predictor: np.ndarray, found: np.ndarray, weights: np.ndarray, link: Link
 ) -> tuple[np.ndarray, np.ndarray]:
     """Weighted score and curvature (minus the second derivative), classes by points."""
-    score, curvature = np.empty((2, *predictor.shape))
-    predictor, found = np.ascontiguousarray(predictor), np.ascontiguousarray(found, dtype=np.uint8)
-    weights = np.ascontiguousarray(weights)
-    fill_derivatives(predictor, found, weights, link == "logit", score, curvature)
-    return score, curvature
+    score, curvature = np.empty((2, predictor.size))
+    hits, each = np.ravel(found).astype(np.uint8), np.tile(weights, len(predictor))
+    fill_derivatives(predictor.ravel(), hits, each, link == "logit", score, curvature)
+    return score.reshape(predictor.shape), curvature.reshape(predictor.shape)
 
 
-@numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
+@numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract", "nnan", "nsz"})
 def fill_derivatives(
     predictor: np.ndarray,
     found: np.ndarray,
@@ -55,34 +55,33 @@ def fill_derivatives(
     score: np.ndarray,
     curvature: np.ndarray,
 ) -> None:
-    """`derivatives` for compiled callers."""
-    for row in range(len(predictor)):
-        if logit:
-            for point in range(len(weights)):
-                miss = 1.0 / (1.0 + _odds(predictor[row, point]))
-                score[row, point] = weights[point] * (found[row, point] - 1.0 + miss)
-                curvature[row, point] = weights[point] * miss * (1.0 - miss)
-        else:
-            for point in range(len(weights)):
-                sign = 2.0 * found[row, point] - 1.0
-                signed = sign * predictor[row, point]
-                mills = _inverse_mills(signed)
-                score[row, point] = weights[point] * sign * mills
-                curvature[row, point] = weights[point] * mills * (mills + signed)
+    """`derivatives` of one class for compiled callers, in the precision of the arrays.
 
-
-@numba.njit(inline="always")
-def _odds(predictor: float) -> float:
-    """``exp``, as the 64th power of a series: numba vectorises this, but not a call of ``exp``.
-
-    The probability that it gives is right to 1e-13.
+    numba vectorises a ratio of polynomials, but not a call of ``exp``. In double precision,
+    the probability that it gives is right to 1e-14.
     """
-    small, odds = min(max(predictor, -40.0), 40.0) / 64, 0.0
-    for coefficient in _TAYLOR:
-        odds = odds * small + coefficient
-    for _ in range(6):
-        odds *= odds
-    return odds
+    real = predictor.dtype.type
+    if logit:
+        c0, c2, c4, c6 = real(_PADE[0]), real(_PADE[2]), real(_PADE[4]), real(_PADE[6])
+        c1, c3, c5 = real(_PADE[1]), real(_PADE[3]), real(_PADE[5])
+        for point in range(len(found)):
+            x = min(max(predictor[point], real(-40)), real(40))
+            square = x * x
+            even = c0 + square * (c2 + square * (c4 + square * c6))
+            odd = x * (c1 + square * (c3 + square * c5))
+            hit, miss = (even + odd) * (even + odd), (even - odd) * (even - odd)
+            hit, miss = (hit * hit) * (hit * hit), (miss * miss) * (miss * miss)
+            scale = real(1) / (hit + miss)
+            weight = weights[point] * scale
+            score[point] = weight * (miss if found[point] else -hit)
+            curvature[point] = weight * (hit * miss * scale)
+    else:
+        for point in range(len(found)):
+            sign = 2.0 * found[point] - 1.0
+            signed = sign * predictor[point]
+            mills = _inverse_mills(signed)
+            score[point] = weights[point] * sign * mills
+            curvature[point] = weights[point] * mills * (mills + signed)
 
 
 @numba.njit(inline="always")

@@ -23,6 +23,8 @@ _GAUSSIAN_REACH = 4.0
 _OUTLINE_TOLERANCE = 0.005
 """How far a simplified outline may stray, as a share of the square root of the region's area."""
 
+_POINTS_AT_ONCE = 1024  # that stay in the processor's cache
+
 Criterion = Literal["schwarz", "aic", "cv"]
 _MOST_REGIONS = 24
 """A search scores the points of at most so many regions, to bound its time."""
@@ -86,8 +88,11 @@ def kernel_weights(distances: np.ndarray, bandwidth: float, kernel: Kernel) -> n
     ratio = distances / bandwidth
     if kernel == "gaussian":
         return np.where(ratio < _GAUSSIAN_REACH, np.exp(-0.5 * ratio**2), 0.0)
-    power = 3 if kernel == "tricube" else 2
-    return (1 - np.minimum(ratio, 1) ** power) ** power
+    np.minimum(ratio, 1, out=ratio)
+    if kernel == "bisquare":
+        return (1 - ratio**2) ** 2
+    rest = 1 - ratio**2 * ratio  # NumPy is slow at cubes
+    return rest**2 * rest
 
 
 def outline(shape: shapely.Geometry) -> np.ndarray:
@@ -100,20 +105,22 @@ def outline(shape: shapely.Geometry) -> np.ndarray:
     return np.hstack([vertices, vertices[following]])
 
 
-@numba.njit(cache=True, nogil=True, error_model="numpy")
+@numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract", "nnan", "nsz"})
 def distances_to(segments: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
     """Each point's distance to the nearest segment of an outline."""
     nearest = np.full(len(x), np.inf)
-    for row in range(len(segments)):
-        x0, y0 = segments[row, 0], segments[row, 1]
-        dx, dy = segments[row, 2] - x0, segments[row, 3] - y0
-        scale = 1.0 / max(dx * dx + dy * dy, 1e-30)
-        for point in range(len(x)):
-            east, north = x[point] - x0, y[point] - y0
-            along = min(max((east * dx + north * dy) * scale, 0.0), 1.0)
-            nearest[point] = min(
-                nearest[point], (east - along * dx) ** 2 + (north - along * dy) ** 2
-            )
+    for start in range(0, len(x), _POINTS_AT_ONCE):
+        stop = start + _POINTS_AT_ONCE
+        xs, ys, squares = x[start:stop], y[start:stop], nearest[start:stop]
+        for row in range(len(segments)):
+            x0, y0 = segments[row, 0], segments[row, 1]
+            dx, dy = segments[row, 2] - x0, segments[row, 3] - y0
+            scale = 1.0 / max(dx * dx + dy * dy, 1e-30)
+            for point in range(len(xs)):
+                east, north = xs[point] - x0, ys[point] - y0
+                along = min(max(east * (dx * scale) + north * (dy * scale), 0.0), 1.0)
+                east, north = east - along * dx, north - along * dy
+                squares[point] = min(squares[point], east * east + north * north)
     return np.sqrt(nearest)
 
 
@@ -126,19 +133,22 @@ class CoverSample:
     y: np.ndarray
     regions: np.ndarray
 
+    def of_region(self, region: int) -> Sample:
+        return self.sample.take(np.flatnonzero(self.regions == region))
+
     def distances(self, region: int, segments: np.ndarray) -> np.ndarray:
         """Each point's distance to a region's outline; zero for the region's own points."""
-        return np.where(self.regions == region, 0.0, distances_to(segments, self.x, self.y))
+        return distances_to(segments, self.x, self.y) * (self.regions != region)
 
 
 def search_bandwidth(
     cover: CoverSample,
     outlines: list[np.ndarray],
-    wider: StratumFit,
+    pooled: StratumFit,
     kernel: Kernel,
     criterion: Criterion,
 ) -> tuple[float, float]:
-    """The best bandwidth for a cover, and its score.
+    """The best bandwidth for a cover, and its score. `pooled` is the cover's fit with all terms.
 
     Points that all lie in one region cannot tell bandwidths apart: theirs is infinite.
     """
@@ -148,17 +158,18 @@ def search_bandwidth(
     spaced = np.linspace(0, len(regions) - 1, min(len(regions), _MOST_REGIONS))
     regions = regions[spaced.round().astype(int)]
     distances = [cover.distances(region, outlines[region]) for region in regions]
-    own = [cover.sample.take(cover.regions == region) for region in regions]
+    own = [cover.of_region(region) for region in regions]
     count = sum(len(points.classes) for points in own)
-    pooled = fit_stratum(cover.sample, wider, "cover", None)
-    starts = [pooled.coefficients] * len(regions)  # then each region's last fit
+    tried = {0.0: np.array([pooled.coefficients] * len(regions))}  # by narrowness
 
     def score(log_bandwidth: float) -> float:
-        total = 0.0
-        for index, (distance, points) in enumerate(zip(distances, own, strict=True)):
+        # Where the bandwidth is wide, the weights and so the fits are about straight in this.
+        total, narrowness = 0.0, np.exp(-(3 if kernel == "tricube" else 2) * log_bandwidth)
+        tried[narrowness] = starts = _between(tried, narrowness)
+        for start, distance, points in zip(starts, distances, own, strict=True):
             near = cover.sample.weighted(kernel_weights(distance, np.exp(log_bandwidth), kernel))
-            fit = fit_stratum(near, pooled, "", None, starts[index])
-            starts[index] = fit.coefficients
+            fit = fit_stratum(near, pooled, "", None, start)
+            start[:] = fit.coefficients
             total += score_points(fit, points, criterion, count)
         return total
 
@@ -166,6 +177,13 @@ def search_bandwidth(
     farthest = max(1.0, *(distance.max() for distance in distances))
     best, lowest = golden_section(score, np.log(farthest / 100), np.log(farthest * 4), _PRECISION)
     return float(np.exp(best)), lowest
+
+
+def _between(known: dict[float, np.ndarray], at: float) -> np.ndarray:
+    """Interpolate in a straight line. Beyond the last key its value holds."""
+    keys = sorted(known)
+    weights = (np.interp(at, keys, row) for row in np.eye(len(keys)))
+    return np.sum([weight * known[key] for key, weight in zip(keys, weights, strict=True)], axis=0)
 
 
 def score_points(fit: StratumFit, points: Sample, criterion: Criterion, count: int) -> float:

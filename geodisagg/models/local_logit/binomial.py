@@ -1,22 +1,35 @@
-"""Binomial regressions of many classes on one design matrix, fitted together by Newton's method."""
+"""Binomial regressions of many classes on one design matrix, fitted together by Newton's method.
+
+The way to the maximum is found in single precision, which is twice as quick, and the last step
+is taken in double precision.
+"""
 
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import NamedTuple
 
-import numba
 import numpy as np
 
-from geodisagg.models.links import Link, fill_derivatives, quantile
+from geodisagg.models.links import Link, quantile
+from geodisagg.models.local_logit import kernels
+from geodisagg.models.local_logit.kernels import Ascent
 
-_TOLERANCE = 1e-4
-"""A step this short is the last. Convergence is quadratic, so the error left is near its square."""
-
-_MOST_ITERATIONS = 30
-_LONGEST_STEP = 4.0
 _WIDEST_START = 4.0  # the variance of the predictor: skewed terms would make it overshoot
 
-_TILE = 256
-"""The points summed at once: few enough for their arrays to stay in the processor's cache."""
+
+class _Precision(NamedTuple):
+    """A step below `tolerance` is the last. The error that it leaves is near its square."""
+
+    one: np.floating
+    tolerance: float
+    most_steps: int
+
+
+_SINGLE = _Precision(np.float32(1), 3e-4, 12)
+_ROUGH = _Precision(np.float32(1), 1e-4, 12)
+_DOUBLE = _Precision(np.float64(1), 4e-7, 31)
+_ROUNDING = 1e-6  # of a sum in single precision
+_STUCK = 1e-5  # a step after which single precision can tell no more
 
 
 class Design:
@@ -33,6 +46,47 @@ class Design:
     def __init__(self, matrix: np.ndarray, weights: np.ndarray) -> None:
         self.columns = np.ascontiguousarray(matrix.T, dtype=float)
         self.weights = np.ascontiguousarray(weights, dtype=float)
+
+    @cached_property
+    def range(self) -> np.ndarray:
+        """The least and the largest value of each term."""
+        return np.array([self.columns.min(axis=1), self.columns.max(axis=1)])
+
+    def hessians(
+        self, coefficients: np.ndarray, found: np.ndarray, link: Link, rough: bool = False
+    ) -> np.ndarray:
+        """Of all terms, for each class."""
+        ascent = _begin(self, found, link, True, 0.0, 0.0, coefficients)
+        _Points(self, found, link).add_up(
+            ascent, np.arange(len(found)), _ROUGH if rough else _DOUBLE, robust=False
+        )
+        return ascent.sums[:, 1]
+
+
+class _Points(NamedTuple):
+    design: Design
+    found: np.ndarray
+    link: Link
+
+    def add_up(self, ascent: Ascent, rows: np.ndarray, precision: _Precision, robust: bool) -> None:
+        columns, weights = self.design.columns, self.design.weights
+        points = columns, weights, self.found.view(np.uint8), self.link == "logit"
+        kernels.add_up(
+            *points, ascent.coefficients, ascent.active, rows, robust, precision.one, ascent.sums
+        )
+
+    def climb(
+        self, ascent: Ascent, rows: np.ndarray, precision: _Precision, robust: bool
+    ) -> np.ndarray:
+        """Bring some classes to their maximum, and return those that did not get there."""
+        ascent.step[rows] = ascent.slope[rows] = 0
+        for _ in range(precision.most_steps):
+            if not len(rows):
+                break
+            self.add_up(ascent, rows, precision, robust)
+            kernels.advance(ascent, rows)
+            rows = rows[~(ascent.length[rows] < precision.tolerance)]
+        return rows
 
 
 @dataclass(frozen=True)
@@ -66,6 +120,7 @@ def fit_binomial(
     ridge: np.ndarray | float = 0.0,
     toward: np.ndarray | float = 0.0,
     start: np.ndarray | None = None,
+    rough: bool = False,
 ) -> BinomialFit:
     """Maximise ``Σ_i w_i log P(y_i | x_i'β) - ½ Σ_j ridge_j (β_j - toward_j)²`` for each class.
 
@@ -81,21 +136,80 @@ def fit_binomial(
         Each broadcasts to classes by terms. A term that is not active is held at ``toward``.
     start
         Coefficients to start from; by default, those of a linear discriminant.
+    rough
+        Stop before double precision, and take the inverse Hessian for the covariance.
     """
-    shape = len(found), len(design.columns)
+    ascent = _begin(design, found, link, active, ridge, toward, start)
+    points, first = _Points(design, np.ascontiguousarray(found), link), ascent.coefficients.copy()
+    rows = np.arange(len(found))
+    lost = points.climb(ascent, rows, _ROUGH if rough else _SINGLE, robust=False)
+    ascent.coefficients[lost] = first[lost]  # rounding may have led them astray
+    converged = np.ones(len(found), dtype=bool)
+    converged[points.climb(ascent, lost if rough else rows, _DOUBLE, robust=not rough)] = False
+    covariance = bread = ascent.inverse
+    if not rough:
+        covariance = (
+            bread @ (ascent.sums[:, 2] + ascent.ridge[:, None] * np.eye(bread.shape[1])) @ bread
+        )
+    return BinomialFit(ascent.coefficients, covariance, bread, converged)
+
+
+def choose_terms(
+    design: Design,
+    found: np.ndarray,
+    critical: float,
+    *,
+    link: Link,
+    active: np.ndarray,
+    ridge: np.ndarray,
+    start: np.ndarray | None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Remove each class's slopes, weakest first, while one has a robust z below `critical`.
+
+    Returns which terms stay active, and coefficients near their maximum without the ridge.
+    """
+    ascent = _begin(design, found, link, active, ridge, 0.0, start)
+    points = _Points(design, np.ascontiguousarray(found), link)
+    reach, settled = np.abs(design.range).max(axis=0), np.zeros(len(found), dtype=bool)
+    rows = np.arange(len(found))
+    for _ in range(_SINGLE.most_steps + 2 * len(reach)):
+        points.add_up(ascent, rows, _SINGLE, robust=True)
+        kernels.advance(ascent, rows)
+        kernels.remove_weakest(ascent, rows, critical, reach, _ROUNDING, settled)
+        if not len(rows := rows[~(settled[rows] | (ascent.length[rows] < _STUCK))]):
+            break
+    while len(rows := np.flatnonzero(~settled)):  # too close to call
+        points.climb(ascent, rows, _DOUBLE, robust=True)
+        kernels.remove_weakest(ascent, rows, critical, reach, 0.0, settled)
+    lifted = ascent.inverse @ (ascent.ridge * ascent.coefficients)[..., None]
+    return ascent.active, ascent.coefficients + lifted[..., 0]
+
+
+def _begin(
+    design: Design,
+    found: np.ndarray,
+    link: Link,
+    active: np.ndarray | bool,
+    ridge: np.ndarray | float,
+    toward: np.ndarray | float,
+    start: np.ndarray | None,
+) -> Ascent:
+    count, terms = shape = len(found), len(design.columns)
     free = np.full(shape, active, dtype=bool)
     precision, centre = np.full(shape, ridge, dtype=float), np.full(shape, toward, dtype=float)
-    found = np.ascontiguousarray(found, dtype=np.uint8)
     if start is None:
         start = _discriminant(design, found, link)
-    coefficients = np.ascontiguousarray(np.where(free, start, centre))
-    points = design.columns, design.weights, found, link == "logit"
-    converged = _maximise(points, coefficients, free, precision, centre)
-
-    _, hessians, scores = sums(points, coefficients, np.arange(len(found)), free, True)
-    bread = _inverses(hessians, free, precision)
-    meat = scores + precision[:, None] * np.eye(shape[1])
-    return BinomialFit(coefficients, bread @ meat @ bread, bread, converged)
+    return Ascent(
+        np.ascontiguousarray(np.where(free, start, centre)),
+        free,
+        precision,
+        centre,
+        sums=np.zeros((count, 3, terms, terms)),
+        inverse=np.zeros((count, terms, terms)),
+        step=np.zeros(shape),
+        slope=np.zeros(count),
+        length=np.zeros(count),
+    )
 
 
 def _discriminant(design: Design, found: np.ndarray, link: Link) -> np.ndarray:
@@ -115,169 +229,3 @@ def _discriminant(design: Design, found: np.ndarray, link: Link) -> np.ndarray:
         start[:, 0] -= mean @ slopes + (0.5 - share) * np.minimum(spread, _WIDEST_START)
         start[:, 1:] = slopes.T
     return start
-
-
-@numba.njit(cache=True, nogil=True)
-def _maximise(
-    points: tuple,
-    coefficients: np.ndarray,
-    active: np.ndarray,
-    ridge: np.ndarray,
-    toward: np.ndarray,
-) -> np.ndarray:
-    """Update the coefficients in place, leaving out each class as soon as it has converged."""
-    robust: Any = np.bool_(False)  # a literal would make numba compile the sums twice
-    converged = np.zeros(len(coefficients), dtype=np.bool_)
-    steps, slopes = np.zeros_like(coefficients), np.zeros(len(coefficients))
-    for _ in range(_MOST_ITERATIONS):
-        rows = np.flatnonzero(~converged)
-        if not len(rows):
-            break
-        gradients, hessians, _ = sums(points, coefficients, rows, active, robust)
-        for index, row in enumerate(rows):
-            for i in range(coefficients.shape[1]):
-                gradients[index, i] -= ridge[row, i] * (coefficients[row, i] - toward[row, i])
-        _advance(rows, gradients, hessians, active, ridge, coefficients, steps, slopes, converged)
-    return converged
-
-
-@numba.njit(cache=True, nogil=True)
-def _advance(
-    rows: np.ndarray,
-    gradients: np.ndarray,
-    hessians: np.ndarray,
-    active: np.ndarray,
-    ridge: np.ndarray,
-    coefficients: np.ndarray,
-    steps: np.ndarray,
-    slopes: np.ndarray,
-    converged: np.ndarray,
-) -> None:
-    """Take a Newton step for each class, or take back half of a step that went far past the top.
-
-    Overshooting is read from the slope along the last step, which spares a logarithm per point.
-    """
-    terms = range(coefficients.shape[1])
-    for index, row in enumerate(rows):
-        gradient, step = gradients[index], steps[row]
-        slope = 0.0
-        for i in terms:
-            slope += gradient[i] * step[i]
-        if slope < -slopes[row]:
-            slopes[row] /= 2
-            for i in terms:
-                step[i] /= 2
-                coefficients[row, i] -= step[i]
-            continue
-        inverse = hessians[index]
-        _invert(inverse, active[row], ridge[row])
-        length = 0.0
-        for i in terms:
-            step[i] = 0.0
-            for j in terms:
-                step[i] += inverse[i, j] * gradient[j]
-            length = max(length, abs(step[i]))
-        slopes[row] = 0.0
-        for i in terms:
-            step[i] /= max(1.0, length / _LONGEST_STEP)
-            coefficients[row, i] += step[i]
-            slopes[row] += gradient[i] * step[i]
-        converged[row] = length < _TOLERANCE
-
-
-@numba.njit(cache=True, nogil=True)
-def _inverses(hessians: np.ndarray, active: np.ndarray, ridge: np.ndarray) -> np.ndarray:
-    for row in range(len(hessians)):
-        _invert(hessians[row], active[row], ridge[row])
-    return hessians
-
-
-@numba.njit(cache=True, nogil=True)
-def _invert(hessian: np.ndarray, active: np.ndarray, ridge: np.ndarray) -> None:
-    """Invert the active block in place by sweeps. A flat direction gets a huge variance."""
-    terms = range(len(hessian))
-    for i in terms:
-        hessian[i, i] += ridge[i]
-        for j in terms:
-            hessian[i, j] *= active[i] and active[j]
-    for k in terms:
-        if not active[k]:
-            continue
-        pivot = max(hessian[k, k], 1e-12)
-        hessian[k, k] = 1.0
-        for j in terms:
-            hessian[k, j] /= pivot
-        for i in terms:
-            if i != k:
-                factor = hessian[i, k]
-                hessian[i, k] = 0.0
-                for j in terms:
-                    hessian[i, j] -= factor * hessian[k, j]
-
-
-@numba.njit(cache=True, nogil=True)
-def sums(
-    points: tuple, coefficients: np.ndarray, rows: np.ndarray, active: np.ndarray, robust: bool
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Gradients, Hessians and, if ``robust``, outer products of the scores, for some classes.
-
-    ``points`` holds the terms by points, the weights, what was found (classes by points), and
-    whether the link is the logit. Terms that no class has active get zeros in the matrices.
-    """
-    columns, weights, found, logit = points
-    count, terms = len(rows), len(columns)
-    pairs, own = _pairs(active, rows), _tile(coefficients, rows, 0, terms)
-    gradients = np.zeros((count, terms))
-    hessians, scores = np.zeros((count, len(pairs))), np.zeros((count, len(pairs)))
-    for start in range(0, len(weights), _TILE):
-        stop = min(start + _TILE, len(weights))
-        x, y = _tile(columns, np.arange(terms), start, stop), _tile(found, rows, start, stop)
-        score, curvature = np.empty(y.shape), np.empty(y.shape)
-        fill_derivatives(own @ x, y, weights[start:stop], logit, score, curvature)
-        products = np.empty((stop - start, len(pairs)))  # this way round, BLAS is quickest
-        for pair, (i, j) in enumerate(pairs):
-            for point in range(stop - start):
-                products[point, pair] = x[i, point] * x[j, point]
-        _add_product(gradients, score, x.T)
-        _add_product(hessians, curvature, products)
-        if robust:
-            _add_product(scores, score * score, products)
-    return gradients, _symmetric(hessians, pairs, terms), _symmetric(scores, pairs, terms)
-
-
-@numba.njit(cache=True, nogil=True)
-def _pairs(active: np.ndarray, rows: np.ndarray) -> list[tuple[int, int]]:
-    """Each pair of the terms that any of the classes has active, once."""
-    used = np.zeros(active.shape[1], dtype=np.bool_)
-    for row in rows:
-        for i in range(len(used)):
-            used[i] |= active[row, i]
-    return [(i, j) for i in range(len(used)) for j in range(i + 1) if used[i] and used[j]]
-
-
-@numba.njit(cache=True, nogil=True)
-def _tile(matrix: np.ndarray, rows: np.ndarray, start: int, stop: int) -> np.ndarray:
-    """``matrix[rows, start:stop]``, which numba is slow at."""
-    tile = np.empty((len(rows), stop - start), dtype=matrix.dtype)
-    for index, row in enumerate(rows):
-        part = matrix[row, start:stop]
-        for column in range(len(part)):
-            tile[index, column] = part[column]
-    return tile
-
-
-@numba.njit(cache=True, nogil=True)
-def _add_product(total: np.ndarray, left: np.ndarray, right: np.ndarray) -> None:
-    product = left @ right
-    for row in range(total.shape[0]):
-        for column in range(total.shape[1]):
-            total[row, column] += product[row, column]
-
-
-@numba.njit(cache=True, nogil=True)
-def _symmetric(packed: np.ndarray, pairs: list[tuple[int, int]], terms: int) -> np.ndarray:
-    matrices = np.zeros((len(packed), terms, terms))
-    for row in range(len(packed)):
-        for pair, (i, j) in enumerate(pairs):
-            matrices[row, i, j] = matrices[row, j, i] = packed[row, pair]
-    return matrices

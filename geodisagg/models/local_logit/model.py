@@ -1,12 +1,14 @@
 """The local logit, from a formula and a table of points."""
 
 from collections.abc import Hashable, Sequence
+from functools import partial
 from numbers import Real
 from typing import Any, NamedTuple, get_args
 
 import geopandas as gpd
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from geodisagg.core.runner import SERIAL, Runner
 from geodisagg.errors import InputError, listing, require_option
@@ -141,28 +143,34 @@ class LocalLogit:
         (100, True)
         """
         pairs = self._pairs(units)
-        names = pairs.unique("cover")
+        names = list(dict.fromkeys(cover for _, cover in pairs))
         covers = {name: self._cover_sample(name) for name in names}
         # The largest first, so that no core is left alone with one at the end.
         covers = dict(sorted(covers.items(), key=lambda cover: -len(cover[1].x)))
         constant = frequencies(self._sample, len(self._classes), self._link)
-        surveyed = self._sample.weighted(np.ones(len(self._labels)))
+        surveyed = self._sample.weighted(np.ones(len(self._sample.weights)))
         overall = fit_stratum(surveyed, constant, "everything", self._significance)
 
-        outlines = list(self._outlines.values())
-        cover_tasks = (
-            _CoverTask(cover, outlines, overall, self._kernel, self._bandwidth, self._significance)
-            for cover in covers.values()
+        method = _Method(
+            list(self._outlines.values()),
+            self._neighbours,
+            self._kernel,
+            self._bandwidth,
+            self._significance,
         )
-        outcomes = runner.map(_fit_cover, cover_tasks, "Choosing bandwidths", len(covers))
+        fit_cover = partial(_fit_cover, method, overall)
+        outcomes = runner.map(fit_cover, covers.values(), "Choosing bandwidths", len(covers))
         pooled = dict(zip(covers, outcomes, strict=True))
-        batches = _batches(pairs, covers)
-        tasks = (self._local_task(covers[cover], pooled[cover], own) for cover, own in batches)
-        fitted = runner.map(_fit_regions, tasks, "Fitting local logits", len(batches))
+        tasks = _batches(
+            [(self._regions.get_loc(region), cover) for region, cover in pairs], covers
+        )
+        fit_regions = partial(_fit_regions, method, covers, pooled)
+        fitted = runner.map(fit_regions, tasks, "Fitting local logits", len(tasks))
+        regions = list(self._outlines)
         local = {
-            (region, cover): outcome
-            for (cover, regions), outcomes in zip(batches, fitted, strict=True)
-            for region, outcome in zip(regions, outcomes, strict=True)
+            (regions[number], cover): outcome
+            for (cover, numbers), outcomes in zip(tasks, fitted, strict=True)
+            for number, outcome in zip(numbers, outcomes, strict=True)
         }
         pooled = {name: pooled[name] for name in names}
 
@@ -196,18 +204,12 @@ class LocalLogit:
         rows = (self._labels["cover"] == cover).to_numpy() & (self._sample.weights > 0)
         x, y = self._coordinates[rows].T.copy()
         regions = self._regions.get_indexer(self._labels["region"][rows])
-        return CoverSample(self._sample.take(rows), x, y, regions)
-
-    def _local_task(self, cover: CoverSample, wider: "_CoverFit", regions: list) -> "_LocalTask":
-        numbers, neighbours = [self._regions.get_loc(region) for region in regions], None
-        if self._neighbours is not None:
-            neighbours = self._neighbours[numbers].toarray()
-            neighbours[np.arange(len(numbers)), numbers] = 1.0
-        outlines = dict(zip(numbers, map(self._outlines.__getitem__, regions), strict=True))
-        return _LocalTask(cover, wider, outlines, neighbours, self._kernel, self._significance)
+        return CoverSample(self._sample.take(np.flatnonzero(rows)), x, y, regions)
 
 
-def _batches(pairs: pd.MultiIndex, covers: dict[Any, CoverSample]) -> list[tuple[Any, list]]:
+def _batches(
+    pairs: list[tuple[int, Any]], covers: dict[Any, CoverSample]
+) -> list[tuple[Any, list]]:
     """Each cover with a few of its regions at a time."""
     regions: dict[Any, list] = {cover: [] for cover in covers}
     for region, cover in pairs:
@@ -219,28 +221,30 @@ def _batches(pairs: pd.MultiIndex, covers: dict[Any, CoverSample]) -> list[tuple
     return batches
 
 
-class _CoverTask(NamedTuple):
-    cover: CoverSample
+class _Method(NamedTuple):
+    """What all fits share. Regions go by number."""
+
     outlines: list[np.ndarray]
-    overall: StratumFit
+    neighbours: sparse.csr_array | None
     kernel: Kernel
     bandwidth: float | Criterion
     significance: float
 
+    def factors(self, cover: CoverSample, region: int, bandwidth: float) -> np.ndarray:
+        """What each of a cover's points weighs in a region's fit."""
+        if self.neighbours is None:
+            distances = cover.distances(region, self.outlines[region])
+            return kernel_weights(distances, bandwidth, self.kernel)
+        by_region = self.neighbours[[region]].toarray()[0]
+        by_region[region] = 1.0
+        return by_region[cover.regions]
+
 
 class _CoverFit(NamedTuple):
     fit: StratumFit
+    start: np.ndarray | None  # for the regions' fits: coefficients of all terms
     bandwidth: float
     score: float
-
-
-class _LocalTask(NamedTuple):
-    cover: CoverSample
-    pooled: _CoverFit
-    outlines: dict[Any, np.ndarray]  # of the regions to fit, by number
-    neighbours: np.ndarray | None  # the weight of every region in each of those
-    kernel: Kernel
-    significance: float
 
 
 class _LocalFit(NamedTuple):
@@ -248,26 +252,35 @@ class _LocalFit(NamedTuple):
     loglik: float
 
 
-def _fit_cover(task: _CoverTask) -> _CoverFit:
-    same = len(task.cover.x) == task.overall.points
-    fit = fit_stratum(task.cover.sample, task.overall, "cover", task.significance, same=same)
-    if not isinstance(task.bandwidth, str):
-        return _CoverFit(fit, float(task.bandwidth), np.nan)
-    best = search_bandwidth(task.cover, task.outlines, task.overall, task.kernel, task.bandwidth)
-    return _CoverFit(fit, *best)
+def _fit_cover(method: _Method, overall: StratumFit, cover: CoverSample) -> _CoverFit:
+    same, bandwidth = len(cover.x) == overall.points, method.bandwidth
+    fit = fit_stratum(cover.sample, overall, "cover", method.significance, same=same)
+    if len(method.outlines) == 1:
+        return _CoverFit(
+            fit, None, np.inf if isinstance(bandwidth, str) else float(bandwidth), np.nan
+        )
+    whole = fit_stratum(cover.sample, overall, "cover", None)
+    if not isinstance(bandwidth, str):
+        return _CoverFit(fit, whole.coefficients, float(bandwidth), np.nan)
+    best = search_bandwidth(cover, method.outlines, whole, method.kernel, bandwidth)
+    return _CoverFit(fit, whole.coefficients, *best)
 
 
-def _fit_regions(task: _LocalTask) -> list[_LocalFit]:
-    cover, fits = task.cover, []
-    for row, (region, outline) in enumerate(task.outlines.items()):
-        if task.neighbours is None:
-            distances = cover.distances(region, outline)
-            factors = kernel_weights(distances, task.pooled.bandwidth, task.kernel)
-        else:
-            factors = task.neighbours[row, cover.regions]
+def _fit_regions(
+    method: _Method,
+    covers: dict[Any, CoverSample],
+    pooled: dict[Any, _CoverFit],
+    task: tuple[Any, list[int]],
+) -> list[_LocalFit]:
+    name, regions = task
+    cover, wider, fits = covers[name], pooled[name], []
+    for region in regions:
+        factors = method.factors(cover, region, wider.bandwidth)
         near, same = cover.sample.weighted(factors), bool((factors == 1).all())
-        fit = fit_stratum(near, task.pooled.fit, "region and cover", task.significance, same=same)
-        own = cover.sample.take(cover.regions == region)
+        fit = fit_stratum(
+            near, wider.fit, "region and cover", method.significance, wider.start, same=same
+        )
+        own = cover.of_region(region)
         predictor = fit.coefficients @ own.matrix.T
         terms = log_likelihood(predictor, own.found(len(predictor)), fit.link)
         fits.append(_LocalFit(fit, float((terms @ own.weights).sum())))

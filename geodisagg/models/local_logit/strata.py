@@ -1,6 +1,6 @@
 """The fits of all classes in one region and cover, with variable removal and fallbacks."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,7 @@ from geodisagg.errors import InputError
 from geodisagg.models import links
 from geodisagg.models.formulas import INTERCEPT, Covariates, one_response, require_columns
 from geodisagg.models.links import Link
-from geodisagg.models.local_logit.binomial import Design, fit_binomial
+from geodisagg.models.local_logit.binomial import BinomialFit, Design, choose_terms, fit_binomial
 
 FEWEST_OCCURRENCES = 10
 """The weighted occurrences, and non-occurrences, that a class needs for slopes of its own."""
@@ -81,16 +81,19 @@ class Sample:
     weights: np.ndarray
 
     def take(self, rows: np.ndarray) -> "Sample":
-        return Sample(self.matrix[rows], self.classes[rows], self.weights[rows])
+        """The points at some positions, stored term by term as a `Design` wants them."""
+        return Sample(self.matrix.T.take(rows, axis=1).T, self.classes[rows], self.weights[rows])
 
     def weighted(self, factors: np.ndarray) -> "Sample":
         """The points that still count once their weights are multiplied by the factors."""
-        weights = self.weights * factors
-        return replace(self, weights=weights).take(np.flatnonzero(weights))
+        sample = Sample(self.matrix, self.classes, self.weights * factors)
+        counts = sample.weights > 0
+        return sample if counts.all() else sample.take(np.flatnonzero(counts))
 
     def found(self, count: int) -> np.ndarray:
         """Whether each of so many classes was found at each point."""
-        return self.classes == np.arange(count)[:, None]
+        small = np.min_scalar_type(count)
+        return self.classes.astype(small) == np.arange(count, dtype=small)[:, None]
 
 
 @dataclass(frozen=True)
@@ -179,9 +182,9 @@ def fit_stratum(
 ) -> StratumFit:
     """Fit each class that is common enough; the others borrow the slopes of the wider fit.
 
-    With no significance, every term stays and so does the weak ridge. That is all that the
-    bandwidth search needs, and it is several times as quick. So is a ``start`` from the
-    coefficients of a similar fit; under the ridge, any start leads to the same maximum.
+    With no significance, the fit is a rough one that keeps every term and the weak ridge. That is
+    all that the bandwidth search needs, and it is several times as quick. So is a ``start``
+    from a similar fit; under the ridge, any start leads to the same maximum.
     If the wider fit had the `same` points, weights and significance, its slopes are these.
     """
     count = len(wider.coefficients)
@@ -209,7 +212,9 @@ def fit_stratum(
         redundant=np.zeros_like(wider.redundant) if borrowing.all() else _redundant(design),
     )
     if borrowing.any():
-        _shift_intercepts(fit, np.flatnonzero(borrowing), design, found)
+        _shift_intercepts(
+            fit, np.flatnonzero(borrowing), design, found, start, significance is None
+        )
     if same:
         fit.reason[~borrowing] = wider.reason[~borrowing]
     elif not borrowing.all():
@@ -219,29 +224,44 @@ def fit_stratum(
 
 def _redundant(design: Design) -> np.ndarray:
     """The terms that earlier terms, the intercept among them, explain in full."""
-    moments = (design.columns * (design.weights / design.weights.sum())) @ design.columns.T
+    flat = np.zeros((1, len(design.columns))), np.zeros((1, len(design.weights)), dtype=bool)
+    moments = design.hessians(*flat, "logit")[0]  # every point has the same curvature
+    moments /= moments[0, 0]
     redundant = np.zeros(len(moments), dtype=bool)
     for term in range(len(moments)):
         redundant[term] = moments[term, term] < 1e-8
         if not redundant[term]:
-            moments -= np.outer(moments[term], moments[term] / moments[term, term])
+            moments -= moments[term, :, None] * (moments[term] / moments[term, term])
     return redundant
 
 
-def _shift_intercepts(fit: StratumFit, rows: np.ndarray, design: Design, found: np.ndarray) -> None:
+def _shift_intercepts(
+    fit: StratumFit,
+    rows: np.ndarray,
+    design: Design,
+    found: np.ndarray,
+    start: np.ndarray | None,
+    rough: bool,
+) -> None:
     """Keep the wider slopes, and move the intercepts as far as these points warrant."""
     wider, found = fit.coefficients[rows], found[rows]
     identity = np.eye(wider.shape[1])
     shifted = fit_binomial(
-        design, found, link=fit.link, active=identity[0], ridge=_RIDGE, toward=wider, start=wider
+        design,
+        found,
+        link=fit.link,
+        active=identity[0],
+        ridge=_RIDGE,
+        toward=wider,
+        start=wider if start is None else start[rows],
+        rough=rough,
     )
     fit.coefficients[rows] = shifted.coefficients
     fit.converged[rows] &= shifted.converged
 
     # The shift makes up for part of any error in the wider fit, and adds an error of its own.
-    predictor = shifted.coefficients @ design.columns
-    _, curvature = links.derivatives(predictor, found, design.weights, fit.link)
-    carried = identity - shifted.inverse_hessian[:, :, :1] * (curvature @ design.columns.T)[:, None]
+    hessians = design.hessians(shifted.coefficients, found, fit.link, rough)
+    carried = identity - shifted.inverse_hessian[:, :, :1] * hessians[:, :1]
     for matrix in fit.covariance, fit.inverse_hessian:
         matrix[rows] = carried @ matrix[rows] @ carried.mT + shifted.inverse_hessian
 
@@ -255,39 +275,29 @@ def _fit_slopes(
     start: np.ndarray | None,
 ) -> None:
     """Choose terms under a weak ridge, then lift the ridge wherever a finite maximum exists."""
-    fit.low[rows], fit.high[rows] = design.columns.min(axis=1), design.columns.max(axis=1)
-    active = np.tile(~fit.redundant, (len(fit.coefficients), 1))
-    ridge = np.r_[0.0, np.full(len(fit.redundant) - 1, _RIDGE)]
-
-    def refit(rows: np.ndarray, ridge: np.ndarray, start: np.ndarray | None) -> np.ndarray:
-        new = fit_binomial(
-            design, found[rows], link=fit.link, active=active[rows], ridge=ridge, start=start
-        )
-        variances = new.inverse_hessian.diagonal(axis1=1, axis2=2)
-        kept = ridge.any() | new.converged & (variances < _LARGEST_ERROR**2).all(axis=1)
-        fit.coefficients[rows[kept]] = new.coefficients[kept]
-        fit.converged[rows[kept]] = new.converged[kept]
-        fit.covariance[rows[kept]] = new.covariance[kept]
-        fit.inverse_hessian[rows[kept]] = new.inverse_hessian[kept]
-        return kept
-
-    refit(rows, ridge, None if start is None else start[rows])
+    fit.low[rows], fit.high[rows] = design.range
+    found, link, active = found[rows], fit.link, ~fit.redundant
+    ridge, start = _RIDGE * (np.arange(len(active)) > 0), None if start is None else start[rows]
     if significance is None:
+        rough = fit_binomial(
+            design, found, link=link, active=active, ridge=ridge, start=start, rough=True
+        )
+        _store(fit, rows, rough)
         return
-    pending = rows
-    while len(pending := _remove_weakest(fit, pending, active, significance)):
-        refit(pending, ridge, fit.coefficients[pending])
-    finite = refit(rows, np.zeros_like(ridge), fit.coefficients[rows])
-    fit.reason[rows[~finite]] = "separation"
+    critical = ndtri(1 - significance / 2)
+    active, start = choose_terms(
+        design, found, critical, link=link, active=active, ridge=ridge, start=start
+    )
+    _store(fit, rows, plain := fit_binomial(design, found, link=link, active=active, start=start))
+    variances = plain.inverse_hessian.diagonal(axis1=1, axis2=2)
+    if (lost := ~(plain.converged & (variances < _LARGEST_ERROR**2).all(axis=1))).any():
+        shrunk = fit_binomial(
+            design, found[lost], link=link, active=active[lost], ridge=ridge, start=start[lost]
+        )
+        _store(fit, rows[lost], shrunk)
+        fit.reason[rows[lost]] = "separation"
 
 
-def _remove_weakest(
-    fit: StratumFit, rows: np.ndarray, active: np.ndarray, significance: float
-) -> np.ndarray:
-    """Switch off each class's least significant slope if it fails; return the classes changed."""
-    variances = np.maximum(fit.covariance[rows].diagonal(axis1=1, axis2=2), 1e-300)
-    z = np.where(active[rows], np.abs(fit.coefficients[rows]) / np.sqrt(variances), np.inf)
-    z[:, 0] = np.inf
-    failing = z.min(axis=1) < ndtri(1 - significance / 2)
-    active[rows[failing], z.argmin(axis=1)[failing]] = False
-    return rows[failing]
+def _store(fit: StratumFit, rows: np.ndarray, new: BinomialFit) -> None:
+    fit.coefficients[rows], fit.converged[rows] = new.coefficients, new.converged
+    fit.covariance[rows], fit.inverse_hessian[rows] = new.covariance, new.inverse_hessian
