@@ -3,6 +3,7 @@
 Throughout, `what` is the word that messages use for the table's rows, such as "plots".
 """
 
+import re
 import warnings
 from collections.abc import Callable, Iterable
 
@@ -13,6 +14,9 @@ from numpy.typing import ArrayLike
 from geodisagg.errors import InputError, listing, suggestion
 
 INTERCEPT = "Intercept"
+
+_COLUMN = r"(?:[A-Za-z_]\w*|`[^`~:\\]+`)"
+_PLAIN_SUM = re.compile(rf"\s*{_COLUMN}\s*~\s*(?:1|{_COLUMN})(?:\s*\+\s*{_COLUMN})*\s*")
 
 _STEP = 1e-5  # of a finite difference, relative to the value or the column's standard deviation
 _NEAR_ZERO = 1e-3  # of the column's median size: smaller values get the step of this one
@@ -39,6 +43,27 @@ def one_response(formula: str) -> tuple[str, str]:
     if len(left) != 1:
         raise InputError(f"The formula '{formula}' needs exactly one column left of the '~'.")
     return left[0], right
+
+
+def plain_sum(formula: str) -> list[str] | None:
+    """The columns of a formula that only adds up different ones, the response first.
+
+    Such a formula needs no parser, which takes longer than a small fit.
+    """
+    if not _PLAIN_SUM.fullmatch(formula):
+        return None
+    names = [name.strip("`") for name in re.findall(_COLUMN, formula)]
+    return names if len({*names, INTERCEPT}) > len(names) else None
+
+
+def plain_matrix(table: pd.DataFrame, names: list[str]) -> np.ndarray | None:
+    """An intercept and these columns, if all are there and hold plain finite numbers."""
+    columns = [table.get(name) for name in names]
+    kinds = (getattr(column, "dtype", None) for column in columns)
+    if not all(isinstance(kind, np.dtype) and kind.kind in "if" for kind in kinds):
+        return None
+    matrix = np.array([np.ones(len(table)), *(column.to_numpy() for column in columns)]).T
+    return matrix if np.isfinite(matrix).all() else None
 
 
 class Covariates:
@@ -142,7 +167,7 @@ def require_columns(table: pd.DataFrame, columns: Iterable[str], what: str) -> N
             raise InputError(
                 f"The {what} have no column '{column}'. {suggestion(column, table.columns)}"
             )
-        if (missing := table[column].isna().to_numpy()).any():
+        if (missing := np.asarray(pd.isna(table[column].values))).any():
             raise InputError(
                 f"Column '{column}' of the {what} is missing in rows "
                 f"{listing(table.index[missing])}. Fill or drop those rows."
@@ -151,6 +176,8 @@ def require_columns(table: pd.DataFrame, columns: Iterable[str], what: str) -> N
 
 def numbers(table: pd.DataFrame, column: str, what: str) -> np.ndarray:
     """A column that must hold finite numbers."""
+    if (plain := plain_matrix(table, [column])) is not None:
+        return plain[:, 1]
     require_columns(table, [column], what)
     values = pd.to_numeric(table[column], errors="coerce").to_numpy(float, na_value=np.nan)
     is_time = table[column].dtype.kind in "mM"

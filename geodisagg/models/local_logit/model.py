@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from functools import partial
+from itertools import product
 from numbers import Real
 from typing import Any, NamedTuple, get_args
 
@@ -22,8 +23,9 @@ from geodisagg.models.local_logit.bandwidth import (
     locate,
     search_bandwidth,
 )
-from geodisagg.models.local_logit.result import LocalLogitResult, Strata
-from geodisagg.models.local_logit.strata import Sample, StratumFit, Terms, fit_stratum, frequencies
+from geodisagg.models.local_logit.result import LocalLogitResult, Strata, ranked
+from geodisagg.models.local_logit.strata import Sample, StratumFit, fit_stratum, frequencies
+from geodisagg.models.local_logit.terms import Terms
 from geodisagg.models.weights import Weights, weight_matrix
 
 _POINTS_PER_TASK = 400_000
@@ -101,21 +103,21 @@ class LocalLogit:
             raise InputError("regions and weights need region, the points' column of their names.")
         self._kernel, self._bandwidth = kernel, bandwidth if weights is None else np.nan
         self._significance, self._link = significance, link
-        self._terms, self._strata = Terms(formula, points), Strata(region, cover)
-        self._labels = self._strata.labels(points, "points")
-        self._classes = _classes(points[self._terms.response], classes)
-        self._sample = Sample(
-            self._terms.matrix(points, "points"),
-            self._classes.get_indexer(points[self._terms.response]),
-            _weights(points, sample_weights),
-        )
+        self._terms, matrix = Terms.learn(formula, points)
+        self._strata = Strata(region, cover)
+        (numbers, names), (self._cover, self._covers) = self._strata.numbered(points, "points")
+        self._classes, found = _classes(points[self._terms.response], classes)
+        self._sample = Sample(matrix, found, _weights(points, sample_weights))
         if region is None or (weights is not None and regions is None):
             self._coordinates = np.zeros((len(points), 2))
-            self._outlines = dict.fromkeys(self._labels["region"].unique(), np.zeros((1, 4)))
+            self._outlines = dict.fromkeys(names, np.zeros((1, 4)))
         else:
             self._coordinates, self._outlines = locate(points, region, regions)
-        self._regions = pd.Index(list(self._outlines))
-        self._neighbours = None if weights is None else weight_matrix(weights, self._regions)
+        self._regions = {name: number for number, name in enumerate(self._outlines)}
+        self._region = np.array([self._regions[name] for name in names], dtype=np.intp)[numbers]
+        self._neighbours = None
+        if weights is not None:
+            self._neighbours = weight_matrix(weights, pd.Index(list(self._regions)))
 
     def fit(self, units: pd.DataFrame | None = None, runner: Runner = SERIAL) -> LocalLogitResult:
         """Fit the models.
@@ -161,12 +163,10 @@ class LocalLogit:
         fit_cover = partial(_fit_cover, method, overall)
         outcomes = runner.map(fit_cover, covers.values(), "Choosing bandwidths", len(covers))
         pooled = dict(zip(covers, outcomes, strict=True))
-        tasks = _batches(
-            [(self._regions.get_loc(region), cover) for region, cover in pairs], covers
-        )
+        tasks = _batches([(self._regions[region], cover) for region, cover in pairs], covers)
         fit_regions = partial(_fit_regions, method, covers, pooled)
         fitted = runner.map(fit_regions, tasks, "Fitting local logits", len(tasks))
-        regions = list(self._outlines)
+        regions = list(self._regions)
         local = {
             (regions[number], cover): outcome
             for (cover, numbers), outcomes in zip(tasks, fitted, strict=True)
@@ -176,10 +176,6 @@ class LocalLogit:
 
         criterion: str = self._bandwidth if isinstance(self._bandwidth, str) else "fixed"
         criterion = criterion if self._neighbours is None else "weights"
-        bandwidths = pd.DataFrame(
-            [(name, fit.bandwidth, criterion, fit.score) for name, fit in pooled.items()],
-            columns=["cover", "bandwidth_m", "criterion", "score"],
-        )
         return LocalLogitResult(
             self._terms,
             self._strata,
@@ -187,24 +183,35 @@ class LocalLogit:
             local={pair: local[pair].fit for pair in pairs},
             pooled={name: outcome.fit for name, outcome in pooled.items()},
             overall=overall,
-            bandwidths=bandwidths,
+            bandwidths=[
+                (name, fit.bandwidth, criterion, fit.score) for name, fit in pooled.items()
+            ],
             loglik=float(sum(local[pair].loglik for pair in pairs)),
         )
 
-    def _pairs(self, units: pd.DataFrame | None) -> pd.MultiIndex:
+    def _pairs(self, units: pd.DataFrame | None) -> list[tuple[Any, Any]]:
+        """The regions and covers to fit, in order."""
         if units is None:
-            levels = [self._regions, self._labels["cover"].unique()]
-            return pd.MultiIndex.from_product(levels, names=["region", "cover"]).sort_values()
-        labels = self._strata.labels(units, "units")
-        labels = labels[labels["region"].isin(self._regions)]
-        pairs = pd.MultiIndex.from_frame(labels.drop_duplicates())
-        return pairs.union(pd.MultiIndex.from_frame(self._labels.drop_duplicates())).sort_values()
+            pairs = list(product(self._regions, self._covers))
+        else:
+            held = _held(*self._strata.numbered(units, "units"))
+            surveyed = _held((self._region, list(self._regions)), (self._cover, self._covers))
+            pairs = list(dict.fromkeys(surveyed + [p for p in held if p[0] in self._regions]))
+        region, cover = (ranked([pair[k] for pair in pairs])[0] for k in (0, 1))
+        return [pairs[place] for place in np.lexsort([cover, region])]
 
     def _cover_sample(self, cover: Hashable) -> CoverSample:
-        rows = (self._labels["cover"] == cover).to_numpy() & (self._sample.weights > 0)
-        x, y = self._coordinates[rows].T.copy()
-        regions = self._regions.get_indexer(self._labels["region"][rows])
-        return CoverSample(self._sample.take(np.flatnonzero(rows)), x, y, regions)
+        number = self._covers.index(cover) if cover in self._covers else -1
+        rows = np.flatnonzero((self._cover == number) & (self._sample.weights > 0))
+        x, y = self._coordinates.T.take(rows, axis=1)
+        return CoverSample(self._sample.take(rows), x, y, self._region[rows])
+
+
+def _held(regions: tuple[np.ndarray, list], covers: tuple[np.ndarray, list]) -> list[tuple]:
+    """The distinct pairs among rows that are `Strata.numbered`."""
+    (region, region_names), (cover, cover_names) = regions, covers
+    pairs = (divmod(key, len(cover_names)) for key in pd.unique(region * len(cover_names) + cover))
+    return [(region_names[first], cover_names[second]) for first, second in pairs]
 
 
 def _batches(
@@ -298,15 +305,18 @@ def _check_settings(kernel: str, bandwidth: float | str, significance: float, li
         raise InputError(f"The significance is {significance}. Give a value above 0 and up to 1.")
 
 
-def _classes(found: pd.Series, given: Sequence[Hashable] | None) -> pd.Index:
+def _classes(found: pd.Series, given: Sequence[Hashable] | None) -> tuple[pd.Index, np.ndarray]:
+    """The classes, and the number of each point's."""
+    numbers, names = found.factorize(sort=given is None)
     if given is None:
         if found.empty:
             raise InputError("There are no points to take the classes from. Give classes.")
-        return pd.Index(list(found.factorize(sort=True)[1]), name="class")
+        return pd.Index(list(names), name="class"), numbers
     classes = pd.Index(given, name="class").unique()
-    if len(unknown := found[~found.isin(classes)].unique()):
+    places = classes.get_indexer(names)
+    if len(unknown := names[places < 0]):
         raise InputError(f"The points hold {listing(unknown)}. Add them to classes or recode them.")
-    return classes
+    return classes, places[numbers]
 
 
 def _weights(points: pd.DataFrame, column: str | None) -> np.ndarray:

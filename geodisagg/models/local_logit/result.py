@@ -1,7 +1,8 @@
 """Fitted local logits, by label: coefficients, predictions and what happened to each fit."""
 
 import warnings
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from html import escape
@@ -14,7 +15,8 @@ from geodisagg.core.notes import Notes
 from geodisagg.errors import ConvergenceWarning, InputError, suggestion
 from geodisagg.models.estimates import STAGE, intervals, p_values
 from geodisagg.models.formulas import require_columns
-from geodisagg.models.local_logit.strata import FEWEST_OCCURRENCES, StratumFit, Terms
+from geodisagg.models.local_logit.strata import FEWEST_OCCURRENCES, StratumFit
+from geodisagg.models.local_logit.terms import Terms
 
 _NOT_CONVERGED = "Some local fits did NOT converge. Look for extreme values among the terms."
 
@@ -38,6 +40,27 @@ class Strata:
         }
         return pd.DataFrame(labels, index=range(len(table)))
 
+    def numbered(self, table: pd.DataFrame, what: str) -> list[tuple[np.ndarray, list]]:
+        """For regions and for covers: the number of each row's, and their names."""
+        require_columns(table, filter(None, [self.region, self.cover]), what)
+        numbered = []
+        for column in self.region, self.cover:
+            if column is None:
+                numbered.append((np.zeros(len(table), dtype=np.intp), ["all"][: len(table)]))
+            else:
+                numbers, names = table[column].factorize()
+                numbered.append((numbers, names.tolist()))
+        return numbered
+
+
+def ranked(labels: Sequence[Any]) -> tuple[np.ndarray, list]:
+    """Each label's place among the distinct ones in order, and those. Numbers precede text."""
+    distinct = list(dict.fromkeys(labels))
+    with suppress(TypeError):  # some have no order
+        distinct = sorted(distinct, key=lambda label: (isinstance(label, str), label))
+    place = {label: number for number, label in enumerate(distinct)}
+    return np.array([place[label] for label in labels], dtype=np.intp), distinct
+
 
 def predict_strata(
     fit_of: Callable[[Any, Any], StratumFit], labels: pd.DataFrame, matrix: np.ndarray, count: int
@@ -58,8 +81,6 @@ class LocalLogitResult:
 
     Attributes
     ----------
-    bandwidths : DataFrame
-        ``cover``, ``bandwidth_m``, ``criterion`` and ``score``.
     loglik : float
         The sum over classes and points, each point under its own region's model.
     nobs : int
@@ -90,10 +111,10 @@ class LocalLogitResult:
         local: dict[Any, StratumFit],
         pooled: dict[Any, StratumFit],
         overall: StratumFit,
-        bandwidths: pd.DataFrame,
+        bandwidths: list[tuple[Any, float, str, float]],
         loglik: float,
     ) -> None:
-        self.terms, self.bandwidths, self.loglik = terms, bandwidths, loglik
+        self.terms, self._bandwidths, self.loglik = terms, bandwidths, loglik
         self._strata, self._classes = strata, classes
         self._local, self._pooled, self._overall = local, pooled, overall
         self.nobs = overall.points
@@ -102,6 +123,27 @@ class LocalLogitResult:
         )
         if not self.converged:
             warnings.warn(_NOT_CONVERGED, ConvergenceWarning, stacklevel=3)
+
+    @cached_property
+    def bandwidths(self) -> pd.DataFrame:
+        """The bandwidth of each cover.
+
+        Returns
+        -------
+        DataFrame
+            ``cover``, ``bandwidth_m``, ``criterion`` and ``score``.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from geodisagg.models import LocalLogit
+        >>> points = pd.DataFrame({"crop": ["rice", "vine"] * 20, "slope": range(40)})
+        >>> LocalLogit("crop ~ slope", points).fit().bandwidths["bandwidth_m"].tolist()
+        [inf]
+        """
+        return pd.DataFrame(
+            self._bandwidths, columns=["cover", "bandwidth_m", "criterion", "score"]
+        )
 
     @cached_property
     def params(self) -> pd.DataFrame:
@@ -448,19 +490,25 @@ class LocalLogitResult:
 
     @cached_property
     def _index(self) -> pd.MultiIndex:
-        regions, covers = ([pair[k] for pair in self._local] for k in (0, 1))
-        parts = [pd.Index(labels).repeat(len(self._classes)) for labels in (regions, covers)]
-        parts.append(self._classes[np.tile(np.arange(len(self._classes)), len(self._local))])
-        return pd.MultiIndex.from_arrays(parts, names=["region", "cover", "class"])
+        labels = [*([pair[k] for pair in self._local] for k in (0, 1)), self._classes.tolist()]
+        (region, cover, name), levels = zip(*map(ranked, labels), strict=True)
+        codes = [region.repeat(len(name)), cover.repeat(len(name)), np.tile(name, len(region))]
+        return pd.MultiIndex(
+            levels, codes, names=["region", "cover", "class"], verify_integrity=False
+        )
 
     @cached_property
     def _term_index(self) -> pd.MultiIndex:
         keys = [(*key, term) for key in self._index for term in self.terms.names]
         return pd.MultiIndex.from_tuples(keys, names=[*self._index.names, "term"])
 
+    @cached_property
+    def _term_names(self) -> pd.Index:
+        return pd.Index(self.terms.names, name="term")
+
     def _covariance(self, fit: StratumFit) -> np.ndarray:
         return self.terms.to_user @ fit.covariance @ self.terms.to_user.T
 
     def _by_term(self, blocks: list[np.ndarray], index: pd.MultiIndex) -> pd.DataFrame:
-        columns = pd.Index(self.terms.names, name="term")
-        return pd.DataFrame(np.reshape(blocks, (-1, len(columns))), index, columns)
+        columns = self._term_names.view()
+        return pd.DataFrame(np.reshape(blocks, (-1, len(columns))), index, columns, copy=False)

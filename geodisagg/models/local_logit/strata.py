@@ -3,12 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 from scipy.special import ndtri
 
-from geodisagg.errors import InputError
 from geodisagg.models import links
-from geodisagg.models.formulas import INTERCEPT, Covariates, one_response, require_columns
 from geodisagg.models.links import Link
 from geodisagg.models.local_logit.binomial import BinomialFit, Design, choose_terms, fit_binomial
 
@@ -22,54 +19,6 @@ _LARGEST_ERROR = 10.0
 """A standardised coefficient with a larger standard error is not determined by the points."""
 
 _SMALLEST_SHARE = 1e-6
-
-
-class Terms:
-    """The terms of a formula such as ``"crop ~ slope + rain"``, as learnt from the points.
-
-    Attributes
-    ----------
-    response
-        The column left of the tilde.
-    names
-        The terms, with the intercept first.
-    to_user
-        The matrix that turns standardised coefficients into the user's units.
-    """
-
-    def __init__(self, formula: str, points: pd.DataFrame) -> None:
-        self.formula = formula
-        self.response, right = one_response(formula)
-        require_columns(points, [self.response], "points")
-        self._covariates = Covariates(right, points, "points")
-        self.names = self._covariates.names
-        if self.names[:1] != [INTERCEPT]:
-            raise InputError(f"The formula '{formula}' needs its intercept. Remove '0' or '- 1'.")
-        columns = set(self.names[1:]) == set(self._covariates.variables)
-        self._plain = columns and not set(right) & set(":*/(")
-        raw = self._raw(points, "points")
-
-        # Indicators keep their scale, or a rare category would escape the ridge.
-        self._centre, self._scale = np.zeros(len(self.names)), np.ones(len(self.names))
-        for term in np.flatnonzero(~((raw == 0) | (raw == 1)).all(axis=0)):
-            self._centre[term] = raw[:, term].mean()
-            self._scale[term] = raw[:, term].std() if np.ptp(raw[:, term]) else 1.0
-        self.to_user = np.diag(1 / self._scale)
-        self.to_user[0] -= self._centre / self._scale
-
-    def matrix(self, table: pd.DataFrame, what: str = "units") -> np.ndarray:
-        """The standardised terms of each row."""
-        return (self._raw(table, what) - self._centre) / self._scale
-
-    def _raw(self, table: pd.DataFrame, what: str) -> np.ndarray:
-        """Terms that are columns of numbers need no formula, which takes longer than a fit."""
-        if self._plain:
-            columns = [np.asarray(table.get(name)) for name in self.names[1:]]
-            if all(each.ndim == 1 and each.dtype.kind in "if" for each in columns):
-                raw = np.array([np.ones(len(table)), *columns]).T
-                if np.isfinite(raw).all():
-                    return raw
-        return self._covariates.matrix(table, what)
 
 
 @dataclass(frozen=True)
@@ -197,6 +146,9 @@ def fit_stratum(
     reason[borrowing] = "few other points"
     reason[rare] = "few occurrences"
     reason[occurrences == 0] = "class absent" if len(sample.classes) else "no points"
+    redundant = np.zeros_like(wider.redundant)
+    if not borrowing.all():
+        redundant = wider.redundant if same else _redundant(design)
     fit = StratumFit(
         wider.link,
         wider.coefficients.copy(),
@@ -209,7 +161,7 @@ def fit_stratum(
         converged=wider.converged.copy(),
         occurrences=occurrences,
         points=len(sample.classes),
-        redundant=np.zeros_like(wider.redundant) if borrowing.all() else _redundant(design),
+        redundant=redundant,
     )
     if borrowing.any():
         _shift_intercepts(
@@ -284,16 +236,16 @@ def _fit_slopes(
         )
         _store(fit, rows, rough)
         return
-    critical = ndtri(1 - significance / 2)
-    active, start = choose_terms(
-        design, found, critical, link=link, active=active, ridge=ridge, start=start
-    )
+    active = np.tile(active, (len(rows), 1))
+    if significance < 1:
+        critical = ndtri(1 - significance / 2)
+        active, start = choose_terms(
+            design, found, critical, link=link, active=active, ridge=ridge, start=start
+        )
     _store(fit, rows, plain := fit_binomial(design, found, link=link, active=active, start=start))
     variances = plain.inverse_hessian.diagonal(axis1=1, axis2=2)
     if (lost := ~(plain.converged & (variances < _LARGEST_ERROR**2).all(axis=1))).any():
-        shrunk = fit_binomial(
-            design, found[lost], link=link, active=active[lost], ridge=ridge, start=start[lost]
-        )
+        shrunk = fit_binomial(design, found[lost], link=link, active=active[lost], ridge=ridge)
         _store(fit, rows[lost], shrunk)
         fit.reason[rows[lost]] = "separation"
 

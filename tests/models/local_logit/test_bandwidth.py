@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import shapely
@@ -5,11 +7,13 @@ import statsmodels.api as sm
 from scipy.special import expit
 
 from geodisagg.models.local_logit.bandwidth import (
+    CoverSample,
     distances_to,
     golden_section,
     kernel_weights,
     outline,
     score_points,
+    search_bandwidth,
 )
 from geodisagg.models.local_logit.binomial import Design, fit_binomial
 from geodisagg.models.local_logit.strata import Sample, fit_stratum, frequencies
@@ -68,3 +72,30 @@ def test_distances_from_outside_agree_with_shapely(shape):
     expected = shapely.distance(shape, shapely.points(x, y))
     outside = expected > 0
     np.testing.assert_allclose(distances_to(outline(shape), x, y)[outside], expected[outside])
+
+
+@pytest.mark.parametrize("drift", [0.0, 2.0])
+def test_the_search_agrees_with_one_that_fits_everything_afresh(drift):
+    rng = np.random.default_rng(4)
+    x, y, term = rng.uniform(0, 4, 1200), rng.random(1200), rng.normal(size=1200)
+    classes = (rng.logistic(size=1200) < term + drift * np.sin(x)).astype(int)
+    sample = Sample(np.c_[np.ones(1200), term], classes, np.ones(1200))
+    cover = CoverSample(sample, x, y, x.astype(int))
+    outlines = [outline(shapely.box(west, 0, west + 1, 1)) for west in range(4)]
+    pooled = fit_stratum(sample, frequencies(sample, 2, "logit"), "cover", None)
+    distances = [cover.distances(*each) for each in enumerate(outlines)]
+
+    def afresh(log_bandwidth):
+        total = 0.0
+        for region, distance in enumerate(distances):
+            weights = kernel_weights(distance, np.exp(log_bandwidth), "tricube")
+            full = fit_binomial(Design(sample.matrix, weights), sample.found(2), ridge=[0, 0.25])
+            fit = replace(pooled, **vars(full))
+            total += score_points(fit, cover.of_region(region), "schwarz", 1200)
+        return total
+
+    farthest = np.max(distances)
+    best, lowest = golden_section(afresh, np.log(farthest / 100), np.log(farthest * 4), 0.25)
+    bandwidth, score = search_bandwidth(cover, outlines, pooled, "tricube", "schwarz")
+    assert bandwidth == pytest.approx(np.exp(best))
+    assert score == pytest.approx(lowest, abs=0.01)

@@ -257,3 +257,24 @@ def test_an_unseen_category_is_refused():
     points = survey().assign(soil=lambda p: np.where(p["noise"] < 0.5, "clay", "sand"))
     with pytest.raises(InputError, match="peat"):
         local(points, "crop ~ soil").predict(points.assign(soil="peat"))
+
+
+@pytest.mark.parametrize(
+    "right", ["a", "1", "1 + `b c` + a", "a + a", "a + code", "a + flag", "a + whole", "a + b"]
+)
+def test_plain_formulas_mean_what_they_do_to_the_parser(right):
+    rng = np.random.default_rng(0)
+    points = pd.DataFrame(rng.normal(size=(300, 2)), columns=["a", "b c"]).assign(
+        b=pd.array(rng.integers(0, 5, 300), dtype="Int64"),
+        code=pd.Categorical(rng.integers(0, 3, 300)),
+        flag=rng.random(300) < 0.5,
+        whole=rng.integers(0, 9, 300),
+        crop=rng.choice(["rice", "vine"], 300),
+    )
+    plain, parsed = (
+        LocalLogit(f"crop ~ {terms}", points, significance=1).fit()
+        for terms in (right, f"({right})")
+    )
+    pd.testing.assert_frame_equal(plain.params, parsed.params)
+    units = points.astype({"a": "Float64"})
+    pd.testing.assert_frame_equal(plain.predict(units), parsed.predict(points))
