@@ -12,7 +12,7 @@ from geodisagg.core.runner import SERIAL, Runner
 from geodisagg.core.settings import OTHER
 from geodisagg.priors.interface import Prior
 from geodisagg.reconciliation import Constraints, Reconciled, solve
-from geodisagg.reconciliation.coefficients import solve_coefficients
+from geodisagg.reconciliation.coefficients import Adjusted, Remainder, solve_coefficients
 from geodisagg.reconciliation.seasons import on_open_land, together
 from geodisagg.reconciliation.solver import Method
 from geodisagg.reconciliation.steady import held_steady
@@ -52,12 +52,12 @@ class Batch:
 
     def reconcile(self, notes: Notes) -> Reconciled:
         """The main season, and then a second on the land that permanent classes leave."""
-        seasons, main = self.seasons, self.main_season(notes)
+        seasons, main = self.seasons, self.main_season()
         if not seasons.second:
             return main
         variance = seasons.split_variance(self.prior.variance)[1]
         second = on_open_land(
-            lambda shares, own: self._solve(Prior(shares, variance), own, notes),
+            lambda shares, own: self._solve(Prior(shares, variance), own),
             self.prior.shares,
             main.shares,
             seasons,
@@ -68,22 +68,22 @@ class Batch:
         balance = pd.concat([main.balance, second.balance], ignore_index=True)
         return replace(main, shares=seasons.join([main.shares, second.shares]), balance=balance)
 
-    def main_season(self, notes: Notes) -> Reconciled:
+    def main_season(self) -> Reconciled:
         constraints, split, prior = self.by_season[0], self.seasons.split, self.prior
         prior = replace(prior, shares=split(prior.shares)[0], variance=split(prior.variance)[0])
         if self.steady is None:
-            return self._solve(prior, constraints, notes)
+            return self._solve(prior, constraints)
         return held_steady(
-            lambda shares: self._solve(replace(prior, shares=shares), constraints, notes),
+            lambda shares: self._solve(replace(prior, shares=shares), constraints),
             prior.shares,
             self.steady.pattern,
             constraints.area,
             self.steady.patch,
         )
 
-    def _solve(self, prior: Prior, constraints: Constraints, notes: Notes) -> Reconciled:
+    def _solve(self, prior: Prior, constraints: Constraints) -> Reconciled:
         if prior.strata:
-            return solve_coefficients(prior, constraints, self.runner, notes)
+            return solve_coefficients(prior, constraints, self.runner)
         return solve(
             prior.shares,
             constraints,
@@ -108,6 +108,7 @@ class BatchMap(NamedTuple):
     balance: pd.DataFrame
     sums: Sums
     notes: Notes
+    remainders: list[Remainder]
 
 
 def map_batch(task: tuple[Batch, Judging]) -> BatchMap:
@@ -121,11 +122,14 @@ def map_batch(task: tuple[Batch, Judging]) -> BatchMap:
     sd = maps.sd(batch.prior.shares, batch.prior.variance, settings)
     error = SeasonErrors(maps, sd, fields, conditions.classes)
     dominant, sums = _dominant(seasons.split(shares)[0]), error.sums(fractions, settings)
-    return BatchMap(shares, error.widened_sd(), dominant, reconciled.balance, sums, notes)
+    remainders = [reconciled.remainder] if isinstance(reconciled, Adjusted) else []
+    return BatchMap(
+        shares, error.widened_sd(), dominant, reconciled.balance, sums, notes, remainders
+    )
 
 
 def main_season_of(batch: Batch) -> pd.DataFrame:
-    return batch.main_season(Notes()).shares
+    return batch.main_season().shares
 
 
 def _dominant(shares: pd.DataFrame) -> pd.Series:

@@ -13,7 +13,7 @@ from geodisagg.pipeline.inputs import read_inputs
 from geodisagg.pipeline.reader import Reader
 from geodisagg.priors.kempen import KempenModel
 from geodisagg.reconciliation import checks, constrain, solve
-from geodisagg.reconciliation.coefficients import solve_coefficients
+from geodisagg.reconciliation.coefficients import note_remainders, solve_coefficients
 from geodisagg.study import Study, StudyLike, as_study
 from geodisagg.units.build import Units
 from geodisagg.validation.compare import Comparison, Validation, comparable
@@ -245,10 +245,12 @@ def compare_adjustments(study: StudyLike) -> pd.DataFrame:
         raise InputError("No point lies on a cover that may hold crops. Check [points].")
     upper = pd.DataFrame(bounds.upper[bounds.row], area.index, classes)
     adding_up = constrain(area, classes, [], upper=upper)
+    adjusted = solve_coefficients(prior, adding_up, SERIAL)
+    note_remainders([adjusted.remainder], notes)
     forecasts = {
         "survey": survey_shares(inputs.evidence, area.index),
         "shares": solve(prior.shares, adding_up, variance=prior.variance, method="shares").shares,
-        "coefficients": solve_coefficients(prior, adding_up, SERIAL, notes).shares,
+        "coefficients": adjusted.shares,
     }
     return _with_notes(regional_r2(forecasts, inputs.units.table, inputs.constraints.totals), notes)
 

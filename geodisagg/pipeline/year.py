@@ -3,8 +3,10 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import compress
 
 import geopandas as gpd
+import numpy as np
 import pandas as pd
 
 from geodisagg.core.notes import Notes
@@ -18,6 +20,7 @@ from geodisagg.priors.interface import Evidence, Prior, Stratum
 from geodisagg.priors.seasons import in_each_season
 from geodisagg.quantities.tables import AmountMapper
 from geodisagg.reconciliation import Constraints
+from geodisagg.reconciliation.coefficients import note_remainders
 from geodisagg.reconciliation.groups import Cuts
 from geodisagg.reconciliation.solver import Method
 from geodisagg.reconciliation.unknown import in_line_with_totals, with_unknown_totals
@@ -132,7 +135,7 @@ class Mapper:
         if self.study.reconcile.method == "coefficients" and not prior.strata:
             text = "No logit was fitted, so shares are adjusted, not coefficients."
             notes.warn("reconcile", text)
-        cuts, index = self._cut(prior, year), prior.shares.index
+        cuts, index = self._cut(year), prior.shares.index
         tasks = (
             (batch, Judging(fields.at(rows), forecast.fractions_at(rows), self.study.uncertainty))
             for rows, batch in zip(cuts.rows, self._batches(cuts, prior, year, steady), strict=True)
@@ -141,7 +144,7 @@ class Mapper:
             map_batch, tasks, "Reconciling", len(cuts.rows)
         )
         shares, sd = (scratch.Filling(index, year.constraints.classes) for _ in range(2))
-        dominant, balance = [], []
+        dominant, balance, remainders = [], [], []
         with in_year(year.year):
             for rows, totals, one in zip(cuts.rows, cuts.of_all_seasons(), maps, strict=True):
                 shares[rows], sd[rows] = one.shares, one.sd
@@ -149,23 +152,24 @@ class Mapper:
                 dominant.append(one.dominant)
                 balance.append(one.balance.set_axis(totals))
                 notes += one.notes
+                remainders += one.remainders
+        note_remainders(remainders, notes)
         balance = [rows for rows in balance if len(rows)] or balance[:1]
         in_order = pd.concat(balance).sort_index().reset_index(drop=True)
         return shares.table, sd.table, pd.concat(dominant).reindex(index), in_order
 
-    def _cut(self, prior: Prior, year: Year) -> Cuts:
-        """Adjusting coefficients divides the work by itself, and so takes all units at once."""
-        region = self.inputs.units.table["region"]
-        return Cuts.of(region, year.by_season, whole=bool(self._strata(prior)))
+    def _cut(self, year: Year) -> Cuts:
+        return Cuts.of(self.inputs.units.table["region"], year.by_season)
 
     def _batches(
         self, cuts: Cuts, prior: Prior, year: Year, steady: Steady | None
     ) -> Iterator[Batch]:
         settings = self.study.reconcile
         methods: dict[str, Method] = {"shares": "shares", "coefficients": "shares"}
-        for rows, by_season in cuts.each(year.by_season):
+        each = zip(cuts.each(year.by_season), self._strata(prior, cuts), strict=True)
+        for (rows, by_season), strata in each:
             yield Batch(
-                replace(prior.at(rows), strata=self._strata(prior)),
+                replace(prior.at(rows), strata=strata),
                 by_season,
                 self.seasons,
                 methods.get(settings.method, "entropy"),
@@ -174,8 +178,11 @@ class Mapper:
                 SERIAL if cuts.rows[1:] else self.runner,
             )
 
-    def _strata(self, prior: Prior) -> tuple[Stratum, ...]:
-        return prior.strata if self.study.reconcile.method == "coefficients" else ()
+    def _strata(self, prior: Prior, cuts: Cuts) -> list[tuple[Stratum, ...]]:
+        """Those of each batch, if their coefficients are to be adjusted."""
+        strata = prior.strata if self.study.reconcile.method == "coefficients" else ()
+        firsts = prior.shares.index.get_indexer([stratum.unit_ids[0] for stratum in strata])
+        return [tuple(compress(strata, np.isin(firsts, rows))) for rows in cuts.rows]
 
     def _steady(self, model: Prior, year: Year) -> Steady | None:
         if self.settled is None:
@@ -191,7 +198,7 @@ class Mapper:
         middle = years[len(years) // 2]
         model = self._model_in(middle)
         prior = self._prior(model, middle, Notes())
-        cuts = self._cut(prior, middle)
+        cuts = self._cut(middle)
         batches = self._batches(cuts, prior, middle, None)
         maps = self.runner.for_tasks(len(cuts.rows)).map(
             main_season_of, batches, "Reconciling", len(cuts.rows)

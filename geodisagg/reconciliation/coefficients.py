@@ -8,6 +8,7 @@ for each stratum and one for the totals' multipliers.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -85,25 +86,74 @@ class _Task(NamedTuple):
     sd: np.ndarray
 
 
-def solve_coefficients(
-    prior: Prior, constraints: Constraints, runner: Runner, notes: Notes
-) -> Reconciled:
+class Remainder(NamedTuple):
+    """What the adjusted coefficients of some strata left undone."""
+
+    strata: int
+    stalled: int
+    land_ha: float
+    gap_ha: float  # by which the units miss adding up
+    largest_gap: float
+    misses_ha: list[float]  # of the exact totals
+    closing_ha: float
+
+
+@dataclass(frozen=True, eq=False)
+class Adjusted(Reconciled):
+    remainder: Remainder
+
+
+def solve_coefficients(prior: Prior, constraints: Constraints, runner: Runner) -> Adjusted:
     """Adjust the coefficients of the prior's strata, then close what remains on the shares.
 
     There are too few coefficients for every unit to add up to one.
     """
     area, pairs = constraints.area, zip(constraints.totals, constraints.adjusted, strict=True)
     feasible = [replace(total, area_ha=hectares) for total, hectares in pairs]
-    shares = adjusted_shares(prior, area, feasible, runner, notes)
-    reconciled = solve(shares, constraints, variance=None, method="shares", runner=runner)
-    _note_remainder(prior, area, feasible, shares, reconciled.shares, notes)
-    return reconciled
+    shares, stalled = adjusted_shares(prior, area, feasible, runner)
+    final = solve(shares, constraints, variance=None, method="shares", runner=runner)
+
+    modelled = np.concatenate([stratum.unit_ids for stratum in prior.strata])
+    gap, land = (shares.sum(axis=1) - 1).abs().loc[modelled], area.loc[modelled]
+    hectares = shares.to_numpy() * area.to_numpy()[:, None]
+    misses = [
+        abs(hectares[np.ix_(total.units, shares.columns.isin(total.classes))].sum() - total.area_ha)
+        for total in feasible
+        if not total.sd_ha
+    ]
+    closing = area @ (final.shares - shares).abs().sum(axis=1)
+    left = Remainder(len(prior.strata), stalled, land.sum(), land @ gap, gap.max(), misses, closing)
+    return Adjusted(final.shares, final.balance, final.notes, left)
+
+
+def note_remainders(remainders: Sequence[Remainder], notes: Notes) -> None:
+    """Report on the strata of several batches as one."""
+    if not remainders:
+        return
+    strata, stalled, land, gap, largest_gap, misses, closing = zip(*remainders, strict=True)
+    if any(stalled):
+        notes.warn(
+            STAGE,
+            f"The coefficients of {sum(stalled):,} of {sum(strata):,} pairs of region and cover "
+            "did not converge. The result meets the totals, but another method may place them "
+            "better.",
+        )
+    text = (
+        "Under the adjusted coefficients, a unit's shares miss adding up to one by "
+        f"{sum(gap) / sum(land):.4f} on average and {max(largest_gap):.4f} at most"
+    )
+    if any(misses):
+        text += f", and the totals are met within {max(chain(*misses)):,.2f} ha"
+    notes.info(STAGE, f"{text}. Closing the gaps added or removed {sum(closing):,.0f} ha.")
 
 
 def adjusted_shares(
-    prior: Prior, area: pd.Series, totals: Sequence[Total], runner: Runner, notes: Notes
-) -> pd.DataFrame:
-    """The shares under the adjusted coefficients. A unit in no stratum keeps its prior."""
+    prior: Prior, area: pd.Series, totals: Sequence[Total], runner: Runner
+) -> tuple[pd.DataFrame, int]:
+    """The shares under the adjusted coefficients, and how many strata did not converge.
+
+    A unit in no stratum keeps its prior.
+    """
     units, classes = prior.shares.index, prior.shares.columns
     shares, hectares = prior.shares.to_numpy(float, copy=True), area.loc[units].to_numpy(float)
     rows = [units.get_indexer(stratum.unit_ids) for stratum in prior.strata]
@@ -139,13 +189,7 @@ def adjusted_shares(
     for strata, (adjusted, converged) in zip(groups, outcomes, strict=True):
         shares[np.concatenate([rows[number] for number in strata])] = np.concatenate(adjusted)
         stalled += 0 if converged else len(strata)
-    if stalled:
-        notes.warn(
-            STAGE,
-            f"The coefficients of {stalled:,} of {len(rows):,} pairs of region and cover did not "
-            "converge. The result meets the totals, but another method may place them better.",
-        )
-    return pd.DataFrame(shares, units, classes)
+    return pd.DataFrame(shares, units, classes), stalled
 
 
 def _membership(sets: list[np.ndarray], unit_count: int) -> sparse.csr_array:
@@ -182,31 +226,6 @@ def _parts(pieces: list[_Piece]) -> Iterator[Part]:
             hectares=piece.inside.toarray().T * piece.area,
             counted=piece.counted,
         )
-
-
-def _note_remainder(
-    prior: Prior,
-    area: pd.Series,
-    totals: Sequence[Total],
-    adjusted: pd.DataFrame,
-    final: pd.DataFrame,
-    notes: Notes,
-) -> None:
-    modelled = np.concatenate([stratum.unit_ids for stratum in prior.strata])
-    gap = (adjusted.sum(axis=1) - 1).abs().loc[modelled]
-    text = (
-        "Under the adjusted coefficients, a unit's shares miss adding up to one by "
-        f"{np.average(gap, weights=area.loc[modelled]):.4f} on average and {gap.max():.4f} at most"
-    )
-    hectares = adjusted.to_numpy() * area.to_numpy()[:, None]
-    if misses := [
-        abs(hectares[np.ix_(t.units, adjusted.columns.isin(t.classes))].sum() - t.area_ha)
-        for t in totals
-        if not t.sd_ha
-    ]:
-        text += f", and the totals are met within {max(misses):,.2f} ha"
-    changed = area @ (final - adjusted).abs().sum(axis=1)
-    notes.info(STAGE, f"{text}. Closing the gaps added or removed {changed:,.0f} ha.")
 
 
 def axes(terms: np.ndarray, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

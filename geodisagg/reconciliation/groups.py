@@ -20,10 +20,10 @@ class Cuts(NamedTuple):
     totals: list[list[np.ndarray]]
 
     @classmethod
-    def of(cls, region: pd.Series, seasons: Sequence[Constraints], whole: bool = False) -> Self:
+    def of(cls, region: pd.Series, seasons: Sequence[Constraints]) -> Self:
         zones = zones_of(total for season in seasons for total in season.totals).values()
         classes = len({name for season in seasons for name in season.classes})
-        batch = in_batches(linked_groups(region, zones), classes) * (not whole)
+        batch = in_batches(linked_groups(region, zones), classes)
         return cls(positions_by_code(batch), [_by_batch(one.totals, batch) for one in seasons])
 
     def each(

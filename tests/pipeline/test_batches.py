@@ -13,6 +13,7 @@ from geodisagg.models.multilevel import model as multilevel
 from geodisagg.pipeline import year
 from geodisagg.priors import pieces
 from geodisagg.reconciliation.groups import linked_groups
+from geodisagg.uncertainty import expected
 from tests.studies import SAMPLE, assert_sound, sample_study
 
 COARSE = {"resolution": 1000, "tile": 5000}
@@ -25,6 +26,9 @@ STUDIES = {
     ),
     "two seasons": lambda: sample_study(
         units=COARSE, prior={"model": "cover"}, cropping={"second_season": ["MAIZ"]}
+    ),
+    "coefficients": lambda: sample_study(
+        units=COARSE, prior={"model": "kempen"}, reconcile={"method": "coefficients"}
     ),
     "years and earlier figures": lambda: gd.Study.from_file(SAMPLE / "series.toml"),
 }
@@ -60,8 +64,28 @@ def test_batches_give_the_map_of_the_whole(name, monkeypatch):
     np.testing.assert_allclose(ratio["validation"], 1, atol=1e-3)
     # A square's parts in two batches count as independent, and here most squares are cut.
     assert ratio["squares"].between(0.9, 1.001).all()
+    if name == "coefficients":
+        told = [[n.text for n in each.notes if "coefficients" in n.text] for each in (cut, whole)]
+        assert len(told[0]) == 1 and told[0] == told[1]
     if name == "a survey":
         assert_sound(cut)
+
+
+def test_a_batch_may_hold_no_square_or_zone_to_judge(monkeypatch):
+    study = sample_study(units=COARSE, prior={"model": "cover"}, validation=None)
+    monkeypatch.setattr(expected, "_MOST_PARTS", 1)  # which leaves one square of each size
+    whole = gd.run(study, cache=False)
+    cut_small(monkeypatch)
+    zones, map_batch = [], year.map_batch
+    counted = lambda task: zones.append(task[1].fractions.shape[0]) or map_batch(task)  # noqa: E731
+    monkeypatch.setattr(year, "map_batch", counted)
+    cut = gd.run(study, cache=False)
+
+    assert min(zones) == 0 < max(zones)
+    pd.testing.assert_frame_equal(cut.shares, whole.shares, atol=1e-5)
+    pd.testing.assert_frame_equal(cut.sd, whole.sd, atol=1e-5)
+    errors = [each.tables["expected_error"]["misplaced"] for each in (cut, whole)]
+    assert (errors[0] / errors[1]).between(0.8, 1.001).all()
 
 
 def test_a_zone_across_batches_keeps_its_interval(sample_result, monkeypatch):

@@ -11,7 +11,11 @@ from geodisagg.core.runner import SERIAL
 from geodisagg.models.local_logit.strata import Sample, frequencies
 from geodisagg.priors.interface import Prior, Stratum
 from geodisagg.reconciliation import coefficients, constrain
-from geodisagg.reconciliation.coefficients import adjusted_shares, solve_coefficients
+from geodisagg.reconciliation.coefficients import (
+    adjusted_shares,
+    note_remainders,
+    solve_coefficients,
+)
 from geodisagg.totals.placement import Total
 from tests.studies import assert_sound, sample_study
 
@@ -91,9 +95,8 @@ def test_agrees_with_scipy(link, totals):
         options={"ftol": 1e-12, "maxiter": 1000},
     )
     assert best.success
-    notes = Notes()
-    ours = adjusted_shares(prior, AREA, totals, SERIAL, notes)
-    assert not notes
+    ours, stalled = adjusted_shares(prior, AREA, totals, SERIAL)
+    assert not stalled
     assert np.abs(ours - prior.shares).max(axis=None) > 0.03
     np.testing.assert_allclose(ours, shares(best.x), atol=2e-4)
 
@@ -102,7 +105,7 @@ def test_a_removed_term_stays_removed():
     prior = make_prior("logit")
     for stratum in prior.strata:
         stratum.fit.covariance[0, 1] = stratum.fit.covariance[0, :, 1] = 0
-    shares = adjusted_shares(prior, AREA, TOTALS, SERIAL, Notes())
+    shares = adjusted_shares(prior, AREA, TOTALS, SERIAL)[0]
     for stratum in prior.strata:
         shift = special.logit(shares["wheat"]) - special.logit(prior.shares["wheat"])
         assert np.ptp(shift[stratum.unit_ids]) < 1e-9 < abs(shift[stratum.unit_ids].mean())
@@ -121,23 +124,22 @@ def test_a_removed_term_stays_removed():
 )
 def test_the_result_is_exact_and_the_remainder_is_reported(totals):
     prior, notes = make_prior("logit"), Notes()
-    shares = solve_coefficients(
-        prior, constrain(AREA, CLASSES, totals, upper=UPPER), SERIAL, notes
-    ).shares
+    adjusted = solve_coefficients(prior, constrain(AREA, CLASSES, totals, upper=UPPER), SERIAL)
+    shares = adjusted.shares
+    note_remainders([adjusted.remainder], notes)
     np.testing.assert_allclose(shares.sum(axis=1), 1, atol=1e-9)
     assert ((shares >= 0) & (shares <= UPPER + 1e-12)).all(axis=None)
     for exact in (total for total in totals if not total.sd_ha):
         assert allocated(shares, exact) == pytest.approx(exact.area_ha, abs=1e-6)
-    gap = (adjusted_shares(prior, AREA, totals, SERIAL, Notes()).sum(axis=1) - 1).abs()
+    gap = (adjusted_shares(prior, AREA, totals, SERIAL)[0].sum(axis=1) - 1).abs()
     assert f"{gap.max():.4f} at most" in notes[-1].text
 
 
 def test_stopping_short_is_a_warning(monkeypatch):
     monkeypatch.setattr(coefficients, "_MOST_STEPS", 1)
-    notes = Notes()
-    solve_coefficients(
-        make_prior("logit"), constrain(AREA, CLASSES, TOTALS, upper=UPPER), SERIAL, notes
-    )
+    notes, constraints = Notes(), constrain(AREA, CLASSES, TOTALS, upper=UPPER)
+    adjusted = solve_coefficients(make_prior("logit"), constraints, SERIAL)
+    note_remainders([adjusted.remainder], notes)
     assert notes[0].level == "warning"
     assert "3 of 3" in notes[0].text
 

@@ -70,6 +70,6 @@ def test_logits_of_a_regions_own_points_give_back_its_survey():
     adding_up = constrain(units["area_ha"], classes, [])
     for adjusted in (
         solve(prior.shares, adding_up, variance=prior.variance, method="shares"),
-        solve_coefficients(prior, adding_up, SERIAL, Notes()),
+        solve_coefficients(prior, adding_up, SERIAL),
     ):
         np.testing.assert_allclose(adjusted.shares, survey_shares(evidence, units.index), atol=1e-6)
