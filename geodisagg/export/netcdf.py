@@ -14,10 +14,11 @@ from pyproj import CRS
 from geodisagg import __version__
 from geodisagg.errors import GeodisaggError, InputError
 from geodisagg.export.aggregate import amounts_by_id, by_id, hectares_by_id
+from geodisagg.export.cog import BLOCK
 from geodisagg.export.colours import class_labels
 from geodisagg.export.contents import Contents
 from geodisagg.export.geopackage.dataframes import storable_names
-from geodisagg.export.rasters import BLOCK, Regridding, raster_grid
+from geodisagg.export.rasters import Regridding, raster_grid
 from geodisagg.export.yields import amounts_by_class
 from geodisagg.io.atomic import replacing
 from geodisagg.units.grid import Grid

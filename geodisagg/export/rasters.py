@@ -3,7 +3,6 @@
 import math
 import zlib
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
 from dataclasses import replace
 from itertools import product
 from pathlib import Path
@@ -11,16 +10,14 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import rasterio
-import rasterio.shutil
 import scipy
-from rasterio._err import CPLE_BaseError
-from rasterio.errors import RasterioError
 from rasterio.windows import Window
 from scipy import sparse
 
 from geodisagg.core.limits import LIMITS
 from geodisagg.errors import InputError
 from geodisagg.export.aggregate import by_id, hectares_by_id
+from geodisagg.export.cog import BLOCK, Blocks, as_os_errors, write_bands
 from geodisagg.export.contents import Contents
 from geodisagg.io import scratch
 from geodisagg.io.atomic import replacing
@@ -30,15 +27,13 @@ from geodisagg.units.footprints import NO_UNIT, Footprints
 from geodisagg.units.grid import Grid
 
 MOST_GIGABYTES = 100
-BLOCK = 256
 _CACHE_BYTES = 256 * 2**20
 
 _ROWS_AT_ONCE = 512
+_CELLS_AT_ONCE = 1024
 _AREA_SAMPLES = 256
 _EDGE_NOISE = 1e-7
 _NO_VALUE = 2**16 - 1
-
-Blocks = Iterator[tuple[Window, np.ndarray]]
 
 
 def write_geotiff(
@@ -49,35 +44,6 @@ def write_geotiff(
     hectares, area = hectares_by_id(contents), by_id(contents, contents._units["area_ha"])
     blocks = Regridding(contents.footprints).blocks(target, hectares, area, shares)
     write_bands(blocks, target, contents.classes, "share" if shares else "ha", path)
-
-
-def write_bands(blocks: Blocks, grid: Grid, bands: pd.DataFrame, unit: str, path: Path) -> None:
-    """Write a cloud-optimised GeoTIFF. `bands` has their names as its index, and a ``label``."""
-    with replacing(path) as draft, rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES), _as_os_errors():
-        plain = draft.with_name(f"plain-{draft.name}")
-        cells = _write_blocks(blocks, grid, bands, unit, plain)
-        rasterio.shutil.copy(
-            plain,
-            draft,
-            driver="COG",
-            blocksize=BLOCK,
-            compress="deflate",
-            level=2,
-            overview_resampling="average",
-            bigtiff="if_safer",
-        )
-        # GDAL does some of its writing on closing a file, where a full disk raises no error.
-        if _cells_with_land(draft) != cells:
-            raise OSError("the raster is incomplete")
-
-
-@contextmanager
-def _as_os_errors() -> Iterator[None]:
-    """Raise GDAL's errors as `OSError`, which `replacing` explains to the user."""
-    try:
-        yield
-    except (RasterioError, CPLE_BaseError) as error:
-        raise OSError(str(error.__cause__ or error)) from error
 
 
 def raster_grid(footprints: Footprints, resolution: float | None, bands: int) -> Grid:
@@ -113,42 +79,6 @@ def _target_grid(grid: Grid, resolution: float) -> Grid:
     return lattice.part(lattice.window_around(grid.bounds))
 
 
-def _write_blocks(blocks: Blocks, grid: Grid, names: pd.DataFrame, unit: str, path: Path) -> int:
-    """Write an ordinary GeoTIFF, since a COG can only be copied. Returns the cells with land."""
-    count = 0
-    with rasterio.open(
-        path,
-        "w",
-        **grid.profile,
-        count=len(names),
-        dtype="float32",
-        nodata=np.nan,
-        blockxsize=BLOCK,
-        blockysize=BLOCK,
-        compress="zstd",
-        zstd_level=1,
-        sparse_ok=True,
-        bigtiff="yes",
-    ) as file:
-        _name_bands(file, names, unit)
-        for window, bands in blocks:
-            count += np.isfinite(bands[0]).sum()
-            file.write(bands, window=window)
-    return count
-
-
-def _name_bands(file: rasterio.io.DatasetWriter, classes: pd.DataFrame, unit: str) -> None:
-    file.descriptions, file.units = list(map(str, classes.index)), [unit] * len(classes)
-    for band, label in enumerate(classes["label"], 1):
-        file.update_tags(band, label=label)
-
-
-def _cells_with_land(path: Path) -> int:
-    with rasterio.open(path) as file:
-        blocks = (file.read(1, window=window) for _, window in file.block_windows(1))
-        return sum(np.isfinite(block).sum() for block in blocks)
-
-
 class Regridding:
     """Distributes each unit over the cells of another grid in the same CRS.
 
@@ -178,9 +108,9 @@ class Regridding:
             if (fractions := self.fractions(target.part(window))).nnz:
                 land = fractions @ hectares
                 held = np.flatnonzero(np.bincount(fractions.indices))
-                sums = (fractions[:, held] @ scratch.rows_at(values, held).to_numpy()).T
-                sums /= np.where(land > 0, land if per_hectare else 1, np.nan)
-                yield window, sums.astype(np.float32).reshape(-1, height, width)
+                sums = fractions[:, held] @ scratch.rows_at(values, held).to_numpy()
+                sums /= np.where(land > 0, land if per_hectare else 1, np.nan)[:, None]
+                yield window, _as_bands(sums).reshape(-1, height, width)
 
     def fractions(self, target: Grid) -> sparse.csr_array:
         """The fraction of each unit (columns, by id minus one) in each cell (rows, row by row)."""
@@ -218,6 +148,14 @@ class Regridding:
             self._cell_areas, sample.T, order=1, mode="nearest"
         )
         return cell_area * (runs[:, 2] - runs[:, 1])
+
+
+def _as_bands(sums: np.ndarray) -> np.ndarray:
+    """A few cells at a time, which then stay in the processor's cache."""
+    bands = np.empty(sums.shape[::-1], np.float32)
+    for start in range(0, len(sums), _CELLS_AT_ONCE):
+        bands[:, start : start + _CELLS_AT_ONCE] = sums[start : start + _CELLS_AT_ONCE].T
+    return bands
 
 
 def _sampled_areas(grid: Grid) -> np.ndarray:
@@ -261,7 +199,7 @@ def write_by_unit(
     ``columns`` are laid out by `by_id`. ``steps`` has each one's name, and what it is rounded to.
     """
     checksums = []
-    with replacing(path) as draft, rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES), _as_os_errors():
+    with replacing(path) as draft, rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES), as_os_errors():
         with rasterio.open(
             draft,
             "w",
@@ -289,7 +227,7 @@ def write_by_unit(
 def write_unit_ids(footprints: Footprints, path: Path) -> None:
     """Write the raster one window at a time. Raises an `OSError` unless it is complete."""
     grid = footprints.grid
-    with _as_os_errors():
+    with as_os_errors():
         with rasterio.open(
             path,
             "w",

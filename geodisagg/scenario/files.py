@@ -9,10 +9,11 @@ import pandas as pd
 
 from geodisagg.core.progress import WRITING
 from geodisagg.core.runner import Runner
+from geodisagg.export.cog import write_bands
 from geodisagg.export.geopackage.dataframes import describe_frame, write_frame
 from geodisagg.export.geopackage.stored import DATABASE_ERRORS
 from geodisagg.export.qgis.document import StoredTable
-from geodisagg.export.rasters import Regridding, write_bands
+from geodisagg.export.rasters import Regridding
 from geodisagg.io.atomic import replacing, replacing_together
 from geodisagg.scenario.outcome import LEVEL, Outcome
 from geodisagg.scenario.qgis import write_project

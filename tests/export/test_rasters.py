@@ -8,7 +8,6 @@ from rasterio.features import rasterize
 
 import geodisagg as gd
 from geodisagg.errors import InputError, OutputError
-from geodisagg.export import rasters
 from geodisagg.export.rasters import write_unit_ids
 from geodisagg.units import grid
 from tests.export.geopackage.test_replacing import posix_only, room_for
@@ -75,6 +74,19 @@ def test_is_a_valid_cog_with_named_bands(tmp_path):
     assert "is a valid cloud optimized GeoTIFF" in checked.stdout, checked
 
 
+def test_overviews_hold_the_means_over_land(tmp_path):
+    result = island_result(tmp_path)
+    side = result.footprints.grid.cell_metres / 43.3
+    (band, *_), _ = rasterized(result, tmp_path, resolution=side)
+    for level, by in enumerate((2, 4)):
+        with rasterio.open(tmp_path / "out.tif", overview_level=level) as file:
+            found = file.read(1)
+        padded = np.ma.masked_all(np.multiply(found.shape, by))
+        padded[: len(band), : band.shape[1]] = band
+        means = padded.reshape(len(found), by, -1, by).mean(axis=(1, 3))
+        np.testing.assert_allclose(found, means.filled(np.nan), rtol=1e-6)
+
+
 @pytest.mark.parametrize(
     ("resolution", "message"),
     [(0.01, "1.6e.11 cells.*1,920 GB"), (1e-300, "GB"), (0, "zero"), (np.nan, "zero")],
@@ -91,7 +103,7 @@ def test_a_file_cut_short_does_not_replace_the_old_one(tmp_path, monkeypatch):
         target.write_bytes(target.read_bytes()[:-200])
 
     copy = rasterio.shutil.copy
-    monkeypatch.setattr(rasters.rasterio.shutil, "copy", copy_in_part)
+    monkeypatch.setattr(rasterio.shutil, "copy", copy_in_part)
     (tmp_path / "out.tif").write_text("old")
     with pytest.raises(OutputError):
         make_result().rasterize(tmp_path / "out.tif")
