@@ -29,8 +29,8 @@ class _NoSuchYearError(InputError, KeyError):
 class Contents:
     """The tables of a result, which every export reads. `geodisagg.Result` describes each.
 
-    ``units``, ``points`` and ``year_amounts`` may be given as a `Deferred`. Reading ``units``
-    builds every polygon, so the exports read `_units`.
+    Those that grow with the units or points may be given as a `Deferred`. Reading ``units`` builds
+    every polygon, so the exports read `_units`.
     """
 
     name: str
@@ -249,5 +249,5 @@ class Contents:
         )
 
 
-for _name in "units", "points", "year_amounts":
+for _name in "units", "footprints", "points", "tables", "conditions", "year_amounts":
     setattr(Contents, _name, OnUse(_name))

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
+from functools import cached_property
 from threading import Lock
 from typing import Any, Generic, TypeVar
 
@@ -51,15 +52,19 @@ class OnUse:
 class UnitTable(Deferred[pd.DataFrame]):
     """Units whose columns can be taken, as from a DataFrame, without the whole table.
 
-    ``columns`` lacks the column ``geometry``, of MultiPolygons, which the whole table has at
-    ``geometry_position``. ``crs`` is None if it has none.
+    ``columns`` lacks the column ``geometry``, of Polygons and MultiPolygons, which the whole table
+    has at ``geometry_position``. ``crs`` is None if it has none.
     """
 
-    def __init__(self, index: pd.Index, columns: pd.Index, crs: str | None) -> None:
-        self.index, self.columns, self.crs = index, columns, crs
+    def __init__(self, columns: pd.Index, crs: str | None) -> None:
+        self.columns, self.crs = columns, crs
         self.geometry_position = len(columns)
         self.made, self._lock = [], Lock()
         self._original: pd.DataFrame | None = None
+
+    @cached_property
+    def index(self) -> pd.Index:
+        return self._select([]).index
 
     @abstractmethod
     def outlines(self, most: int) -> Outlines:
@@ -94,7 +99,7 @@ class TracedUnits(UnitTable):
     """The units of a run."""
 
     def __init__(self, table: pd.DataFrame, tracing: Tracing) -> None:
-        super().__init__(table.index, table.columns, tracing.footprints.grid.crs)
+        super().__init__(table.columns, tracing.footprints.grid.crs)
         self._table, self._tracing = table, tracing
 
     def outlines(self, most: int) -> Outlines:
@@ -113,7 +118,7 @@ class TracedUnits(UnitTable):
 
 class _OtherYear(UnitTable):
     def __init__(self, units: UnitTable, changed: pd.DataFrame) -> None:
-        super().__init__(units.index, units.columns.union(changed.columns, sort=False), units.crs)
+        super().__init__(units.columns.union(changed.columns, sort=False), units.crs)
         self._units, self._changed = units, changed
 
     def outlines(self, most: int) -> Outlines:

@@ -3,12 +3,14 @@
 import json
 import re
 from collections.abc import Collection, Iterator
-from itertools import chain, islice
 from pathlib import Path
+from tempfile import TemporaryFile
+from typing import IO
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 from pyarrow import csv
 from pyproj import CRS
 
@@ -18,10 +20,14 @@ from geodisagg.export.deferred import UnitTable
 from geodisagg.export.years import YEAR
 from geodisagg.io import scratch
 from geodisagg.io.atomic import replacing
+from geodisagg.io.binary import bytes_of, from_bytes, offsets_of
+from geodisagg.io.wkb import geometry_types
 
 TABLE_SUFFIXES = (".csv", ".xlsx", ".parquet")
 _EXCEL_ROWS, _EXCEL_COLUMNS = 1_048_576, 16_384
 _ROWS_AT_ONCE = 1_000_000
+_POLYGONS_AT_ONCE = 8192
+_BY_CLASS = ("share_", "prior_", "sd_")
 _FORMULA = re.compile(r"(?![+-]\d+(\.\d+)?\Z)(\s*[=+\-@]|[\t\r])")
 
 
@@ -46,30 +52,45 @@ def _write_in_batches(units: UnitTable, path: Path) -> None:
 
     table = units[list(units.columns)]
     plain = schema = pa.Schema.from_pandas(table, preserve_index=False)
-    if units.crs:
-        schema = _with_geometry(plain, units)
-        shapes = chain.from_iterable(make().wkb.tolist() for _, make in units.outlines(len(units)))
-    with ParquetWriter(path, schema) as file:
-        for _, rows in scratch.by_rows(table):
-            columns = pa.Table.from_pandas(rows, plain, preserve_index=False).columns
-            if units.crs:
-                wkb = pa.array(list(islice(shapes, len(rows))), pa.binary())
-                columns.insert(units.geometry_position, wkb)
-            file.write_table(pa.table(columns, schema=schema))
+    # Looking for repeats among the shares takes long, and saves no room.
+    repeating = [field.name for field in plain if not field.name.startswith(_BY_CLASS)]
+    with TemporaryFile(dir=path.parent) as waiting:
+        if units.crs:
+            sizes, schema = _set_aside(units, waiting, plain)
+        with ParquetWriter(path, schema, use_dictionary=repeating) as file:
+            for some, rows in scratch.by_rows(table):
+                columns = pa.Table.from_pandas(rows, plain, False, nthreads=1).columns
+                if units.crs:
+                    offsets = np.r_[0, sizes[some].cumsum()]
+                    wkb = from_bytes(waiting.read(offsets[-1]), offsets).cast(pa.binary())
+                    columns.insert(units.geometry_position, pc.if_else(sizes[some] > 0, wkb, None))
+                file.write_table(pa.table(columns, schema=schema))
 
 
-def _with_geometry(schema: pa.Schema, units: UnitTable) -> pa.Schema:
-    """GeoParquet 1.0. The extent comes before the rows, and so takes a pass of its own."""
-    bounds = np.concatenate([make().bounds for _, make in units.outlines(len(units))])
+def _set_aside(
+    units: UnitTable, file: IO[bytes], schema: pa.Schema
+) -> tuple[np.ndarray, pa.Schema]:
+    """GeoParquet 1.0 has the extent before the rows, so the polygons wait in a file.
+
+    Returns the size of each, and the schema with their column.
+    """
+    sizes, bounds, types = np.empty(len(units), np.int64), np.empty((len(units), 4)), set()
+    for rows, make in units.outlines(_POLYGONS_AT_ONCE):
+        wkb, bounds[rows] = make()
+        offsets = offsets_of(wkb)
+        sizes[rows] = np.diff(offsets)
+        types |= geometry_types(wkb)
+        file.write(bytes_of(wkb)[offsets[0] : offsets[-1]].data)
+    file.seek(0)
     column = {
         "encoding": "WKB",
-        "geometry_types": ["MultiPolygon"],
+        "geometry_types": sorted(types),
         "crs": CRS(units.crs).to_json_dict(),
         "bbox": [*np.nanmin(bounds[:, :2], axis=0), *np.nanmax(bounds[:, 2:], axis=0)],
     }
     geo = {"version": "1.0.0", "primary_column": "geometry", "columns": {"geometry": column}}
     schema = schema.insert(units.geometry_position, pa.field("geometry", pa.binary()))
-    return schema.with_metadata(schema.metadata | {b"geo": json.dumps(geo)})
+    return sizes, schema.with_metadata(schema.metadata | {b"geo": json.dumps(geo)})
 
 
 def write_long_csv(contents: Contents, path: Path) -> None:

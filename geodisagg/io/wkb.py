@@ -12,7 +12,9 @@ import shapely
 from geodisagg.io.binary import bytes_of, from_bytes, from_records, joined, offsets_of
 
 _LITTLE_ENDIAN, _POINT, _POLYGON, _MULTIPOLYGON = 1, 1, 3, 6
-_NEXT_DIMENSION = 1000  # what Z, M and both add to a type
+_SINGLE_TYPES = ("Point", "LineString", "Polygon")
+_TYPES = (*_SINGLE_TYPES, *(f"Multi{name}" for name in _SINGLE_TYPES), "GeometryCollection")
+_DIMENSIONS, _NEXT_DIMENSION = ("", " Z", " M", " ZM"), 1000  # what each adds to a type's code
 _HEAD = np.dtype([("order", "u1"), ("type", "<u4"), ("count", "<u4")])
 _WHOLE_POINT = np.dtype([("order", "u1"), ("type", "<u4"), ("xy", "<f8", 2)])
 _COUNT, _NUMBER = np.dtype("<u4"), np.dtype("<f8")
@@ -65,17 +67,28 @@ def _are_plain_points(shapes: np.ndarray, bounds: np.ndarray) -> bool:
     )
 
 
-def type_codes(wkb: pa.LargeBinaryArray) -> np.ndarray:
-    """Of what `encode` gave, with zero for a gap."""
+def _type_codes(wkb: pa.LargeBinaryArray) -> np.ndarray:
+    """Read as little-endian, with zero for a gap."""
     codes, present = np.zeros(len(wkb), np.int64), np.asarray(wkb.is_valid())
     places = offsets_of(wkb)[:-1][present, None] + np.arange(1, 5)
     codes[present] = bytes_of(wkb)[places].view("<u4").ravel()
     return codes
 
 
+def are_plain_multipolygons(wkb: pa.LargeBinaryArray) -> bool:
+    """Whether any valid WKB holds only those, just as `encode` would give them."""
+    return bool((_type_codes(wkb) == _MULTIPOLYGON).all())
+
+
+def geometry_types(wkb: pa.LargeBinaryArray) -> set[str]:
+    """Of what `encode` gave, by names such as "MultiPolygon Z"."""
+    found = divmod(np.setdiff1d(_type_codes(wkb), [0]), _NEXT_DIMENSION)
+    return {_TYPES[kind - 1] + _DIMENSIONS[more] for more, kind in zip(*found, strict=True)}
+
+
 def promote(wkb: pa.LargeBinaryArray) -> tuple[pa.LargeBinaryArray, np.ndarray]:
     """Polygons as MultiPolygons of one part, and which they are."""
-    codes = type_codes(wkb)
+    codes = _type_codes(wkb)
     if not (single := codes % _NEXT_DIMENSION == _POLYGON).any():
         return wkb, single
     heads = _heads(codes[single] + _MULTIPOLYGON - _POLYGON, np.ones(single.sum()))

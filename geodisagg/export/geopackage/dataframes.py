@@ -105,18 +105,22 @@ def write_units(path: Path, table: str, units: UnitTable, runner: Runner = SERIA
 
 
 def read_frame(
-    path: Path, description: Description, where: str | None = None, fields: list[str] | None = None
+    path: Path,
+    description: Description,
+    where: str | None = None,
+    fields: list[str] | None = None,
+    with_geometry: bool = True,
 ) -> pd.DataFrame:
     """The inverse of `write_frame`. Fields that were added to the table since are kept.
 
-    With ``fields``, it reads only those, and no geometry.
+    With ``fields``, it reads only those.
     """
     meta, stored = pyogrio.read_arrow(
         path,
         layer=description["table"],
         where=where,
         columns=fields,
-        read_geometry=fields is None,
+        read_geometry=with_geometry,
         return_fids=True,
     )
     fids = stored[0].to_numpy()
@@ -130,11 +134,9 @@ def read_frame(
         if field not in known:
             names.append(field)
             values.append(stored[field].to_pandas())
-    geometry = description.get("geometry") if fields is None else None
+    geometry = description.get("geometry") if with_geometry else None
     if geometry:
-        shapes = shapely.from_wkb(stored[meta["geometry_name"]].to_numpy())
-        single = np.isin(fids, geometry["promoted"]) & (shapely.get_num_geometries(shapes) == 1)
-        shapes[single] = shapely.get_geometry(shapes[single], 0)
+        shapes = decode_shapes(stored[meta["geometry_name"]], np.isin(fids, geometry["promoted"]))
         names.insert(geometry["position"], geometry["name"])
         values.insert(geometry["position"], gpd.GeoSeries(shapes, crs=geometry["crs"]))
 
@@ -143,6 +145,18 @@ def read_frame(
         frame.columns = pd.Index(names, name=description["columns_name"])
     frame.index = _read_index(stored, fids, description)
     return gpd.GeoDataFrame(frame, geometry=geometry["name"], copy=False) if geometry else frame
+
+
+def decode_shapes(wkb: pa.Array | pa.ChunkedArray, promoted: np.ndarray) -> np.ndarray:
+    """Those that were ``promoted`` are Polygons again, unless they have since got more parts."""
+    shapes = np.empty(len(wkb), object)
+    for start in range(0, len(wkb), BATCH_ROWS):
+        rows = slice(start, start + BATCH_ROWS)
+        some = shapely.from_wkb(wkb[rows].to_numpy(zero_copy_only=False))
+        single = promoted[rows] & (shapely.get_num_geometries(some) == 1)
+        some[single] = shapely.get_geometry(some[single], 0)
+        shapes[rows] = some
+    return shapes
 
 
 def describe_frame(table: str, frame: pd.DataFrame) -> Description:

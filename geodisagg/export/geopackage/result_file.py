@@ -36,7 +36,13 @@ from geodisagg.export.geopackage.dataframes import (
     write_units,
 )
 from geodisagg.export.geopackage.series import YEARLY_TABLES, read_years, write_years
-from geodisagg.export.geopackage.stored import DATABASE_ERRORS, Source, read_units, reading
+from geodisagg.export.geopackage.stored import (
+    DATABASE_ERRORS,
+    Source,
+    StoredFootprints,
+    read_units,
+    reading,
+)
 from geodisagg.export.geopackage.views import VIEW_TABLES, add_views
 from geodisagg.export.qgis.styles import add_default_style, dominant_style
 from geodisagg.export.rasters import raster_beside, write_unit_ids
@@ -44,10 +50,11 @@ from geodisagg.io.atomic import flushing, replacing
 from geodisagg.uncertainty.conditions import Conditions
 from geodisagg.units.footprints import Footprints
 from geodisagg.units.grid import Grid
-from geodisagg.units.own import stored_shapes
+from geodisagg.units.own import SOURCE_ID, stored_shapes
 
 # The units come first, for programs that open a file's first layer.
 FRAMES = ("units", "regions", "points", "balance", "coefficients", "validation", "classes")
+SUMMARIES = tuple(name for name in FRAMES if name not in ("units", "points"))
 GEOMETRY_TYPES = {"units": "MultiPolygon", "regions": "MultiPolygon", "points": "Point"}
 METADATA = "geodisagg_metadata"
 NOTES, FOOTPRINTS, CONDITIONS = "notes", "geodisagg_footprints", "geodisagg_conditions"
@@ -174,56 +181,67 @@ def check_row_counts(database: sqlite3.Connection, descriptions: list[Descriptio
 
 def _read(source: Source) -> Contents:
     path, metadata = source.path, read_metadata(source.path)
-    own, further = metadata["tables"], metadata["further_tables"]
+    own = metadata["tables"]
     present = [name for name, _ in pyogrio.list_layers(path)]
     needed, yearly = (*FRAMES, NOTES, FOOTPRINTS), [name for name in YEARLY_TABLES if name in own]
     if lost := [name for name in (*needed, *yearly) if name not in present]:
         raise InputError(
             f"{source.given} has lost these tables: {listing(lost)}. Run the study again."
         )
-    frames = {
-        name: read_frame(path, own[name]) for name in needed if name not in ("units", "points")
-    }
-    frames["points"] = source.later(partial(read_frame, path, own["points"]))
-    if "own_polygons" in metadata:  # sums and rasters go by their shapes
-        frames["units"] = read_frame(path, own["units"])
-    else:
-        frames["units"] = read_units(source, own["units"], frames["classes"].index)
+    frames = {name: read_frame(path, own[name]) for name in SUMMARIES}
+    units = read_units(source, own["units"], frames["classes"].index)
+    notes = read_frame(path, own[NOTES])[list(Note._fields)].itertuples(index=False)
 
+    def conditions() -> Conditions:
+        return Conditions.from_arrays(unpack_arrays(read_frame(path, own[CONDITIONS])))
+
+    contents = {
+        "units": units,
+        "points": source.later(partial(read_frame, path, own["points"])),
+        "footprints": source.later(partial(_read_footprints, source, metadata)),
+        "tables": source.later(partial(_read_further, path, metadata, present)),
+        "conditions": source.later(conditions) if CONDITIONS in present else None,
+        "notes": Notes(Note(*row) for row in notes),
+        **{key: metadata[key] for key in ("name", "layers", "settings", "checksums")},
+        **read_years(source, own, metadata.get("years", []), frames["classes"].index),
+    }
+    return Contents(**contents, **frames)
+
+
+def _read_footprints(source: Source, metadata: dict[str, Any]) -> Footprints:
+    own = metadata["tables"]
+    grid = Grid(**{field.name: metadata["grid"][field.name] for field in fields(Grid)})
+    runs = unpack_runs(read_frame(source.path, own[FOOTPRINTS]))
+    if "own_polygons" not in metadata or "geometry" not in own["units"]:
+        return Footprints(grid, runs)
+
+    def shapes() -> gpd.GeoSeries:
+        ids = [c["field"] for c in own["units"]["columns"] if c["name"] == SOURCE_ID]
+        ids += [level["field"] for level in own["units"]["index"]]
+        units = read_frame(source.path, own["units"], fields=ids)
+        return stored_shapes(units, metadata["own_polygons"], grid)
+
+    return StoredFootprints(grid, runs, source.later(shapes))
+
+
+def _read_further(
+    path: Path, metadata: dict[str, Any], present: list[str]
+) -> dict[str, pd.DataFrame]:
+    """The study's further tables, and those that a user has added."""
+    further = metadata["further_tables"]
     tables = {
         name: read_frame(path, description)
         for name, description in further.items()
         if description["table"] in present
     }
     known = {*OWN_TABLES} - {*YEARLY_TABLES} | {
-        *own,
+        *metadata["tables"],
         *(description["table"] for description in further.values()),
     }
     for name in present:
         if name not in known and name not in tables:
             tables[name] = gpd.read_file(path, layer=name, engine="pyogrio")
-
-    conditions = None
-    if CONDITIONS in present:
-        conditions = Conditions.from_arrays(unpack_arrays(read_frame(path, own[CONDITIONS])))
-
-    grid = Grid(**{field.name: metadata["grid"][field.name] for field in fields(Grid)})
-    shapes = None
-    if "own_polygons" in metadata and "geometry" in own["units"]:
-        shapes = stored_shapes(frames["units"], metadata["own_polygons"], grid)
-    notes = frames[NOTES][list(Note._fields)].itertuples(index=False)
-    return Contents(
-        name=metadata["name"],
-        layers=metadata["layers"],
-        settings=metadata["settings"],
-        checksums=metadata["checksums"],
-        footprints=Footprints(grid, unpack_runs(frames[FOOTPRINTS]), shapes),
-        notes=Notes(Note(*row) for row in notes),
-        tables=tables,
-        conditions=conditions,
-        **read_years(source, own, metadata.get("years", []), frames["classes"].index),
-        **{name: frames[name] for name in FRAMES},
-    )
+    return tables
 
 
 # Metadata

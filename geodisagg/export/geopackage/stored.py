@@ -1,6 +1,7 @@
 """A large result file, whose parts are read only when they are needed."""
 
 import os
+import shutil
 import sqlite3
 import tempfile
 import weakref
@@ -20,11 +21,17 @@ import shapely
 from pyogrio.errors import DataLayerError, DataSourceError
 
 from geodisagg.errors import InputError, OutputError
-from geodisagg.export.deferred import Deferred, UnitTable, side_by_side
-from geodisagg.export.geopackage.dataframes import Description, read_frame, rows_at_once
+from geodisagg.export.deferred import Deferred, OnUse, UnitTable, side_by_side
+from geodisagg.export.geopackage.dataframes import (
+    Description,
+    decode_shapes,
+    read_frame,
+    rows_at_once,
+)
 from geodisagg.io import scratch
 from geodisagg.io.atomic import owned_folder
-from geodisagg.io.wkb import Encoded, Outlines, encode
+from geodisagg.io.wkb import Encoded, Outlines, are_plain_multipolygons, encode
+from geodisagg.units.footprints import Footprints
 
 Value = TypeVar("Value")
 
@@ -74,12 +81,14 @@ class Source:
 
 
 def _copied(path: Path, held: ExitStack) -> Path:
-    """SQLite's own copy includes the edits that a GIS has only logged so far."""
     with closing(sqlite3.connect(path)) as database:
         # The lock keeps the file as it is, and fails where the copy would wait for ever.
         database.executescript("BEGIN; SELECT count(*) FROM sqlite_master")
         try:
             copy = held.enter_context(owned_folder(Path(tempfile.gettempdir()))) / "result.gpkg"
+            if database.execute("PRAGMA journal_mode").fetchone() != ("wal",):
+                return shutil.copyfile(path, copy)
+            # SQLite's own copy is slower, but includes the edits that a GIS has only logged so far.
             with closing(sqlite3.connect(copy)) as private:
                 private.executescript("PRAGMA synchronous = OFF; PRAGMA journal_mode = OFF")
                 database.backup(private)
@@ -101,23 +110,31 @@ def _close_in(process: int, held: ExitStack) -> None:
         _BORROWED.append(held)
 
 
+class StoredFootprints(Footprints):
+    """Their ``shapes`` may be given as a `Deferred`, since maps need only the runs."""
+
+    shapes = OnUse("shapes")
+
+
 def read_units(
     source: Source, description: Description, classes: pd.Index
 ) -> pd.DataFrame | UnitTable:
-    """Whole if the file is small, or has other shapes than a run traces."""
+    """Whole if the file is small, or has other shapes than flat polygons."""
     geometry = description.get("geometry")
     kind = dict(pyogrio.list_layers(source.path))[description["table"]]
-    as_traced = not geometry or (
-        (kind, geometry["name"], geometry["promoted"]) == ("MultiPolygon", "geometry", [])
-        and geometry["crs"]
+    is_usual = not geometry or (
+        (kind, geometry["name"]) == ("MultiPolygon", "geometry") and geometry["crs"]
     )
-    if source.is_large and as_traced:
+    if source.is_large and is_usual:
         return StoredUnits(source, description, classes)
     return read_frame(source.path, description)
 
 
 class StoredUnits(UnitTable):
-    """The classes' columns are read into scratch tables: all shares in one pass, and so on."""
+    """The classes' columns are read into scratch tables: all shares in one pass, and so on.
+
+    The other columns are thin, and are read together.
+    """
 
     def __init__(self, source: Source, description: Description, classes: pd.Index) -> None:
         self._source, self._description = source, description
@@ -129,32 +146,37 @@ class StoredUnits(UnitTable):
             for kind in _KINDS
         ]
         waiting = {self._fields[name] for group in self._unread for name in group}
-        thin = [field for field in present if field not in waiting]
-        self._parts = [read_frame(source.path, description, fields=thin)]
+        self._thin = [field for field in present if field not in waiting]
+        self._parts: list[pd.DataFrame] = []
         self._is_untouched, self._reading = True, Lock()
 
-        names = pd.Index([column["name"] for column in columns], name=description["columns_name"])
+        known = {column["field"] for column in description["columns"] + description["index"]}
+        names = [c["name"] for c in columns] + [field for field in present if field not in known]
         geometry = description.get("geometry", {})
-        super().__init__(
-            self._parts[0].index,
-            names.union(self._parts[0].columns, sort=False),
-            geometry.get("crs"),
-        )
+        super().__init__(pd.Index(names, name=description["columns_name"]), geometry.get("crs"))
         self.geometry_position = min(geometry.get("position", 0), len(self.columns))
 
     def outlines(self, most: int) -> Outlines:
+        promoted = pd.Index(self._description["geometry"]["promoted"], dtype=int)
         with reading(self._source.given):
-            for rows, batch in self._batches([], most, with_geometry=True):
-                yield rows, partial(_checked, self._source.given, batch[0])
+            for rows, batch in self._batches([], len(self), most, with_geometry=True):
+                fids, wkb = batch.columns
+                was_single = promoted.get_indexer(fids.to_numpy()) >= 0
+                yield rows, partial(_encoded, self._source.given, wkb, was_single)
 
     def _select(self, names: list[str]) -> pd.DataFrame:
         with self._reading, reading(self._source.given):
-            for group in [group for group in self._unread if set(group) & set(names)]:
+            if not self._parts:
+                path, description = self._source.path, self._description
+                self._parts.append(
+                    read_frame(path, description, fields=self._thin, with_geometry=False)
+                )
+            if groups := [group for group in self._unread if set(group) & set(names)]:
                 if self._is_untouched and len(names) == 1:  # such as for one map
                     self._is_untouched = False
                     return self._read(names)
-                self._parts.append(self._read(group))
-                self._unread.remove(group)
+                self._parts.append(self._read([name for group in groups for name in group]))
+                self._unread = [group for group in self._unread if group not in groups]
             parts = [part[[name for name in names if name in part]] for part in self._parts]
         return side_by_side(parts, names)
 
@@ -163,15 +185,16 @@ class StoredUnits(UnitTable):
             return read_frame(self._source.path, self._description)
 
     def _read(self, names: list[str]) -> pd.DataFrame:
-        fields, filling = [self._fields[name] for name in names], scratch.Filling(self.index, names)
-        for rows, batch in self._batches(fields, rows_at_once(len(fields))):
+        index, fields = self._parts[0].index, [self._fields[name] for name in names]
+        filling = scratch.Filling(index, names)
+        for rows, batch in self._batches(fields, len(index), rows_at_once(len(fields))):
             for position, field in enumerate(fields):
                 filling.values[rows, position] = np.asarray(batch[field], float)
             scratch.release()
         return filling.table
 
     def _batches(
-        self, fields: list[str], most: int, with_geometry: bool = False
+        self, fields: list[str], count: int, most: int, with_geometry: bool = False
     ) -> Iterator[tuple[slice, pa.RecordBatch]]:
         rows, table = slice(0, 0), self._description["table"]
         with pyogrio.open_arrow(
@@ -179,16 +202,20 @@ class StoredUnits(UnitTable):
             layer=table,
             columns=fields,
             read_geometry=with_geometry,
+            return_fids=with_geometry,
             batch_size=most,
             use_pyarrow=True,
         ) as (_, batches):
             for batch in batches:
                 rows = slice(rows.stop, rows.stop + len(batch))
                 yield rows, batch
-        if rows.stop != len(self):
-            raise ValueError(f"table '{table}' gave {rows.stop} of its {len(self)} rows")
+        if rows.stop != count:
+            raise ValueError(f"table '{table}' gave {rows.stop} of its {count} rows")
 
 
-def _checked(path: Path, wkb: pa.Array) -> Encoded:
+def _encoded(path: Path, stored: pa.Array, promoted: np.ndarray) -> Encoded:
     with reading(path):
-        return encode(shapely.from_wkb(wkb.to_numpy(zero_copy_only=False)))
+        shapes, wkb = decode_shapes(stored, promoted), stored.cast(pa.large_binary())
+        if promoted.any() or not are_plain_multipolygons(wkb):
+            return encode(shapes)
+        return Encoded(wkb, shapely.bounds(shapes))

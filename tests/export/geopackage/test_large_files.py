@@ -3,6 +3,7 @@
 import copy
 import gc
 import gzip
+import json
 import pickle
 import sqlite3
 import tempfile
@@ -13,11 +14,14 @@ from pathlib import Path
 
 import geopandas as gpd
 import pandas as pd
+import pyogrio
 import pytest
+from pyarrow.parquet import read_schema
 
+import geodisagg as gd
 from geodisagg import load
 from geodisagg.errors import InputError, OutputError
-from geodisagg.export.geopackage import stored
+from geodisagg.export.geopackage import result_file, stored
 from geodisagg.io import scratch
 from tests.export.geopackage.test_replacing import posix_only, room_for
 from tests.export.results import (
@@ -29,6 +33,7 @@ from tests.export.results import (
     make_series,
     without_polygons,
 )
+from tests.units.test_own import REGIONS, study
 
 
 @pytest.fixture(autouse=True)
@@ -73,6 +78,44 @@ def test_exports_and_a_second_file_need_no_whole_table(change, tmp_path, monkeyp
     assert_same_table(read(tmp_path / "loaded.parquet"), read(tmp_path / "whole.parquet"))
     assert_same_result(loaded, result)
     assert_same_result(load(path), result)
+
+
+def test_loading_reads_only_the_summaries(path, monkeypatch):
+    read, tables = pyogrio.read_arrow, set()
+
+    def watched(*arguments, layer, **options):
+        tables.add(layer)
+        return read(*arguments, layer=layer, **options)
+
+    monkeypatch.setattr(pyogrio, "read_arrow", watched)
+    loaded = load(path)
+    assert tables == {"regions", "balance", "coefficients", "validation", "classes", "notes"}
+    assert_same_result(loaded, make_result())
+
+
+def test_own_polygons_are_read_on_first_use(tmp_path, monkeypatch):
+    result = gd.run(study())
+    result.to_geopackage(path := tmp_path / "result.gpkg")
+    with closing(sqlite3.connect(path)) as database, database:
+        database.execute("DELETE FROM units WHERE unit_id = 2")
+    loaded, whole = load(path), read_whole(path, monkeypatch)
+    with monkeypatch.context() as patch:
+        patch.setattr(stored.StoredUnits, "_build", lambda _: pytest.fail("read whole"))
+        with monkeypatch.context() as inner:
+            inner.setattr(result_file, "stored_shapes", lambda *_: pytest.fail("shapes were read"))
+            loaded.plot("wheat")
+            loaded.to_parquet(tmp_path / "units.parquet")
+        assert_same_table(*(one.aggregate(REGIONS, "id") for one in (loaded, whole)))
+        loaded.to_geopackage(path)
+    assert set(whole.units.geom_type) == {"Polygon", "MultiPolygon"}
+    whole.units.to_parquet(tmp_path / "whole.parquet", index=False)
+    files = [tmp_path / f"{name}.parquet" for name in ("units", "whole")]
+    assert_same_table(*map(gpd.read_parquet, files))
+    found, expected = (json.loads(read_schema(file).metadata[b"geo"]) for file in files)
+    for key in "bbox", "geometry_types":
+        assert found["columns"]["geometry"][key] == expected["columns"]["geometry"][key]
+    assert_same_table(load(path).units, whole.units)
+    assert pickle.loads(pickle.dumps(load(path))).footprints.shapes.equals(whole.footprints.shapes)
 
 
 def test_a_result_outlives_its_file_and_its_copy_goes_with_it(path, copies):
