@@ -177,7 +177,7 @@ def test_the_first_format_is_read_in_parts_too(tmp_path, monkeypatch):
 @pytest.mark.parametrize("table", ["units", "points"])
 def test_damage_is_reported_under_the_name_of_the_file(table, tmp_path):
     result = make_result(side=30)
-    result.points = pd.concat([result.points] * 1000, ignore_index=True)
+    result.points = pd.concat([result.points.assign(dropped=None)] * 1000, ignore_index=True)
     result.to_geopackage(path := tmp_path / "result.gpkg")
     with closing(sqlite3.connect(path)) as database:
         (size,) = database.execute("PRAGMA page_size").fetchone()
