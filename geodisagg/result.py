@@ -1,6 +1,6 @@
 """The result of a run, and its file."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from os import PathLike
 from pathlib import Path
@@ -9,13 +9,11 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from geodisagg.core.notes import Notes
-from geodisagg.core.progress import WRITING
 from geodisagg.core.runner import Runner, open_runner
 from geodisagg.errors import InputError, counted
 from geodisagg.export.contents import Contents
 from geodisagg.export.geopackage.result_file import REMEDY, read_geopackage, write_geopackage
 from geodisagg.export.years import rows_of
-from geodisagg.io.atomic import replacing_together
 from geodisagg.priors.curves import select_curve
 from geodisagg.projection.file import holds_projection, read_projection
 from geodisagg.projection.result import Projection
@@ -564,23 +562,9 @@ class Result(Contents):
 
     def _save(self, folder: Path, runner: Runner) -> list[str]:
         """Returns the names of the files, with the GeoPackage first."""
-        from geodisagg.export.qgis.project import prepare_project
+        from geodisagg.export.folder import write_folder
 
-        with replacing_together(folder) as drafts:
-            geopackage = drafts / "result.gpkg"
-            with (
-                runner.beside(partial(self.to_report, drafts / "report.html")) as finish_report,
-                runner.beside(partial(prepare_project, self, geopackage)) as project_writer,
-            ):
-                steps: list[Callable[[], None]] = [
-                    partial(write_geopackage, self, geopackage, runner),
-                    lambda: project_writer()(),
-                    finish_report,
-                ]
-                for step in runner.counting(iter(steps), WRITING, len(steps)):
-                    step()
-            names = [file.name for file in drafts.iterdir()]
-        return sorted(names, key=lambda name: (not name.startswith("result."), name))
+        return write_folder(self, self.to_report, folder, runner)
 
     def to_geopackage(self, path: str | PathLike[str]) -> None:
         """Write everything to one GeoPackage, styled for QGIS. `geodisagg.load` reads it back.
