@@ -25,6 +25,7 @@ from pyproj import CRS
 
 from geodisagg.core.runner import SERIAL, Runner
 from geodisagg.export.deferred import UnitTable
+from geodisagg.export.geopackage.attributes import add_attribute_table
 from geodisagg.export.geopackage.parcels import Column
 from geodisagg.export.geopackage.rows import Batch, append, filling
 from geodisagg.io import scratch
@@ -282,6 +283,9 @@ def _create(path: Path, description: Description, geometry_type: str | None) -> 
     """An empty table, with all that the standard asks for around it."""
     columns = description["index"] + description["columns"]
     types = [(FID, pa.int64()), *((c["field"], FIELD_TYPES[c["encoding"]]) for c in columns)]
+    if not geometry_type and path.exists():
+        add_attribute_table(path, description["table"], types)
+        return
     options = {}
     if geometry_type:
         types.append((GEOMETRY, pa.binary()))
