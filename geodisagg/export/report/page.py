@@ -1,13 +1,15 @@
 """Fill the HTML templates, and compute the figures and tables that they show."""
 
+import os
 from collections.abc import Container, Iterable
 from functools import cache
 from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from jinja2 import Environment, PackageLoader, StrictUndefined
+from jinja2 import Environment, FileSystemBytecodeCache, PackageLoader, StrictUndefined
 
 from geodisagg import __version__
 from geodisagg.core.notes import Note
@@ -93,6 +95,7 @@ def render(template: str, name: str, notes: Iterable[Note], **values: object) ->
 def _environment() -> Environment:
     environment = Environment(
         loader=PackageLoader(__package__),
+        bytecode_cache=_compiled_templates(),
         autoescape=True,
         undefined=StrictUndefined,
         trim_blocks=True,
@@ -100,6 +103,12 @@ def _environment() -> Environment:
     )
     environment.filters |= {"number": number, "rows": _rows}
     return environment
+
+
+def _compiled_templates() -> FileSystemBytecodeCache | None:
+    """They are kept with the compiled modules, where that folder can be written."""
+    folder = Path(__file__).with_name("__pycache__")
+    return FileSystemBytecodeCache(str(folder)) if os.access(folder, os.W_OK) else None
 
 
 def _rows(table: pd.DataFrame, most: int | None = None) -> list[dict[str, object]]:
