@@ -23,6 +23,7 @@ Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
 Submit = Callable[[Callable[[Any], Any], Any], Any]  # returns a future
 _SHORT_TURN_SECONDS = 2e-4
+_SMALL_RUN_KILOBYTES, _REUSED_BYTES = 550_000, 2**24
 
 
 @dataclass(frozen=True)
@@ -116,6 +117,7 @@ def open_runner(
     check_workers(workers)
     threads = workers or _cores()
     runner = Runner(progress, threads=threads)
+    _reuse_heaps()
     with ExitStack() as stack:
         stack.enter_context(one_blas_thread())
         if scheduler is not None:
@@ -136,7 +138,15 @@ def check_workers(workers: int | None) -> None:
 def _trim_heaps() -> None:
     """glibc keeps what each thread has freed, so that the peaks of the stages would add up."""
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
-        trim(0)
+        import resource
+
+        if resource.getrusage(resource.RUSAGE_SELF).ru_maxrss > _SMALL_RUN_KILOBYTES:
+            trim(0)
+
+
+def _reuse_heaps() -> None:
+    """glibc hands back any block larger than it has freed before, and then pays for each page."""
+    bytes(_REUSED_BYTES)
 
 
 def _cores() -> int:
