@@ -97,7 +97,7 @@ def write_large(folder: Path, crops: int, **sizes) -> None:
         with rasterio.open("older_cover.tif", "w", **profile) as raster:
             raster.write(cover, 1)
         parcels = gpd.read_file("districts.geojson")
-        parcels.assign(geometry=parcels.representative_point().buffer(500), crop="SWHE").to_file(
+        parcels.assign(geometry=parcels.representative_point().buffer(500), crop="OTHER").to_file(
             "parcels.gpkg"
         )
         table = pd.read_csv("series_regions.csv")
@@ -188,7 +188,8 @@ def main() -> None:
     given = parser.parse_args()
     scale, os.environ["GEODISAGG_CACHE"] = given.scale, "off"
     if given.options is not None:
-        return compare_options(given.options, scale)
+        compare_options(given.options, scale)
+        return
     base = BASE | {name: round(scale * BASE[name]) for name in ("cells", "points")}
     studies = {"base": base} | {f"10 × {name}": base | {name: 10 * base[name]} for name in base}
     measure(**base)  # compiles the kernels, if no run has yet

@@ -11,6 +11,7 @@ from pydantic import Field, model_validator
 from geodisagg.core.notes import Notes
 from geodisagg.core.settings import Crs, Settings, Source, describe
 from geodisagg.errors import InputError, listing, suggestion
+from geodisagg.io import scratch
 from geodisagg.io.cells import as_text, cell_text
 from geodisagg.io.vectors import read_polygons, read_vectors
 from geodisagg.units.build import Units
@@ -58,21 +59,28 @@ class KnownLand:
             )
         mix = units.mix(_MASK)
         mix = mix[mix["value"].isin(self.shares.index)]
-        known = self.shares.loc[mix["value"]].set_axis(mix.index).reindex(columns=upper.columns)
+        unit, row = upper.index.get_indexer(mix.index), self.shares.index.get_indexer(mix["value"])
         part = units.part_of(_MASK, self.shares.index)
         hectares = units.table["area_ha"] @ part
         (notes.info if hectares else notes.warn)(
             "restrictions", f"{self.source} fixes shares on {hectares:,.0f} ha."
         )
 
-        def by_unit(rows: pd.DataFrame) -> pd.DataFrame:
-            weighted = rows * mix[["part"]].to_numpy()
-            return weighted.groupby(level=0).sum().reindex(upper.index, fill_value=0).clip(upper=1)
+        def by_unit(values: pd.Series) -> np.ndarray:
+            weighted = values.to_numpy(float)[row] * mix["part"].to_numpy()
+            return np.bincount(unit, weighted, len(upper)).clip(max=1)
 
         # In a unit that is known in part, the other bounds hold on what land is left.
-        fixed, free = by_unit(known.fillna(0)), 1 - by_unit(known.notna())
-        least = fixed if lower is None else fixed + lower.clip(upper=1 - part, axis="index")
-        return least, (fixed + upper.clip(upper=free)).clip(least, 1)
+        least, most = (scratch.Filling(*upper.axes) for _ in range(2))
+        for column, (name, known) in enumerate(self.shares.reindex(columns=upper.columns).items()):
+            fixed, free = by_unit(known.fillna(0)), 1 - by_unit(known.notna())
+            low = fixed if lower is None else fixed + np.minimum(lower[name], 1 - part)
+            least.values[:, column] = low
+            most.values[:, column] = np.clip(
+                fixed + np.minimum(upper[name].to_numpy(), free), low, 1
+            )
+            scratch.release()
+        return least.table, most.table
 
 
 def cut_by_known(

@@ -16,6 +16,12 @@ def in_batches(group: np.ndarray, classes: int) -> np.ndarray:
     return pd.factorize(middles * count // sizes.sum())[0][group]
 
 
+def in_slices(count: int, width: int) -> list[slice]:
+    """Batches of `count` rows or columns of `width` numbers, where each is treated by itself."""
+    step = max(BATCH_VALUES // max(width, 1), 1)
+    return [slice(start, start + step) for start in range(0, count, step)]
+
+
 def positions_by_code(codes: np.ndarray) -> list[np.ndarray]:
     """The ascending positions at which each of the codes 0, 1, ... occurs."""
     return np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])

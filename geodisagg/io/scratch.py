@@ -2,14 +2,15 @@
 
 They are ordinary arrays and DataFrames, mapped from a nameless file. What has been touched counts
 as memory until `release`, and an operation on a whole table makes a whole copy. So work through
-them with `by_rows`, `by_columns` and `rows_at`, which release as they go.
+them with the functions here, which release as they go.
 """
 
 import mmap
 import tempfile
 import weakref
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from threading import Lock
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -74,10 +75,23 @@ def by_columns(table: pd.DataFrame) -> Iterator[pd.DataFrame]:
     return (table.iloc[:, columns] for columns in batches(*table.shape[::-1]))
 
 
+def each_column(table: pd.DataFrame) -> Iterator[np.ndarray]:
+    for _, column in table.items():
+        yield column.to_numpy()
+        release()
+
+
 def rows_at(table: pd.DataFrame, rows: Rows) -> pd.DataFrame:
     """A copy of the rows at these positions."""
     taken = table.iloc[rows]
     taken = taken.copy() if isinstance(rows, slice) else taken
+    release()
+    return taken
+
+
+def columns_at(table: pd.DataFrame, columns: slice) -> np.ndarray:
+    """A copy of the values in the columns at these positions."""
+    taken = table.iloc[:, columns].to_numpy(copy=True)
     release()
     return taken
 
@@ -110,13 +124,53 @@ def from_rows(
 
 
 def from_columns(
-    columns: Iterable[np.ndarray], index: pd.Index, names: Sequence[str] | pd.Index
+    columns: Iterable[np.ndarray | pd.Series], index: pd.Index, names: Sequence[str] | pd.Index
 ) -> pd.DataFrame:
     filling = Filling(index, names)
     for number, values in enumerate(columns):
         filling.values[:, number] = values
         release()
     return filling.table
+
+
+def from_pieces(pieces: Iterable[Mapping[str, np.ndarray]], count: int) -> dict[str, Any]:
+    """Each name's arrays end to end, which make `count` values."""
+    whole: dict[str, np.ndarray] = {}
+    start = 0
+    for piece in pieces:
+        whole = whole or {name: zeros(count, values.dtype) for name, values in piece.items()}
+        for name, values in piece.items():
+            whole[name][start : start + len(values)] = values
+        start += len(values)
+        release()
+    return whole
+
+
+def map_rows(function: Callable[[pd.DataFrame], pd.DataFrame], table: pd.DataFrame) -> pd.DataFrame:
+    """``function(table)``, for a function that treats each row by itself."""
+    pieces = ((rows, function(part)) for rows, part in by_rows(table))
+    return from_rows(pieces, table.index, function(table.iloc[:0]).columns)
+
+
+def map_columns(
+    function: Callable[[np.ndarray], np.ndarray], table: pd.DataFrame, index: pd.Index
+) -> pd.DataFrame:
+    """The table of what `function` makes of each column."""
+    return from_columns(map(function, each_column(table)), index, table.columns)
+
+
+def side_by_side(columns: Mapping[str, pd.Series], names: Iterable[str]) -> pd.DataFrame:
+    """A table of some of these columns, which stay where they are. It is only for reading."""
+    return pd.DataFrame({name: columns[name] for name in names}, copy=False)
+
+
+def row_sums(table: pd.DataFrame, names: Iterable[str]) -> np.ndarray:
+    """``table[names].sum(axis="columns")``."""
+    sums = np.zeros(len(table))
+    for name in names:
+        sums += table[name].to_numpy()
+        release()
+    return sums
 
 
 def times(matrix: np.ndarray | sparse.sparray, table: pd.DataFrame) -> np.ndarray:

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-import numpy as np
 import pandas as pd
 
 from geodisagg.core.notes import Notes
@@ -38,12 +37,6 @@ class Year:
     earlier: Sequence[Earlier]
     aged_to: int | None
     notes: Notes
-
-    @property
-    def allowed(self) -> np.ndarray:
-        """Units x classes: whether the bounds leave the class any room in the unit."""
-        bounds = self.constraints.bounds
-        return np.asarray((bounds.upper > 0)[bounds.row])
 
 
 @dataclass(frozen=True)

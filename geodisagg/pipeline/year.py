@@ -63,7 +63,9 @@ class Mapper:
             self.places = Places.of_units(inputs.units.footprints, inputs.units.table["cover"])
             self.squares = cut()
         self.settled = self._settled()
-        self.amounts = AmountMapper(inputs.quantities, inputs.units, inputs.evidence, model.shares)
+        self.amounts = AmountMapper(
+            inputs.quantities, inputs.units, inputs.evidence, model.shares, runner
+        )
 
     def map(self, year: Year) -> YearMap:
         notes, units, constraints = Notes(year.notes), self.inputs.units, year.constraints
@@ -110,7 +112,7 @@ class Mapper:
     def _model_in(self, year: Year) -> Prior:
         date, evidence = year.year or year.aged_to, self.inputs.evidence
         return in_each_season(
-            lambda prior, own, _: for_year(prior, own, date), self.model, evidence
+            lambda prior, own, _: for_year(prior, own, date, self.runner), self.model, evidence
         )
 
     def _prior(self, model: Prior, year: Year, notes: Notes) -> Prior:
@@ -120,7 +122,9 @@ class Mapper:
             return in_line_with_totals(prior, own, year.by_season[season], self.runner)
 
         prior = in_each_season(levelled, model, evidence)
-        return with_earlier(prior, evidence, constraints.totals, year.allowed, notes, self.runner)
+        return with_earlier(
+            prior, evidence, constraints.totals, constraints.bounds, notes, self.runner
+        )
 
     def _by_batches(
         self,
@@ -174,7 +178,7 @@ class Mapper:
                 self.seasons,
                 methods.get(settings.method, "entropy"),
                 settings.conflicts,
-                steady and Steady(steady.pattern.iloc[rows], steady.patch[rows]),
+                steady and Steady(scratch.rows_at(steady.pattern, rows), steady.patch[rows]),
                 SERIAL if cuts.rows[1:] else self.runner,
             )
 
@@ -188,7 +192,8 @@ class Mapper:
         if self.settled is None:
             return None
         patch = patches(len(self.settled), year.constraints.totals, year.earlier)
-        return Steady(self.settled * model.shares[self.settled.columns], patch)
+        pattern = (own * model.shares[name] for name, own in self.settled.items())
+        return Steady(scratch.from_columns(pattern, *self.settled.axes), patch)
 
     def _settled(self) -> pd.DataFrame | None:
         """The permanent classes in a series' middle year, as multiples of the model's shares."""
@@ -203,8 +208,14 @@ class Mapper:
         maps = self.runner.for_tasks(len(cuts.rows)).map(
             main_season_of, batches, "Reconciling", len(cuts.rows)
         )
-        shares = scratch.from_rows(zip(cuts.rows, maps, strict=True), model.shares.index, permanent)
-        return shares / model.shares[permanent].clip(lower=1e-12)
+        multiples = (
+            (
+                rows,
+                own[permanent] / scratch.rows_at(model.shares, rows)[permanent].clip(lower=1e-12),
+            )
+            for rows, own in zip(cuts.rows, maps, strict=True)
+        )
+        return scratch.from_rows(multiples, model.shares.index, permanent)
 
     def _as_harvested(self, balance: pd.DataFrame, constraints: Constraints) -> pd.DataFrame:
         """The balance in the hectares that were published. Unknown totals follow the known."""

@@ -115,15 +115,13 @@ def _without_points(by_cover: pd.DataFrame) -> str:
 def by_unit(by_cover: pd.DataFrame, cover: pd.Series) -> pd.DataFrame:
     """The row of each unit's cover."""
     rows = by_cover.index.get_indexer(pd.Index(cover))
-    columns = (values[rows] for values in by_cover.to_numpy().T)
-    return scratch.from_columns(columns, cover.index, by_cover.columns)
+    return scratch.map_columns(lambda own: own[rows], by_cover, cover.index)
 
 
 def variance_of(shares: pd.DataFrame, error: float | pd.Series) -> pd.DataFrame:
     """``error · p (1 - p)``, with one error for all units or one for each."""
     factor = pd.Series(error, shares.index).to_numpy()
-    columns = (factor * values * (1 - values) for values in shares.to_numpy().T)
-    return scratch.from_columns(columns, shares.index, shares.columns)
+    return scratch.map_columns(lambda own: factor * own * (1 - own), shares, shares.index)
 
 
 def measured_error(points: pd.DataFrame, predicted: pd.DataFrame) -> float:

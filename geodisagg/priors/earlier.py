@@ -6,7 +6,7 @@ says how much of each class a patch holds, and the model's prior says where in t
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -33,17 +33,27 @@ _CLOSE = 1e-4
 _TINY = 1e-30
 
 
+class Limits(Protocol):
+    """Distinct rows of ``upper`` bounds on the classes, and which ``row`` each unit has."""
+
+    @property
+    def row(self) -> np.ndarray: ...
+
+    @property
+    def upper(self) -> np.ndarray: ...
+
+
 def with_earlier(
     prior: Prior,
     evidence: Evidence,
     totals: Sequence[Total],
-    allowed: np.ndarray,
+    limits: Limits,
     notes: Notes,
     runner: Runner = SERIAL,
 ) -> Prior:
     """The prior of all units after the earlier figures, with the table ``earlier``.
 
-    `totals` are those of the year to map, and `allowed` tells which classes each unit may hold.
+    `totals` and `limits` are those of the year to map.
     """
     if not evidence.earlier:
         return prior
@@ -56,10 +66,13 @@ def with_earlier(
     region = patches(len(area), totals, [])
     patch = patches(len(area), totals, records)
     summing = sparse.csr_array((area, (patch, np.arange(len(area)))))
-    model, land = np.zeros((summing.shape[0], len(crops))), summing @ allowed[:, :-1].any(axis=1)
+    allowed, kind = limits.upper > 0, limits.row
+    model = np.zeros((summing.shape[0], len(crops)))
     for column, name in enumerate(crops):
-        model[:, column] = summing @ ((prior.shares[name].to_numpy() + _TRACE) * allowed[:, column])
+        shares = prior.shares[name].to_numpy() + _TRACE
+        model[:, column] = summing @ (shares * allowed[:, column][kind])
         scratch.release()
+    land = summing @ (allowed[:, :-1].sum(axis=1) > 0)[kind]
     places = _places(evidence, summing, land, region[np.unique(patch, return_index=True)[1]])
 
     now, then = Sums(totals, patch, crops), [Sums(one.totals, patch, crops) for one in records]
@@ -89,10 +102,13 @@ def with_earlier(
     for own in by_season:
         own *= np.minimum(_FULLEST * land / np.maximum(own.sum(axis=1), _TINY), 1)[:, None]
     batches = positions_by_code(in_batches(patch, len(seasons.classes)))
-    tasks = (
-        _Batch(prior.at(rows), allowed[rows], area[rows], patch[rows], by_season, seasons)
-        for rows in batches
-    )
+
+    def task(rows: np.ndarray) -> _Batch:
+        own, number = np.unique(patch[rows], return_inverse=True)
+        wanted = [one[own] for one in by_season]
+        return _Batch(prior.at(rows), allowed[kind[rows]], area[rows], number, wanted, seasons)
+
+    tasks = map(task, batches)
     runner = runner.for_tasks(len(batches))
     moved = runner.map(_Batch.moved, tasks, "Following earlier figures", len(batches))
 
@@ -107,7 +123,7 @@ def with_earlier(
 
 
 class _Batch(NamedTuple):
-    """The units of some patches. ``hectares`` is, for each season, all patches x its crops."""
+    """The units of some patches. ``hectares`` is, for each season, those patches x its crops."""
 
     prior: Prior
     allowed: np.ndarray
@@ -118,10 +134,10 @@ class _Batch(NamedTuple):
 
     def moved(self) -> Prior:
         shares = (self.prior.shares[self.seasons.classes] + _TRACE) * self.allowed
-        own, patch = np.unique(self.patch, return_inverse=True)
+        patch = self.patch
         summing = sparse.csr_array((self.area, (patch, np.arange(len(patch)))))
         each = [
-            pd.DataFrame(_spread(one.to_numpy(), hectares[own], summing, patch), *one.axes)
+            pd.DataFrame(_spread(one.to_numpy(), hectares, summing, patch), *one.axes)
             for one, hectares in zip(self.seasons.split(shares), self.hectares, strict=True)
         ]
         return self.prior.moved_to(self.seasons.join(each))

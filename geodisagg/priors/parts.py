@@ -2,8 +2,10 @@
 
 from dataclasses import replace
 
+import numpy as np
 import pandas as pd
 
+from geodisagg.io import scratch
 from geodisagg.priors.interface import Evidence
 from geodisagg.units.tiles import cut_into_parts, default_tile
 
@@ -30,5 +32,8 @@ def mean_of_parts(
 ) -> pd.DataFrame:
     if parts is None:
         return values
-    weights = parts["area_ha"] / evidence.units["area_ha"].loc[parts.index]
-    return (values * weights.to_numpy()[:, None]).groupby(level=0).sum().loc[evidence.units.index]
+    unit, area = evidence.units.index.get_indexer(parts.index), evidence.units["area_ha"]
+    weights = parts["area_ha"].to_numpy() / area.to_numpy()[unit]
+    return scratch.map_columns(
+        lambda own: np.bincount(unit, weights * own, len(area)), values, area.index
+    )

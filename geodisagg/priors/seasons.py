@@ -1,6 +1,6 @@
 """Let a model that knows one season learn from the totals of each."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import pandas as pd
@@ -8,6 +8,7 @@ import pandas as pd
 from geodisagg.core.notes import Notes
 from geodisagg.core.settings import OTHER
 from geodisagg.errors import listing
+from geodisagg.io import scratch
 from geodisagg.priors.interface import Evidence, Prior
 from geodisagg.priors.totals.legend import permanent_classes
 from geodisagg.totals.cropping import STAGE, Cropping, Seasons
@@ -43,23 +44,41 @@ def in_each_season(
     seasons = evidence.seasons
     if not seasons.second:
         return step(prior, evidence, 0)
-    # A survey's classes add up to one, and so leave the main season short.
-    shares = prior.shares.copy()
-    shares[OTHER] += (1 - shares[seasons.each[0]].sum(axis="columns")).clip(lower=0)
-    parts = zip(seasons.split(shares), seasons.split_variance(prior.variance), strict=True)
     main, second = (
-        step(replace(prior, shares=own, variance=variance), _evidence(evidence, number), number)
-        for number, (own, variance) in enumerate(parts)
+        step(own, _evidence(evidence, number), number)
+        for number, own in enumerate(_split(prior, seasons))
     )
     tables = dict(main.tables)
     for name, table in second.tables.items():
         if name != "curves" and table is not prior.tables.get(name):
             tables[name] = pd.concat([tables.get(name), table], ignore_index=True)
+
+    def joined(first: pd.DataFrame, later: pd.DataFrame) -> pd.DataFrame:
+        return scratch.side_by_side(dict(later.items()) | dict(first.items()), seasons.classes)
+
     return replace(
         main,
-        shares=seasons.join([main.shares, second.shares]),
-        variance=seasons.join([main.variance, second.variance]),
+        shares=joined(main.shares, second.shares),
+        variance=joined(main.variance, second.variance),
         tables=tables,
+    )
+
+
+def _split(prior: Prior, seasons: Seasons) -> Iterator[Prior]:
+    """Each season's prior. The main one has most of the columns, so it shares them with `prior`."""
+    shares, variance = dict(prior.shares.items()), dict(prior.variance.items())
+    # A survey's classes add up to one, and so leave the main season short.
+    shares[OTHER] = shares[OTHER] + (1 - scratch.row_sums(prior.shares, seasons.each[0])).clip(0)
+    main, second = (
+        [scratch.side_by_side(columns, own) for columns in (shares, variance)]
+        for own in seasons.each
+    )
+    yield replace(prior, shares=main[0], variance=main[1])
+    alone = replace(seasons, classes=seasons.each[1])
+    yield replace(
+        prior,
+        shares=scratch.map_rows(lambda part: alone.split(part)[1], second[0]),
+        variance=scratch.map_rows(lambda part: alone.split_variance(part)[1], second[1]),
     )
 
 

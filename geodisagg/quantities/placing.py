@@ -1,6 +1,7 @@
 """Place one year's amounts on that year's map."""
 
 from collections.abc import Mapping
+from functools import partial
 from itertools import compress
 from typing import NamedTuple
 
@@ -8,6 +9,8 @@ import numpy as np
 import pandas as pd
 
 from geodisagg.core.notes import Notes
+from geodisagg.core.runner import Runner
+from geodisagg.io import scratch
 from geodisagg.quantities.balance import (
     OTHER_YEARS,
     OTHER_ZONES,
@@ -33,8 +36,8 @@ YIELD_RANGE, DENSITY_RANGE = Range(2, 1.25), Range(5, 3)
 class Placement(NamedTuple):
     """``land`` in hectares and ``per_ha`` are units x the quantity's classes."""
 
-    land: np.ndarray
-    per_ha: np.ndarray
+    land: pd.DataFrame
+    per_ha: pd.DataFrame
     balance: pd.DataFrame
 
 
@@ -63,15 +66,17 @@ class Placer:
             key = id(figure.units), figure.name
             self._series.setdefault(key, (figure, {}))[1][int(year)] = per_ha
 
-    def place(self, year: int | None, hectares: pd.DataFrame, notes: Notes) -> Placement:
-        """`hectares` is the year's map, units x the study's classes."""
-        quantity, cells, yields = self.quantity, self.cells, self.yields
-        land = np.array(
-            [hectares[list(own)].to_numpy().sum(axis=1) for own in quantity.lands.values()]
-        ).T
-        land *= (cells.summed(land) > NO_LAND_HA)[cells.atom]
-        cell_land, start = cells.summed(land).ravel(), cells.summed(land * yields.expected).ravel()
-        mapped = self._grounds.summed(hectares.to_numpy()).ravel()
+    def place(
+        self, year: int | None, shares: pd.DataFrame, area: np.ndarray, notes: Notes, runner: Runner
+    ) -> Placement:
+        """`shares` is the year's map, units x the study's classes."""
+        quantity, cells, yields, each = self.quantity, self.cells, self.yields, scratch.each_column
+        hectares = (area * scratch.row_sums(shares, own) for own in quantity.lands.values())
+        kept = (own * (np.bincount(cells.atom, own) > NO_LAND_HA)[cells.atom] for own in hectares)
+        land = scratch.from_columns(kept, shares.index, list(quantity.lands))
+        cell_land = cells.summed(each(land)).ravel()
+        start = cells.summed(map(np.multiply, each(land), each(yields.expected))).ravel()
+        mapped = self._grounds.summed(area * own for own in each(shares)).ravel()
 
         # Fill the gaps from other years, and then meet what is published.
         figures = quantity.of(year)
@@ -99,9 +104,10 @@ class Placer:
         # Share each atom's amount among its units.
         means = np.divide(amounts, cell_land, out=np.zeros_like(amounts), where=cell_land > 0)
         limit = DENSITY_RANGE if quantity.settings.over else YIELD_RANGE
-        columns = yields.expected.T, land.T, means.reshape(cells.shape).T, yields.highest
-        per_ha = [_within_range(cells.atom, limit, *one) for one in zip(*columns, strict=True)]
-        return Placement(land, np.array(per_ha).T, balance)
+        columns = each(yields.expected), each(land), means.reshape(cells.shape).T, yields.highest
+        tasks = zip(*columns, strict=True)
+        per_ha = runner.in_order(partial(_within_range, cells.atom, limit), tasks)
+        return Placement(land, scratch.from_columns(per_ha, *land.axes), balance)
 
     def _borrow(
         self, year: int | None, start: np.ndarray, mapped: np.ndarray, open_: np.ndarray
@@ -157,14 +163,10 @@ class Placer:
 
 
 def _within_range(
-    atom: np.ndarray,
-    limit: Range,
-    expected: np.ndarray,
-    land: np.ndarray,
-    means: np.ndarray,
-    highest: float,
+    atom: np.ndarray, limit: Range, task: tuple[np.ndarray, np.ndarray, np.ndarray, float]
 ) -> np.ndarray:
-    """Yields in proportion to `expected` as far as the range allows, with each atom's mean."""
+    """Yields in proportion to those expected as far as the range allows, with each atom's mean."""
+    expected, land, means, highest = task
     total = np.bincount(atom, land, len(means))
 
     def mean_of(values: np.ndarray) -> np.ndarray:

@@ -34,9 +34,9 @@ class Cells:
     def atoms_of(self, units: np.ndarray) -> np.ndarray:
         return self._atoms[id(units)]
 
-    def summed(self, values: np.ndarray) -> np.ndarray:
-        """Atoms x classes, from units x classes."""
-        return np.column_stack([np.bincount(self.atom, one, self.shape[0]) for one in values.T])
+    def summed(self, columns: Iterable[np.ndarray]) -> np.ndarray:
+        """Atoms x classes, from each class's values by unit."""
+        return np.column_stack([np.bincount(self.atom, one, self.shape[0]) for one in columns])
 
     def matrix(self, sums: Sequence[Sum]) -> sparse.csr_array:
         """Sums x cells: one where the sum counts the cell."""

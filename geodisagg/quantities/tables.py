@@ -1,13 +1,16 @@
 """All of a study's quantities on a year's map, as the tables of a result."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
+from geodisagg.core.batches import in_slices
 from geodisagg.core.notes import Notes
+from geodisagg.core.runner import Runner
+from geodisagg.io import scratch
 from geodisagg.priors.interface import Evidence
 from geodisagg.quantities.land import Land
 from geodisagg.quantities.placing import Placement, Placer
@@ -38,9 +41,16 @@ class AmountMapper:
     """Learns the yields once, on the prior's shares, and then serves any year."""
 
     def __init__(
-        self, quantities: Quantities, units: Units, evidence: Evidence, prior: pd.DataFrame
+        self,
+        quantities: Quantities,
+        units: Units,
+        evidence: Evidence,
+        prior: pd.DataFrame,
+        runner: Runner,
     ) -> None:
         self.units, published = units, quantities.published
+        self.area = units.table["area_ha"].to_numpy()
+        self.runner = runner.for_tasks(len(in_slices(*prior.shape)))
         self.placers: list[Placer] = []
         if not published:
             return
@@ -50,11 +60,10 @@ class AmountMapper:
             for _, figures in (*one.by_year.items(), *one.earlier)
             for figure in figures
         ]
-        hectares = prior.mul(units.table["area_ha"], axis="index")
-        land = Land(hectares, evidence.totals, quantities.areas, evidence.earlier, zones)
+        land = Land(prior, self.area, evidence.totals, quantities.areas, evidence.earlier, zones)
         regions = units.table.groupby("region").indices
         self.placers = [
-            Placer(one, learn_yields(one, land, evidence), regions, list(prior))
+            Placer(one, learn_yields(one, land, evidence, self.runner), regions, list(prior))
             for one in published
         ]
         self._names = pd.Index([one.name for one in published])
@@ -66,35 +75,48 @@ class AmountMapper:
         """The long table of amounts, if there is a quantity, and the small tables."""
         if not self.placers:
             return None, {}
-        hectares = shares.mul(self.units.table["area_ha"], axis="index")
-        parts = defaultdict(list)
+        placements, parts = [], defaultdict(list)
         for placer in self.placers:
-            placement = placer.place(year, hectares, notes)
-            parts["amounts"].append(self._long(placer.quantity, year, placement))
+            placements.append(
+                placement := placer.place(year, shares, self.area, notes, self.runner)
+            )
             parts[BALANCE].append(placement.balance)
             for table in self._compared(placer.quantity, year, placement, notes):
                 parts[VALIDATION].append(table)
         tables = {name: pd.concat(each, ignore_index=True) for name, each in parts.items()}
-        return tables.pop("amounts"), tables
+        return self._long(year, placements), tables
 
-    def _long(self, quantity: Published, year: int | None, placement: Placement) -> pd.DataFrame:
-        unit, column = np.nonzero(placement.land)
-        per_ha, count = placement.per_ha[unit, column], len(unit)
-        years = pd.arrays.IntegerArray(
-            np.full(count, year or 0, np.int16), np.full(count, not year)
+    def _long(self, year: int | None, placements: list[Placement]) -> pd.DataFrame:
+        """A row for each quantity, unit and class with land."""
+        count = sum(
+            np.count_nonzero(land) for one in placements for land in scratch.each_column(one.land)
         )
-        name = np.full(count, self._names.get_loc(quantity.name))
-        class_ = self._classes.get_indexer(list(quantity.lands))[column]
-        return pd.DataFrame(
-            {
-                "unit_id": self.units.table.index.to_numpy()[unit],
-                "year": years,
-                "quantity": pd.Categorical.from_codes(name, self._names),
-                "class": pd.Categorical.from_codes(class_, self._classes),
-                "amount": per_ha * placement.land[unit, column],
-                "per_ha": per_ha,
-            }
-        )
+        table = scratch.from_pieces(self._rows(year, placements), int(count))
+        table["year"] = pd.arrays.IntegerArray(table["year"], table.pop("undated"))
+        table["quantity"] = pd.Categorical.from_codes(table["quantity"], self._names)
+        table["class"] = pd.Categorical.from_codes(table["class"], self._classes)
+        scratch.release()
+        return pd.DataFrame(table, copy=False)
+
+    def _rows(
+        self, year: int | None, placements: list[Placement]
+    ) -> Iterator[dict[str, np.ndarray]]:
+        """The long table's arrays, a batch of units at a time."""
+        for number, placement in enumerate(placements):
+            name = pd.Categorical.from_codes([number], self._names).codes
+            classes = pd.Categorical(placement.land.columns, self._classes).codes
+            for rows in in_slices(*placement.land.shape):
+                land, per_ha = (one.iloc[rows].to_numpy() for one in placement[:2])
+                unit, column = held = np.nonzero(land)
+                yield {
+                    "unit_id": placement.land.index.to_numpy()[rows][unit],
+                    "year": np.full(len(unit), year or 0, np.int16),
+                    "undated": np.full(len(unit), not year),
+                    "quantity": name.repeat(len(unit)),
+                    "class": classes[column],
+                    "amount": per_ha[held] * land[held],
+                    "per_ha": per_ha[held],
+                }
 
     def _compared(
         self, quantity: Published, year: int | None, placement: Placement, notes: Notes
@@ -103,11 +125,7 @@ class AmountMapper:
         tables = [one for table in quantity.validation if len((one := table.of(year)).table)]
         if not tables:
             return []
-        classes, region = list(quantity.lands), self.units.table["region"].to_numpy()
-        land = pd.DataFrame(placement.land, columns=classes)
-        amounts = land * placement.per_ha
-        even = amounts.groupby(region).transform("sum") / land.groupby(region).transform("sum")
-        estimates = {"allocated": amounts, "by_land": (land * even).fillna(0)}
+        classes, region = list(quantity.lands), pd.factorize(self.units.table["region"])[0]
         compared = []
         for figures in tables:
             observed, zones = comparable(figures, self.units, classes, notes)
@@ -122,10 +140,19 @@ class AmountMapper:
             )
             table = observed[["zone", "class"]].assign(observed=observed["area_ha"])
             table.insert(0, "quantity", quantity.name)
-            for name, values in estimates.items():
-                table[name] = (fractions @ values.to_numpy())[rows].sum(axis=1, where=counts)
+            columns = zip(*map(scratch.each_column, placement[:2]), strict=True)
+            sums = np.dstack([fractions @ _estimates(region, *one) for one in columns])
+            for number, name in enumerate(["allocated", "by_land"]):
+                table[name] = sums[rows, number].sum(axis=1, where=counts)
             compared.append(table.dropna())
         return compared
+
+
+def _estimates(region: np.ndarray, land: np.ndarray, per_ha: np.ndarray) -> np.ndarray:
+    """Each unit's amount of one class, beside that with the mean yield of its region."""
+    amounts, in_region = land * per_ha, np.bincount(region, land)
+    even = np.bincount(region, np.nan_to_num(amounts)) / np.where(in_region > 0, in_region, 1)
+    return np.column_stack([amounts, land * even[region]])
 
 
 def as_validation(rows: pd.DataFrame) -> Validation:

@@ -3,13 +3,17 @@
 One pattern serves all years, so that a map changes only where its figures do.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from geodisagg.core.runner import Runner
+from geodisagg.io import scratch
 from geodisagg.models.sums.ridge import FEWEST_ROWS, Regression, choose_variances
 from geodisagg.priors.interface import Evidence
 from geodisagg.quantities.land import Land
@@ -70,29 +74,32 @@ class Yields:
         and ``per_ha``.
     """
 
-    expected: np.ndarray
+    expected: pd.DataFrame
     highest: np.ndarray
     observed: pd.DataFrame
 
 
-def learn_yields(quantity: Published, land: Land, evidence: Evidence) -> Yields:
+def learn_yields(quantity: Published, land: Land, evidence: Evidence, runner: Runner) -> Yields:
     observed = _observed(quantity, land)
     positive = observed[observed["per_ha"] > 0]
-    zones = {name: _Zones(rows, quantity, land) for name, rows in positive.groupby("name")}
+    zones = [_Zones(rows, quantity, land) for _, rows in positive.groupby("name")]
     every_class = sorted({name for own in quantity.lands.values() for name in own})
-    terms = Terms.of(evidence, land.usual[every_class].to_numpy().sum(axis=1))
+    terms = Terms.of(evidence, land.usual(every_class))
     start = np.log(_OF_DENSITIES if quantity.settings.over else _OF_YIELDS)
-    patterns = dict(zip(zones, _patterns(list(zones.values()), terms, start), strict=True))
 
     # A class without figures of its own follows the smallest group that has some.
-    expected = np.ones((len(land.usual), len(quantity.lands)), order="F")
-    highest = np.full(len(quantity.lands), np.inf)
-    for name in sorted(zones, key=lambda name: -len(zones[name].classes)):
-        own = zones[name]
-        for k in map(list(quantity.lands).index, own.classes):
+    zones.sort(key=lambda own: -len(own.classes))
+    index, classes = pd.RangeIndex(terms.matrix.shape[0]), list(quantity.lands)
+    expected, highest = scratch.Filling(index, classes), np.full(len(classes), np.inf)
+    for own, pattern in zip(zones, _patterns(zones, land, terms, start, runner), strict=True):
+        for k in map(classes.index, own.classes):
             shared_by = len(own.classes) if quantity.settings.over else 1
-            expected[:, k], highest[k] = np.exp(patterns[name]) / shared_by, own.highest
-    return Yields(expected, highest, observed)
+            expected.values[:, k], highest[k] = pattern / shared_by, own.highest
+            scratch.release()
+    for column in np.flatnonzero(np.isinf(highest)):
+        expected.values[:, column] = 1
+        scratch.release()
+    return Yields(expected.table, highest, observed)
 
 
 def _observed(quantity: Published, land: Land) -> pd.DataFrame:
@@ -137,7 +144,7 @@ class _Zones:
         scatter = (logs - of_record[record] - usual[zone]) ** 2
         self._scatter = len(logs) * np.average(scatter, weights=hectares)
         self._repeats = max(len(logs) - len(usual) - len(of_record) + 1, 0)
-        self.weights = land.weights(self.units, quantity.on_land(figures[0]).classes)
+        self.grown_on = quantity.on_land(figures[0]).classes
         self.level = np.average(self.logs, weights=self.size)
         self.spread = max(
             np.average((self.logs - self.level) ** 2, weights=self.size**0.5) ** 0.5, 1e-6
@@ -152,27 +159,40 @@ class _Zones:
         lasting = max(between - np.average(noise, weights=self.size**0.5), 0.1 * between)
         return _MOST_KEPT * lasting / (lasting + noise)
 
-    def regression(self, terms: Terms) -> Regression:
-        design = (self.weights @ terms.matrix).toarray()
-        return Regression(design, (self.logs - self.level) / self.spread, self.size, terms.spans)
-
 
 def _means(values: np.ndarray, group: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return np.bincount(group, values * weights) / np.bincount(group, weights)
 
 
-def _patterns(classes: list[_Zones], terms: Terms, start: np.ndarray) -> list[np.ndarray]:
-    """For each class, the log of every unit's yield."""
+def _patterns(
+    classes: list[_Zones], land: Land, terms: Terms, start: np.ndarray, runner: Runner
+) -> Iterator[np.ndarray]:
+    """For each class, every unit's yield."""
     if not classes:
-        return []
-    regressions = [zones.regression(terms) for zones in classes]
+        return
+
+    def weighted() -> Iterator[tuple[_Zones, sparse.csr_array]]:
+        return ((zones, land.weights(zones.units, zones.grown_on)) for zones in classes)
+
+    regressions = list(runner.in_order(partial(_regression, terms), weighted()))
     chosen = choose_variances(regressions, start, np.tile(start, (len(classes), 1)))
-    patterns = []
-    for zones, regression, variances in zip(classes, regressions, np.exp(chosen), strict=True):
-        pattern = np.full(terms.matrix.shape[0], zones.level)
-        if len(zones.logs) >= FEWEST_ROWS:
-            pattern += zones.spread * (terms.matrix @ regression.solve(variances))
-        left = zones.logs - np.log(zones.weights @ np.exp(pattern))
-        members = incidence(zones.units, len(pattern)).T
-        patterns.append(pattern + members @ (zones.kept(left) * left) / members.sum(axis=1).clip(1))
-    return patterns
+    tasks = zip(weighted(), regressions, np.exp(chosen), strict=True)
+    yield from runner.in_order(partial(_pattern, terms), tasks)
+
+
+def _regression(terms: Terms, task: tuple[_Zones, sparse.csr_array]) -> Regression:
+    zones, weights = task
+    design = (weights @ terms.matrix).toarray()
+    return Regression(design, (zones.logs - zones.level) / zones.spread, zones.size, terms.spans)
+
+
+def _pattern(
+    terms: Terms, task: tuple[tuple[_Zones, sparse.csr_array], Regression, np.ndarray]
+) -> np.ndarray:
+    (zones, weights), regression, variances = task
+    logs = np.full(terms.matrix.shape[0], zones.level)
+    if len(zones.logs) >= FEWEST_ROWS:
+        logs += zones.spread * (terms.matrix @ regression.solve(variances))
+    left = zones.logs - np.log(weights @ np.exp(logs))
+    members = incidence(zones.units, len(logs)).T
+    return np.exp(logs + members @ (zones.kept(left) * left) / members.sum(axis=1).clip(1))

@@ -1,5 +1,6 @@
 """Align labelled inputs, check them and hand them on as arrays."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -106,6 +107,16 @@ def numbers(name: str, table: pd.DataFrame | pd.Series) -> np.ndarray:
         raise InputError(f"{name} must hold only numbers: {error}.") from error
 
 
+def distinct_rows(tables: Iterable[np.ndarray], count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Where each distinct row of the tables side by side first stands, and which each row is."""
+    hashes = np.zeros(count, dtype=np.uint64)
+    for values in tables:
+        for column in values.T:
+            hashes = pd.util.hash_array(hashes) ^ pd.util.hash_array(column)
+            scratch.release()
+    return np.unique(hashes, return_index=True, return_inverse=True)[1:]
+
+
 def distinct_bounds(
     lower: pd.DataFrame | None, upper: pd.DataFrame | None, units: pd.Index, classes: pd.Index
 ) -> Bounds:
@@ -115,12 +126,7 @@ def distinct_bounds(
         for name, table in (("lower", lower), ("upper", upper))
         if table is not None
     }
-    hashes = np.zeros(len(units), dtype=np.uint64)
-    for values in given.values():
-        for column in values.T:
-            hashes = pd.util.hash_array(hashes) ^ pd.util.hash_array(column)
-            scratch.release()
-    _, first, row = np.unique(hashes, return_index=True, return_inverse=True)
+    first, row = distinct_rows(given.values(), len(units))
     shape = (len(first), len(classes))
     low = given["lower"][first] if "lower" in given else np.zeros(shape)
     high = given["upper"][first] if "upper" in given else np.ones(shape)

@@ -77,8 +77,20 @@ def constrain(
     ConflictError
         If the totals disagree by more than rounding, unless ``conflicts="relax"``.
     """
-    classes, notes = pd.Index(classes), Notes()
-    bounds = checks.distinct_bounds(lower, upper, area.index, classes)
+    bounds = checks.distinct_bounds(lower, upper, area.index, pd.Index(classes))
+    return constrain_within(area, pd.Index(classes), totals, bounds, conflicts, land_slack or {})
+
+
+def constrain_within(
+    area: pd.Series,
+    classes: pd.Index,
+    totals: Sequence[Total],
+    bounds: checks.Bounds,
+    conflicts: Conflicts,
+    land_slack: Mapping[str, float],
+) -> Constraints:
+    """`constrain`, with bounds that are checked."""
+    notes = Notes()
     blocks = split(checks.hectares(area, area.index), classes, totals, bounds)
     require_option("value of `conflicts`", conflicts, ("refuse", "relax"))
     published = np.array([total.area_ha for total in totals], dtype=float)
@@ -95,7 +107,7 @@ def constrain(
             capacity[own] = block.by_total(np.minimum(block.upper, 1))
             fixed[own] = block.by_total(block.lower)
     adjusted = np.where(np.abs(target - published) > noise, target, published)
-    report_changes(totals, adjusted, land, capacity, fixed, conflicts, land_slack or {}, notes)
+    report_changes(totals, adjusted, land, capacity, fixed, conflicts, land_slack, notes)
     return Constraints(area, classes, totals, bounds, blocks, adjusted, target, notes)
 
 

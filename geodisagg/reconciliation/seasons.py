@@ -10,8 +10,9 @@ import pandas as pd
 from geodisagg.core.notes import Notes
 from geodisagg.core.settings import OTHER
 from geodisagg.errors import ConflictError, InputError, listing
+from geodisagg.io import scratch
 from geodisagg.reconciliation import checks
-from geodisagg.reconciliation.feasibility import Constraints, constrain
+from geodisagg.reconciliation.feasibility import Constraints, constrain, constrain_within
 from geodisagg.reconciliation.solver import Reconciled
 from geodisagg.totals.conflicts import Conflicts
 from geodisagg.totals.cropping import Seasons
@@ -31,17 +32,16 @@ def constrain_seasons(
     land_slack: Mapping[str, float],
 ) -> list[Constraints]:
     """Each season's constraints. Where the permanent classes will lie is not yet known."""
+    # Units with the same bounds are treated alike, so one of each kind stands for the rest.
+    given = (table.to_numpy() for table in (lower, upper) if table is not None)
+    first, kind = checks.distinct_rows(given, len(area))
+    lower, upper = None if lower is None else lower.iloc[first], upper.iloc[first]
+    scratch.release()
 
     def fit(own: Sequence[Total], low: pd.DataFrame | None, high: pd.DataFrame) -> Constraints:
-        return constrain(
-            area,
-            high.columns,
-            own,
-            lower=low,
-            upper=high,
-            conflicts=conflicts,
-            land_slack=land_slack,
-        )
+        bounds = checks.distinct_bounds(low, high, *high.axes)
+        bounds = bounds._replace(row=bounds.row[kind])
+        return constrain_within(area, high.columns, own, bounds, conflicts, land_slack)
 
     if lower is not None and seasons.second:
         upper = _beside_known_land(seasons, lower, upper)

@@ -1,7 +1,8 @@
 """Totals that are unknown: find them, estimate them from the known ones, and say so."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
@@ -15,7 +16,7 @@ from geodisagg.priors.interface import Evidence, Prior
 from geodisagg.reconciliation.feasibility import Constraints
 from geodisagg.reconciliation.groups import Cuts
 from geodisagg.reconciliation.solver import solve
-from geodisagg.totals.placement import Total, hectares_of
+from geodisagg.totals.placement import Total, hectares_of, label_atoms, zones_of
 from geodisagg.totals.years import BORROWED
 
 _TRACE_HA = 0.1  # added to both sides of a ratio, so that a published zero rules nothing out
@@ -30,15 +31,21 @@ def unknown_totals(totals: Sequence[Total], region: pd.Series) -> list[Total]:
     of a group, lacks no figure.
     """
     place, names = _finest_zones(totals, region)
-    unknown = []
+    unknown, shared = [], _sharing()
     for crop in sorted({name for total in totals for name in total.classes} - {OTHER}):
         known = np.zeros(len(region), dtype=bool)
         for total in _telling(crop, totals, region):
             known[total.units] = True
         rows = np.flatnonzero(~known)
         for zone, own in pd.Series(rows).groupby(place[rows]):
-            unknown.append(Total(names[zone], crop, (crop,), own.to_numpy(), np.nan))
+            unknown.append(Total(names[zone], crop, (crop,), shared(own.to_numpy()), np.nan))
     return sorted(unknown, key=lambda total: (total.zone, total.name))
+
+
+def _sharing() -> Callable[[np.ndarray], np.ndarray]:
+    """Gives one array for equal positions, or each crop's totals would hold the units again."""
+    once = cache(partial(np.frombuffer, dtype=np.intp))
+    return lambda units: once(units.tobytes())
 
 
 def _finest_zones(totals: Sequence[Total], region: pd.Series) -> tuple[np.ndarray, list[str]]:
@@ -79,10 +86,10 @@ def in_line_with_totals(
     unknown = unknown_totals(constraints.totals, region)
     if not unknown:
         return prior
-    classes, index = constraints.classes, constraints.area.index
-    free = np.zeros((len(index), len(classes)), dtype=bool, order="F")
+    classes, atom = constraints.classes, label_atoms(len(region), zones_of(unknown).values())
+    free = np.zeros((atom.max() + 1, len(classes)), dtype=bool)
     for total in unknown:
-        free[total.units, classes.get_loc(total.name)] = True
+        free[atom[total.units], classes.get_loc(total.name)] = True
     levels, estimates = _levels_and_estimates(prior.shares, constraints, unknown, region)
     hectares = [total.area_ha for total in estimates]
     guessed = replace(
@@ -92,7 +99,9 @@ def in_line_with_totals(
         target=np.append(constraints.target, hectares),
     )
     cuts = Cuts.of(region, [guessed])
-    tasks = ((prior.at(rows), levels, free[rows], own) for rows, (own,) in cuts.each([guessed]))
+    tasks = (
+        (prior.at(rows), levels, free[atom[rows]], own) for rows, (own,) in cuts.each([guessed])
+    )
     divided = runner.for_tasks(len(cuts.rows)).map(
         _divided, tasks, "Estimating totals", len(cuts.rows)
     )
@@ -106,6 +115,7 @@ def _levels_and_estimates(
     area, totals = constraints.area.to_numpy(), constraints.totals
     expected = dict(zip(totals, hectares_of(totals, area, shares), strict=True))
     levels, estimates = pd.Series(1.0, constraints.classes), {}
+    shared = _sharing()
     for name in dict.fromkeys(total.name for total in unknown):
         own, hectares = [t for t in unknown if t.name == name], area * shares[name].to_numpy()
         wanting = sum(hectares[total.units].sum() for total in own)
@@ -118,7 +128,7 @@ def _levels_and_estimates(
             rows = total.units[~bound[total.units]]
             if (estimate := levels[name] * hectares[rows].sum()) > 0:
                 sd = np.sqrt(_GIVE * max(estimate, _TRACE_HA))
-                estimates[total] = replace(total, units=rows, area_ha=estimate, sd_ha=sd)
+                estimates[total] = replace(total, units=shared(rows), area_ha=estimate, sd_ha=sd)
         scratch.release()
     return levels, [estimates[total] for total in unknown if total in estimates]
 

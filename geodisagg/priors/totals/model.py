@@ -6,6 +6,7 @@ crops learn together that they avoid forest, and each learns alone which farmlan
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,7 @@ from scipy.special import softmax
 
 from geodisagg.core.runner import Runner
 from geodisagg.core.settings import OTHER
-from geodisagg.models.sums.model import Places, Sums, SumsFit, fit_sums
+from geodisagg.models.sums.model import Places, Sums, fit_sums
 from geodisagg.priors.interface import Evidence
 from geodisagg.priors.pieces import predict_in_pieces
 from geodisagg.priors.totals.legend import Legend, read_legend
@@ -148,12 +149,12 @@ class TotalsModel:
         unknown = Sums(sparse.csr_array((0, self._places.atom_count)), np.empty(0))
         sums = [*(lesson.sums for lesson in lessons.values()), unknown]
         names = [name for name in _VARIANCES if name in self.terms.blocks]
-
-        def fit(omitted: tuple[str, ...]) -> SumsFit:
-            start = {name: _VARIANCES[name][stage] for name in names if name not in omitted}
-            return fit_sums(self._places, land, offset[self._cover], sums, start, _NOISES[stage])
-
-        fits = self._runner.each_here(fit, _OMITTED)
+        starts = (
+            {name: _VARIANCES[name][stage] for name in names if name not in omitted}
+            for omitted in _OMITTED
+        )
+        given = self._places, land, offset[self._cover], sums
+        fits = list(self._runner.in_order(partial(fit_sums, *given, noise=_NOISES[stage]), starts))
         self._lessons |= lessons
         for k, name in enumerate(lessons):
             left_out = np.expm1(np.mean([np.log1p(one.left_out[k]) for one in fits], axis=0))

@@ -1,10 +1,12 @@
 """Put the totals' model to use: for all classes, or for those that a survey hardly saw."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
+from geodisagg.core.batches import in_slices
 from geodisagg.core.notes import Notes
 from geodisagg.core.runner import Runner
 from geodisagg.core.settings import OTHER
@@ -58,32 +60,36 @@ def with_rare_classes(prior: Prior, evidence: Evidence, runner: Runner, notes: N
     note_unseen([name for name in evidence.classes if name not in rare], evidence.points, notes)
     if not rare or not _has_land(totals, evidence):
         return prior
-    rows = prior.shares.index.get_indexer(evidence.units.index)
-    crops = (part[evidence.crops].sum(axis="columns") for _, part in scratch.by_rows(prior.shares))
-    cropland = np.concatenate(list(crops))[rows]
+    index, units = prior.shares.index, evidence.units.index
+    cropland = scratch.row_sums(prior.shares, evidence.crops)[index.get_indexer(units)]
     if seen.sum() >= _FEW_POINTS:
-        model = TotalsModel(evidence, [*totals, *earlier], runner, rare, cropland)
-        learned = _predict(model, evidence)[rare].mul(cropland, axis="index")
+        model, land = TotalsModel(evidence, [*totals, *earlier], runner, rare, cropland), cropland
     else:  # the survey does not show the cropland either
-        model = TotalsModel(evidence, [*totals, *earlier], runner)
-        learned = _predict(model, evidence)[rare]
+        model, land = TotalsModel(evidence, [*totals, *earlier], runner), np.ones(len(units))
+    learned, place = _predict(model, evidence), units.get_indexer(index)
 
-    trust = seen[rare] / _FEW_POINTS
-
-    def blended(before: Prior) -> Prior:
-        told, shares = before.shares.index.intersection(learned.index), before.shares.copy()
-        own, new = shares.loc[told, rare] + _TINY, learned.loc[told] + _TINY
-        shares.loc[told, rare] = own**trust * new ** (1 - trust)
-        shares = shares.div(shares.sum(axis="columns"), axis="index")
-        return Prior(shares, before.variance.assign(**variance_of(shares[rare], ASSUMED_ERROR)))
+    def task(rows: slice) -> tuple[Prior, pd.DataFrame]:
+        told = place[rows][place[rows] >= 0]
+        return prior.at(rows), scratch.rows_at(learned, told)[rare].mul(land[told], axis="index")
 
     (notes.info if seen[rare].all() else notes.warn)(
         _STAGE,
         f"The survey saw too little of {listing(rare, most=30)}, so where these grow is learned "
         f"from the totals of {counted(model.zone_count, 'zone')} too.",
     )
-    batches = scratch.batches(*prior.shares.shape)
-    return prior.replaced_by((rows, blended(prior.at(rows))) for rows in batches)
+    batches, blend = in_slices(*prior.shares.shape), partial(_blended, seen[rare] / _FEW_POINTS)
+    blended = runner.for_tasks(len(batches)).in_order(blend, map(task, batches))
+    return prior.replaced_by(zip(batches, blended, strict=True))
+
+
+def _blended(trust: pd.Series, task: tuple[Prior, pd.DataFrame]) -> Prior:
+    """Each rare class keeps the survey's prior as far as its `trust` goes."""
+    before, learned = task
+    told, rare, shares = learned.index, learned.columns, before.shares.copy()
+    own, new = shares.loc[told, rare] + _TINY, learned + _TINY
+    shares.loc[told, rare] = own**trust * new ** (1 - trust)
+    shares = shares.div(shares.sum(axis="columns"), axis="index")
+    return Prior(shares, before.variance.assign(**variance_of(shares[rare], ASSUMED_ERROR)))
 
 
 def _lessons(evidence: Evidence) -> tuple[list[Total], list[Total]]:
