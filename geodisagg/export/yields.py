@@ -6,7 +6,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from geodisagg.export.contents import Contents
-from geodisagg.quantities.tables import UNITS
+from geodisagg.quantities.tables import UNITS, by_class
 
 
 class Quantity(NamedTuple):
@@ -31,7 +31,8 @@ def amounts_by_class(one: Contents) -> Iterator[tuple[Quantity, str, pd.DataFram
     """One year's known amounts of each quantity and class, with the ``land_ha`` that has any."""
     if one.year_amounts is None:
         return
-    quantities, table = _quantities(one), one.year_amounts.dropna(subset="amount")
-    table = table.assign(land_ha=(table["amount"] / table["per_ha"]).fillna(0))
-    for (quantity, name), rows in table.groupby(["quantity", "class"], observed=True):
-        yield quantities[quantity], name, rows
+    quantities = _quantities(one)
+    for (quantity, name), rows in by_class(one.year_amounts):
+        if len(rows := rows.dropna(subset="amount")):
+            land = (rows["amount"] / rows["per_ha"]).fillna(0)
+            yield quantities[quantity], name, rows.assign(land_ha=land)

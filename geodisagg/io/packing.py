@@ -9,7 +9,7 @@ import json
 import sys
 from collections.abc import Iterable, Iterator
 from dataclasses import fields, is_dataclass
-from itertools import pairwise
+from itertools import groupby, pairwise
 from typing import IO, Any, NamedTuple
 
 import geopandas as gpd
@@ -54,6 +54,12 @@ class _Shapes(NamedTuple):
     shapes: np.ndarray
 
 
+class _Columns(NamedTuple):
+    """Numbers of one type, which are read into one array: a file, if it is large."""
+
+    table: pd.DataFrame
+
+
 class _Packer:
     def __init__(self) -> None:
         self.compressed: list[Iterable[bytes]] = []
@@ -89,6 +95,10 @@ class _Packer:
             pieces = _compress(value.ravel(order))
             self.compressed.append(pieces if value.nbytes > _PIECE_BYTES else list(pieces))
             return "array", value.dtype.str, order, *value.shape
+        if kind is _Columns:
+            columns = map(np.ascontiguousarray, scratch.each_column(value.table))
+            self.compressed.append(piece for column in columns for piece in _compress(column))
+            return "columns", value.table.dtypes.iloc[0].str, *value.table.shape
         if kind is _Shapes:
             wkb = [shape or b"" for shape in shapely.to_wkb(value.shapes)]
             return "shapes", np.cumsum([*map(len, wkb)], dtype=np.int64), b"".join(wkb)
@@ -111,6 +121,8 @@ def _values(labelled: pd.Series | pd.Index) -> Any:
 def _split_column(column: ExtensionArray) -> tuple[Any, ...]:
     if isinstance(column, pd.Categorical):
         return "categorical", column.codes, column.categories, bool(column.ordered)
+    if isinstance(column, pd.arrays.IntegerArray):
+        return "integers", column.to_numpy(column.dtype.type, na_value=0), column.isna()
     if isinstance(column, GeometryArray):
         shapes, crs = np.asarray(column), column.crs.srs if column.crs else None
         given = ~shapely.is_missing(shapes)
@@ -135,13 +147,23 @@ def _split_index(index: pd.Index) -> tuple[Any, ...]:
 
 
 def _split_table(table: pd.DataFrame) -> tuple[Any, ...]:
-    dtypes = set(table.dtypes)
-    if len(dtypes) == 1 and isinstance(dtype := dtypes.pop(), np.dtype) and dtype.kind in "biuf":
+    values: Any
+    if len(dtypes := set(table.dtypes)) == 1 and _is_number(dtypes.pop()):
         values = table.to_numpy()
     else:
-        values = [_values(column) for _, column in table.items()]
+        values, start = [], 0
+        for dtype, run in groupby(table.dtypes):
+            some = table.iloc[:, start : (start := start + len(list(run)))]
+            if _is_number(dtype) and some.shape[1] > 1:
+                values.append(_Columns(some))
+            else:
+                values += [_values(column) for _, column in some.items()]
     geometry = table.active_geometry_name if isinstance(table, gpd.GeoDataFrame) else None
     return "table", values, table.index, table.columns, geometry, table.attrs
+
+
+def _is_number(dtype: object) -> bool:
+    return isinstance(dtype, np.dtype) and dtype.kind in "biuf"
 
 
 def _field_names(kind: Any) -> list[str]:
@@ -164,6 +186,12 @@ class _Unpacker:
         kind, *parts = outline
         if list in set(map(type, parts)):
             parts = [self.value(part) for part in parts]
+        if kind == "columns":
+            values = _blank(tuple(parts[1:]), np.dtype(parts[0]))
+            for column in values.T:
+                _read_into(column, self._file)
+                scratch.release()
+            return values
         if kind != "array":
             return _BUILDERS[kind](*parts)
         dtype, order, *shape = parts
@@ -182,8 +210,10 @@ def _table(
 ) -> pd.DataFrame:
     if isinstance(values, list):
         rows = pd.RangeIndex(len(index))
-        values = {number: _series(column, rows) for number, column in enumerate(values)}
-        table = pd.DataFrame(values, rows)
+        parts = [
+            pd.DataFrame(one, copy=False) if one.ndim > 1 else _series(one, rows) for one in values
+        ]
+        table = pd.DataFrame(pd.concat(parts, axis="columns") if parts else None, rows)
     else:
         table = pd.DataFrame(values, copy=False)
     table.index, table.columns = index, columns
@@ -225,6 +255,7 @@ _BUILDERS: dict[str, Any] = {
     "scalar": lambda array: array[()],
     "objects": lambda shape, items: np.fromiter(items, object, len(items)).reshape(shape),
     "categorical": pd.Categorical.from_codes,
+    "integers": pd.arrays.IntegerArray,
     "shapes": _shapes,
     "points": _points,
     "geometry": lambda crs, *batches: GeometryArray(np.concatenate(batches), crs),
@@ -257,9 +288,16 @@ def _compress(flat: np.ndarray) -> Iterator[bytes]:
 
 
 def _read_array(dtype: np.dtype, size: int, file: IO[bytes]) -> np.ndarray:
+    return _read_into(_blank(size, dtype), file)
+
+
+def _blank(shape: int | tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     if dtype.hasobject:
         raise UnpackableError("bytes cannot be read as objects")
-    flat = scratch.zeros(size, dtype)
+    return scratch.zeros(shape, dtype)
+
+
+def _read_into(flat: np.ndarray, file: IO[bytes]) -> np.ndarray:
     for piece in _pieces(flat):
         unpacked = _CODEC.decompress(file.read(_read_count(file)), piece.size, asbytes=True)
         for byte, values in enumerate(np.frombuffer(unpacked, np.uint8).reshape(piece.T.shape)):

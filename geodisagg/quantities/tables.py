@@ -3,11 +3,12 @@
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 import pandas as pd
 
-from geodisagg.core.batches import in_slices
+from geodisagg.core.batches import in_slices, positions_by_code
 from geodisagg.core.notes import Notes
 from geodisagg.core.runner import Runner
 from geodisagg.io import scratch
@@ -153,6 +154,34 @@ def _estimates(region: np.ndarray, land: np.ndarray, per_ha: np.ndarray) -> np.n
     amounts, in_region = land * per_ha, np.bincount(region, land)
     even = np.bincount(region, np.nan_to_num(amounts)) / np.where(in_region > 0, in_region, 1)
     return np.column_stack([amounts, land * even[region]])
+
+
+def by_class(amounts: pd.DataFrame) -> Iterator[tuple[tuple[str, str], pd.DataFrame]]:
+    """The long table's ``unit_id``, ``amount`` and ``per_ha`` for each quantity and class.
+
+    The rows are first sorted into a temporary table, or each class would read through all of them.
+    """
+    quantity, name = (pd.Categorical(amounts[column].array) for column in ("quantity", "class"))
+    keys, batches = list(product(quantity.categories, name.categories)), in_slices(len(amounts), 1)
+
+    def key(rows: slice) -> np.ndarray:
+        return quantity.codes[rows].astype(np.intp) * len(name.categories) + name.codes[rows]
+
+    counts = np.zeros(len(keys), dtype=np.intp)
+    for rows in batches:
+        counts += np.bincount(key(rows), minlength=len(keys))
+    ends = np.cumsum(counts) - counts
+    given = {column: amounts[column].to_numpy() for column in ("unit_id", "amount", "per_ha")}
+    ordered = {column: scratch.zeros(len(own), own.dtype) for column, own in given.items()}
+    for rows in batches:
+        for number, own in enumerate(positions_by_code(key(rows))):
+            for column, values in ordered.items():
+                values[ends[number] : ends[number] + len(own)] = given[column][rows][own]
+            ends[number] += len(own)
+        scratch.release()
+    for pair, start, end in zip(keys, ends - counts, ends, strict=True):
+        if end > start:
+            yield pair, scratch.rows_at(pd.DataFrame(ordered, copy=False), slice(start, end))
 
 
 def as_validation(rows: pd.DataFrame) -> Validation:
