@@ -19,6 +19,7 @@ from geodisagg.projection.file import holds_projection, read_projection
 from geodisagg.projection.result import Projection
 from geodisagg.quantities.tables import describe_validation
 from geodisagg.reconciliation.frames import describe_balance
+from geodisagg.uncertainty.draws import draws
 from geodisagg.validation.compare import Validation
 
 if TYPE_CHECKING:
@@ -222,7 +223,8 @@ class Result(Contents):
         >>> print(((lower <= result.shares) & (result.shares <= upper)).all(axis=None))
         True
         """
-        return self._season_maps().intervals(self.sd, level)
+        with open_runner(None, None) as runner:
+            return self._study_map().intervals(level, runner)
 
     def draws(self, n: int, seed: int = 0) -> Iterator[pd.DataFrame]:
         """Simulate possible maps, which scatter around `shares` by about `sd`.
@@ -252,7 +254,8 @@ class Result(Contents):
         [31740, 31740, 31740]
         """
         notes = Notes()
-        maps = self._map_error(notes).draws(n, seed)
+        with open_runner(None, None) as runner:
+            maps = draws(self._map_error(notes), n, seed, runner)
         return map(partial(_with_notes, notes=notes), maps)
 
     def plot(self, name: str | None = None, *, ax: "Axes | None" = None) -> "Axes":

@@ -15,7 +15,7 @@ from geodisagg.export.contents import Contents
 from geodisagg.export.tables import long_table
 from geodisagg.export.years import YEAR
 from geodisagg.io import scratch
-from geodisagg.quantities.tables import UNITS
+from geodisagg.quantities.tables import UNITS, by_class
 from geodisagg.uncertainty.intervals import check_level
 from geodisagg.uncertainty.spread import Uncertainty
 from geodisagg.units import ground
@@ -57,7 +57,9 @@ def aggregate(
     def of_year(one: Contents) -> pd.DataFrame:
         if quantity is not None:
             amounts = amounts_by_id(one, quantity)
-            return long_table({"amount": by_zone(fractions @ amounts.to_numpy(), amounts.columns)})
+            return long_table(
+                {"amount": by_zone(scratch.times(fractions, amounts), amounts.columns)}
+            )
         hectares = hectares_by_id(one)
         table = by_zone(scratch.times(fractions, hectares), hectares.columns)
         if interval is None:
@@ -119,9 +121,9 @@ def _margins(
     """How far the two ends of each interval lie from the estimate."""
     error = contents._map_error(notes)
     settings = Uncertainty(**contents.settings.get("uncertainty", {}))
-    sums = error.sums(fractions[:, error.unit_ids - 1], settings)
+    sums = error.sums(fractions[:, error.map.conditions.unit_ids - 1], settings)
     ends = sums.interval(level, settings.field_ha)
-    return [pd.DataFrame(end - sums.mean, columns=error.classes) for end in ends]
+    return [pd.DataFrame(end - sums.mean, columns=error.map.seasons.classes) for end in ends]
 
 
 def hectares_by_id(contents: Contents) -> pd.DataFrame:
@@ -141,10 +143,15 @@ def amounts_by_id(contents: Contents, quantity: str) -> pd.DataFrame:
     A unit without land has zero, and an unknown amount is NaN.
     """
     assert contents.year_amounts is not None
-    rows = contents.year_amounts[contents.year_amounts["quantity"] == quantity]
-    table = rows.set_index(["unit_id", "class"])["amount"].unstack(fill_value=0)
-    table.columns = table.columns.astype(str)
-    return by_id(contents, table[table.index.isin(contents._units.index)])
+    ids, amounts = by_id(contents, contents._units["area_ha"]).index, contents.year_amounts
+    every = scratch.Filling(ids, pd.Categorical(amounts["class"].array).categories.astype(str))
+    names = []
+    for (own, name), rows in by_class(amounts):
+        if own == quantity:
+            rows = rows[rows["unit_id"].isin(contents._units.index)]
+            every.values[rows["unit_id"] - 1, every.table.columns.get_loc(name)] = rows["amount"]
+            names.append(name)
+    return scratch.side_by_side(dict(every.table.items()), names).set_axis(ids)
 
 
 def by_id(contents: Contents, values: pd.DataFrame | pd.Series) -> pd.DataFrame | pd.Series:

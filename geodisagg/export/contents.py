@@ -16,8 +16,7 @@ from geodisagg.quantities.tables import AMOUNT_TYPES
 from geodisagg.totals.cropping import Seasons
 from geodisagg.uncertainty.conditions import Conditions
 from geodisagg.uncertainty.fields import SHARED_ERROR, Fields, Places
-from geodisagg.uncertainty.seasons import SeasonMaps
-from geodisagg.uncertainty.zones import StudyError
+from geodisagg.uncertainty.zones import StudyError, StudyMap
 from geodisagg.units.footprints import Footprints
 
 
@@ -212,9 +211,9 @@ class Contents:
     def _seasons(self) -> Seasons:
         return Seasons.from_table(self.classes)
 
-    def _season_maps(self) -> SeasonMaps:
-        conditions = self._checked_conditions()
-        return SeasonMaps(self.shares, self._units["area_ha"], conditions, self._seasons)
+    def _study_map(self) -> StudyMap:
+        conditions, units = self._checked_conditions(), self._units[["region", "area_ha"]]
+        return StudyMap(self.shares, self.sd, units, conditions, self._seasons)
 
     def _map_error(self, notes: Notes) -> StudyError:
         conditions, area = self._checked_conditions(), self._units["area_ha"]
@@ -228,8 +227,7 @@ class Contents:
                 f"This result has no table {SHARED_ERROR}, so the error that neighbouring units "
                 "share has its default size. Run the study again to measure it.",
             )
-        units = self._units[["region", "area_ha"]]
-        return StudyError(self.shares, self.sd, units, conditions, self._seasons, fields)
+        return StudyError(self._study_map(), fields)
 
     def _by_class(self, prefix: str) -> pd.DataFrame:
         columns = [f"{prefix}_{name}" for name in self.classes.index]

@@ -6,11 +6,14 @@ them with the functions here, which release as they go.
 """
 
 import mmap
+import pickle
 import tempfile
 import weakref
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from io import SEEK_END
 from threading import Lock
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -23,6 +26,7 @@ SMALL_BYTES = 2**24
 """An array of up to this size stays in memory, and a batch is about as large."""
 
 Rows = np.ndarray | slice
+Value = TypeVar("Value")
 
 _ZEROS = 2**20
 _MAPS: "weakref.WeakSet[mmap.mmap]" = weakref.WeakSet()
@@ -34,21 +38,49 @@ def zeros(shape: int | tuple[int, ...], dtype: DTypeLike = float) -> np.ndarray:
     size = int(np.prod(shape)) * np.dtype(dtype).itemsize
     if size <= SMALL_BYTES:
         return np.zeros(shape, dtype, order="F")
-    try:
-        with tempfile.TemporaryFile() as file:
-            # Written out, since a full disk under a mapped file would end the process unexplained.
-            piece = memoryview(bytes(_ZEROS))
-            file.writelines(piece[: size - start] for start in range(0, size, _ZEROS))
-            file.flush()
-            mapped = mmap.mmap(file.fileno(), size)
-    except OSError as error:
-        raise OutputError(
-            f"A table of {size / 1e6:,.0f} MB could not be kept in {tempfile.gettempdir()}: "
-            f"{error.strerror}. Make room there, or name another folder in TMPDIR."
-        ) from error
+    with _needing_room(f"A table of {size / 1e6:,.0f} MB"), tempfile.TemporaryFile() as file:
+        # Written out, since a full disk under a mapped file would end the process unexplained.
+        piece = memoryview(bytes(_ZEROS))
+        file.writelines(piece[: size - start] for start in range(0, size, _ZEROS))
+        file.flush()
+        mapped = mmap.mmap(file.fileno(), size)
     with _LOCK:
         _MAPS.add(mapped)
     return np.ndarray(shape, dtype, mapped, order="F")
+
+
+@contextmanager
+def _needing_room(what: str) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise OutputError(
+            f"{what} could not be kept in {tempfile.gettempdir()}: "
+            f"{error.strerror}. Make room there, or name another folder in TMPDIR."
+        ) from error
+
+
+class Shelf:
+    """Keeps any values that pickle, in one nameless file once they are large together."""
+
+    def __init__(self) -> None:
+        self._file = tempfile.SpooledTemporaryFile(SMALL_BYTES)  # noqa: SIM115  (closed with it)
+        weakref.finalize(self, self._file.close)
+        self._lock = Lock()
+
+    def put(self, value: Value) -> Callable[[], Value]:
+        """Returns the call that gives a copy of the value."""
+        with self._lock, _needing_room("The work in hand"):
+            start = self._file.seek(0, SEEK_END)
+            pickle.dump(value, self._file, protocol=5)
+            self._file.flush()
+
+        def take() -> Value:
+            with self._lock:
+                self._file.seek(start)
+                return pickle.load(self._file)
+
+        return take
 
 
 def release() -> None:

@@ -1,22 +1,104 @@
 """Random maps that add up, keep within the bounds and meet the totals."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from numbers import Integral
 
 import numpy as np
 import pandas as pd
 
+from geodisagg.core.runner import Runner
 from geodisagg.errors import GeodisaggError, InputError
+from geodisagg.io import scratch
 from geodisagg.reconciliation.blocks import Block
 from geodisagg.reconciliation.dual import maximise
 from geodisagg.reconciliation.feasibility import NEGLIGIBLE
+from geodisagg.reconciliation.seasons import LEAST_OPEN
 from geodisagg.uncertainty.fields import shifted
 from geodisagg.uncertainty.intervals import CONCENTRATIONS
 from geodisagg.uncertainty.spread import AT_BOUND, TINY, Spread
 from geodisagg.uncertainty.sums import MapError
+from geodisagg.uncertainty.zones import StudyError
 
 WIDENINGS = 8
 TRACE = 1e-3  # of each reconciled share stays in a draw, so that any total can still be met
+
+
+def draws(error: StudyError, n: int, seed: int, runner: Runner) -> Iterator[pd.DataFrame]:
+    """Possible maps, one at a time. The arguments are checked, and `runner` is used, at once.
+
+    The fields are drawn for the whole map, and the batches then take their turns.
+    """
+    for name, value in (("n", n), ("seed", seed)):
+        if not (isinstance(value, Integral) and value >= 0):
+            raise InputError(f"{name} cannot be {value!r}. Give a whole number of zero or more.")
+    whole, shelf, batches = error.map, scratch.Shelf(), error.map.batches()
+    prepared = runner.for_tasks(len(batches)).in_order(SeasonSamplers, map(error.at, batches))
+    samplers = list(map(shelf.put, prepared))
+    streams = np.random.default_rng(seed), np.random.default_rng([seed, 1])
+    variance = pd.DataFrame(error.fields.variance, columns=whole.conditions.classes)
+    seasons = [
+        (replace(error.fields, variance=variance[own].to_numpy()), rng)
+        for own, rng in zip(samplers[0]().classes, streams, strict=False)
+    ]
+
+    def draw() -> pd.DataFrame:
+        drawn = [(fields.draw(rng), rng) for fields, rng in seasons]
+        pieces = (
+            (whole.positions(rows), take().draw([(field[rows], rng) for field, rng in drawn]))
+            for rows, take in zip(batches, samplers, strict=True)
+        )
+        return scratch.from_rows(pieces, *whole.shares.axes)
+
+    return (draw() for _ in range(n))
+
+
+class SeasonSamplers:
+    """Draws each season of a batch."""
+
+    def __init__(self, error: StudyError) -> None:
+        self.seasons, errors = error.map.seasons, error.by_season().each
+        self.each, self.classes = list(map(MapSampler, errors)), [one.classes for one in errors]
+
+    def draw(self, fields: list[tuple[np.ndarray, np.random.Generator]]) -> pd.DataFrame:
+        """From each season's fields, and its own stream of chance."""
+        tables = [
+            pd.DataFrame(sampler.draw(*given), columns=classes, copy=False)
+            for sampler, given, classes in zip(self.each, fields, self.classes, strict=True)
+        ]
+        if self.seasons.second and self.seasons.permanent:
+            tables[1] = self._fitted(tables[1], self.seasons.taken(tables[0]).to_numpy())
+        return self.seasons.join(tables)
+
+    def _fitted(self, second: pd.DataFrame, taken: np.ndarray) -> pd.DataFrame:
+        """Move a draw of the second season to the land that this draw of the main one leaves."""
+        drawn = second.to_numpy(copy=True)
+        for block in (sampler.spread.block for sampler in self.each[1].samplers):
+            own, lower, upper = drawn[block.rows], block.lower[block.kind], block.upper[block.kind]
+            target, was_open = block.by_total(own), np.maximum(1 - lower[:, -1], LEAST_OPEN)
+            lower[:, -1] = np.minimum(taken[block.rows], 1 - lower[:, :-1].sum(axis=1))
+            upper[:, :-1] *= own[:, :-1] > 0
+            own[:, :-1] *= ((1 - lower[:, -1]) / was_open)[:, None]
+            own[:, -1] = np.maximum(1 - own[:, :-1].sum(axis=1), TINY)
+            by_unit = block.with_bounds(lower, upper)
+            drawn[block.rows] = scaled_to_totals(by_unit, own, target, np.zeros(len(target)))
+        return pd.DataFrame(drawn, *second.axes)
+
+
+class MapSampler:
+    """Draws the blocks of one season. It keeps only what that needs of the map's error."""
+
+    def __init__(self, error: MapError) -> None:
+        blocks = zip(error.spreads, error.drawn_atom_variances, strict=True)
+        self.samplers = [Sampler(spread, error, variance) for spread, variance in blocks]
+        self.centring = error.centring
+
+    def draw(self, field: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Units x classes, given a draw of their fields."""
+        drawn, field = np.empty(field.shape), self.centring.of(field)
+        for sampler in self.samplers:
+            drawn[sampler.spread.block.rows] = sampler.draw(field, self.centring.variance, rng)
+        return drawn
 
 
 class Sampler:
@@ -141,24 +223,3 @@ def _break_sticks(
     drawn = np.empty_like(means)
     np.put_along_axis(drawn, order, taken.T, axis=1)
     return drawn
-
-
-def draws(error: MapError, n: int, seed: int, stream: int = 0) -> Iterator[pd.DataFrame]:
-    """Possible maps, one at a time. The arguments are checked at once.
-
-    A seed's streams are independent of each other.
-    """
-    for name, value in (("n", n), ("seed", seed)):
-        if not (isinstance(value, Integral) and value >= 0):
-            raise InputError(f"{name} cannot be {value!r}. Give a whole number of zero or more.")
-    rng = np.random.default_rng([seed, stream] if stream else seed)
-    blocks = zip(error.spreads, error.drawn_atom_variances, strict=True)
-    samplers = [Sampler(spread, error, variance) for spread, variance in blocks]
-
-    def draw() -> pd.DataFrame:
-        drawn, fields = np.empty(error.shares.shape), error.draw_fields(rng)
-        for sampler in samplers:
-            drawn[sampler.spread.block.rows] = sampler.draw(*fields, rng)
-        return error.labelled(drawn)
-
-    return (draw() for _ in range(n))

@@ -4,6 +4,7 @@ Each class has its own fields, which are added to the probit of its share. A sha
 about ``density(probit(share))`` times their sum, so that rare classes err more in proportion.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Self
@@ -14,6 +15,7 @@ from scipy import sparse
 from scipy.special import ndtr, ndtri
 
 from geodisagg.errors import InputError, listing
+from geodisagg.io import scratch
 from geodisagg.models.multilevel.lattice import corners
 from geodisagg.units import ground
 from geodisagg.units.footprints import Footprints
@@ -131,17 +133,20 @@ class Fields:
 
     def draw(self, rng: np.random.Generator) -> np.ndarray:
         """Units x classes: the sum of all fields, drawn anew."""
-        total = np.zeros((len(self.places.xy), self.variance.shape[1]), dtype=np.float32)
-        for loadings, variance in zip(self._loadings, self.variance, strict=True):
+        total = scratch.zeros((self.variance.shape[1], len(self.places.xy)), np.float32).T
+        for take, variance in zip(self._loadings, self.variance, strict=True):
+            loadings = take()
             values = rng.standard_normal((loadings.shape[1], len(variance)), dtype=np.float32)
-            total += loadings @ (values * np.sqrt(variance, dtype=np.float32))
+            values *= np.sqrt(variance, dtype=np.float32)
+            for rows in scratch.batches(*total.shape):
+                total[rows] += loadings[rows] @ values
         return total
 
     @cached_property
-    def _loadings(self) -> list[sparse.csr_array]:
-        starts = 4 * np.arange(len(self.places.xy) + 1)
+    def _loadings(self) -> list[Callable[[], sparse.csr_array]]:
+        starts, shelf = 4 * np.arange(len(self.places.xy) + 1), scratch.Shelf()
         return [
-            sparse.csr_array((weights.ravel(), nodes.ravel(), starts), dtype=np.float32)
+            shelf.put(sparse.csr_array((weights.ravel(), nodes.ravel(), starts), dtype=np.float32))
             for nodes, weights in map(self.places.nodes, self.scales)
         ]
 

@@ -8,13 +8,11 @@ import pandas as pd
 from scipy import sparse
 
 from geodisagg.core.settings import OTHER
-from geodisagg.reconciliation.seasons import LEAST_OPEN
 from geodisagg.totals.cropping import Seasons
 from geodisagg.uncertainty.conditions import Conditions
-from geodisagg.uncertainty.draws import draws, scaled_to_totals
 from geodisagg.uncertainty.fields import Fields
 from geodisagg.uncertainty.intervals import intervals
-from geodisagg.uncertainty.spread import TINY, Uncertainty, standard_deviations
+from geodisagg.uncertainty.spread import Uncertainty, standard_deviations
 from geodisagg.uncertainty.sums import MapError, Sums
 
 
@@ -96,27 +94,3 @@ class SeasonErrors:
             return table[self.classes].to_numpy()
 
         return Sums(*map(joined, *(error.sums(fractions, settings) for error in self.each)))
-
-    def draws(self, n: int, seed: int) -> Iterator[pd.DataFrame]:
-        main = draws(self.each[0], n, seed)
-        if not self.seasons.second:
-            return main
-        return map(self._fitted, main, draws(self.each[1], n, seed, stream=1))
-
-    def _fitted(self, main: pd.DataFrame, second: pd.DataFrame) -> pd.DataFrame:
-        """Move a draw of the second season to the land that this draw of the main one leaves."""
-        if not self.seasons.permanent:
-            return self.seasons.join([main, second])
-        error = self.each[1]
-        taken = self.seasons.taken(main).loc[error.unit_ids].to_numpy()
-        drawn = second.loc[error.unit_ids].to_numpy(copy=True)
-        for block in (spread.block for spread in error.spreads):
-            own, lower, upper = drawn[block.rows], block.lower[block.kind], block.upper[block.kind]
-            target, was_open = block.by_total(own), np.maximum(1 - lower[:, -1], LEAST_OPEN)
-            lower[:, -1] = np.minimum(taken[block.rows], 1 - lower[:, :-1].sum(axis=1))
-            upper[:, :-1] *= own[:, :-1] > 0
-            own[:, :-1] *= ((1 - lower[:, -1]) / was_open)[:, None]
-            own[:, -1] = np.maximum(1 - own[:, :-1].sum(axis=1), TINY)
-            by_unit = block.with_bounds(lower, upper)
-            drawn[block.rows] = scaled_to_totals(by_unit, own, target, np.zeros(len(target)))
-        return self.seasons.join([main, error.labelled(drawn)])

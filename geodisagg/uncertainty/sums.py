@@ -163,6 +163,19 @@ class Parts:
         return map(slice, starts, [*starts[1:], None])
 
 
+class Centring(NamedTuple):
+    """What the totals take out of a map's fields, and the ``variance`` that those then have."""
+
+    atom: np.ndarray
+    amplitude: np.ndarray
+    factor: np.ndarray
+    variance: np.ndarray
+
+    def of(self, field: np.ndarray) -> np.ndarray:
+        mean = _by(self.atom, self.amplitude * field, len(self.factor))
+        return (field - (self.factor * mean)[self.atom]).astype(field.dtype)
+
+
 class MapError:
     """The error of a whole map: its fields, each unit's own chance, and the totals that hold it.
 
@@ -175,7 +188,7 @@ class MapError:
     own
         The rest of its variance, which is independent from unit to unit.
     drawn_atom_variances
-        For each block, atoms x classes: the variance of the hectares that `draw_fields` leaves.
+        For each block, atoms x classes: the variance of the hectares that `centring` leaves.
     """
 
     def __init__(
@@ -259,12 +272,9 @@ class MapError:
         """``sd``, raised to `shared` wherever the prior's own account of its error was smaller."""
         return self.labelled(np.maximum(self.sd, np.sqrt(self.shared)))
 
-    def draw_fields(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """The fields less what the totals would take out of them, and their variance."""
-        field = self.fields.draw(rng)
-        mean = _by(self._atom, self._amplitude * field, len(self._known))
-        field -= (self._centring * mean)[self._atom]
-        return field, self._field_variance
+    @property
+    def centring(self) -> Centring:
+        return Centring(self._atom, self._amplitude, self._centring, self._field_variance)
 
     def sums(self, fractions: sparse.csr_array, settings: Uncertainty) -> Sums:
         """Zones x classes, from the fraction of each unit (columns) in each zone (rows)."""

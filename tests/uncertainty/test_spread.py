@@ -10,11 +10,11 @@ from geodisagg.reconciliation import constrain, solve
 from geodisagg.totals.placement import Total
 from geodisagg.uncertainty import spread
 from geodisagg.uncertainty.conditions import Conditions
-from geodisagg.uncertainty.draws import draws
 from geodisagg.uncertainty.fields import Fields, Places, Scale
 from geodisagg.uncertainty.intervals import intervals
 from geodisagg.uncertainty.spread import Uncertainty
 from geodisagg.uncertainty.sums import MapError
+from tests.uncertainty.drawing import draws
 
 INDEPENDENT = Uncertainty(field_ha=1, heterogeneity=1)
 
@@ -44,7 +44,7 @@ class Case:
         return MapError(*self.given, self.sd, fields)
 
     def draws(self, n):
-        return np.array([draw.to_numpy() for draw in draws(self.error(), n, 0)])
+        return np.array([draw.to_numpy() for draw in draws(self.error(), n)])
 
 
 def total(classes, units, hectares, sd=0.0):

@@ -11,11 +11,11 @@ from geodisagg.reconciliation import constrain, solve
 from geodisagg.totals.placement import Total
 from geodisagg.uncertainty import fields, spread
 from geodisagg.uncertainty.conditions import Conditions
-from geodisagg.uncertainty.draws import draws
 from geodisagg.uncertainty.fields import Fields, Law, Places, scales_for
 from geodisagg.uncertainty.measure import measure_fields
 from geodisagg.uncertainty.spread import Uncertainty
 from geodisagg.uncertainty.sums import MapError, Sums
+from tests.uncertainty.drawing import draws
 
 SIDE, UNIT_M, UNIT_HA = 48, 2000, 400.0
 ROW, COLUMN = np.divmod(np.arange(SIDE**2), SIDE)
@@ -79,7 +79,7 @@ def test_a_sum_has_the_quantiles_and_the_mean_miss_of_its_beta_distribution():
 )
 def test_zones_vary_in_draws_as_their_intervals_say(totals):
     error, zones = error_of(totals), squares(8)
-    drawn = np.array([draw.to_numpy() for draw in draws(error, 60, 0)])
+    drawn = np.array([draw.to_numpy() for draw in draws(error, 60)])
     hectares = UNIT_HA * np.array([zones @ draw for draw in drawn])
     sums = error.sums(zones, Uncertainty())
     low, high = sums.interval(0.9, 5)
@@ -93,7 +93,7 @@ def test_zones_vary_in_draws_as_their_intervals_say(totals):
 
 def test_intervals_err_on_the_wide_side_where_only_a_parent_has_a_total():
     error, zones = error_of(totals_of(PRIOR, 48) + totals_of(PRIOR, 24, "a")), squares(8)
-    hectares = UNIT_HA * np.array([zones @ draw["b"] for draw in draws(error, 60, 0)])
+    hectares = UNIT_HA * np.array([zones @ draw["b"] for draw in draws(error, 60)])
     stated = error.sums(zones, Uncertainty()).variance[:, 1]
     assert 1 < np.sqrt(stated.mean() / hectares.var(axis=0).mean()) < 1.3
 
@@ -103,7 +103,7 @@ def test_fields_widen_zones_and_keep_draws_within_bounds_and_totals():
     upper["b"] = 0.3
     spreads = []
     for level in (0, 0.1):
-        drawn = [*draws(error_of(totals, level, upper=upper), 10, 0)]
+        drawn = [*draws(error_of(totals, level, upper=upper), 10)]
         assert max(draw["b"].max() for draw in drawn) <= 0.3 + 1e-9
         np.testing.assert_allclose(squares(24) @ drawn[-1], squares(24) @ PRIOR)
         spreads.append(np.std([squares(8) @ (draw - PRIOR)["a"] for draw in drawn]))

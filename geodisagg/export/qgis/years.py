@@ -1,6 +1,7 @@
 """The QGIS project's maps of yields and densities, and legends that hold for all years."""
 
 from collections import defaultdict
+from collections.abc import Callable
 from typing import NamedTuple
 
 import pandas as pd
@@ -19,6 +20,7 @@ from geodisagg.export.qgis.document import (
 from geodisagg.export.qgis.legends import SD_RAMP, SHARE_RAMP, column_ranges
 from geodisagg.export.qgis.styles import Range, amount_ranges, filled
 from geodisagg.export.yields import Quantity, amounts_by_class
+from geodisagg.io import scratch
 
 _MOST_ROWS = 50_000
 
@@ -31,26 +33,31 @@ class AllYears(NamedTuple):
 
     ranges: dict[str, list[Range]]
     dominant: set[object]
-    amounts: dict[Quantity, dict[str, list[pd.DataFrame]]]
+    amounts: dict[Quantity, dict[str, list[Callable[[], pd.DataFrame]]]]
 
 
 def gather(contents: Contents) -> AllYears:
     """Each year of a large series gives another part of its rows, so memory does not grow."""
     count = max(len(contents.years), 1)
 
-    def part(rows: pd.DataFrame, number: int) -> pd.DataFrame:
-        return rows.iloc[number::count].copy() if count * len(rows) > _MOST_ROWS else rows
+    def part(length: int, number: int) -> slice:
+        return slice(number, None, count) if count * length > _MOST_ROWS else slice(None)
 
     columns = ["area_ha", *(f"share_{name}" for name in contents.classes.index)]
-    units, dominant = [], set()
+    units, dominant, shelf = len(contents._units), set(), scratch.Shelf()
+    length = sum(len(range(units)[part(units, number)]) for number in range(count))
+    shares = scratch.Filling(pd.RangeIndex(length if count > 1 else 0), columns)
     amounts: dict[Quantity, dict] = defaultdict(lambda: defaultdict(list))
     for number, one in enumerate(contents._each_year()):
-        if count > 1:
-            units.append(part(one._units[columns], number))
+        for column, name in enumerate(columns if count > 1 else ()):
+            values = one._units[name].to_numpy()
+            shares.values[number::count, column] = values[part(units, number)]
+            scratch.release()
         dominant |= set(one._units["dominant"].unique())
         for quantity, name, rows in amounts_by_class(one):
-            amounts[quantity][name].append(part(rows[["per_ha", "land_ha"]], number))
-    every = pd.concat(units, ignore_index=True) if units else contents._units
+            own = rows[["per_ha", "land_ha"]].iloc[part(len(rows), number)]
+            amounts[quantity][name].append(shelf.put(own))
+    every = shares.table if count > 1 else contents._units
     ranges = {
         f"{kind}_{name}": column_ranges(table, f"{kind}_{name}", ramp)
         for kind, table, ramp in (("share", every, SHARE_RAMP), ("sd", contents._units, SD_RAMP))
@@ -66,7 +73,8 @@ def yield_maps(
     labels = class_labels(contents.classes)
     view = units.view(VIEWS[AMOUNTS], dated=contents.series is not None)
 
-    def layer(quantity: Quantity, name: str, rows: pd.DataFrame) -> Layer:
+    def layer(quantity: Quantity, name: str, parts: list[Callable[[], pd.DataFrame]]) -> Layer:
+        rows = pd.concat([take() for take in parts])
         ranges = amount_ranges(rows["per_ha"], rows["land_ha"], quantity.per_hectare)
         tip = {
             quantity.title: f"format_number({attribute('amount')}, 1)",
@@ -82,7 +90,7 @@ def yield_maps(
 
     groups = []
     for quantity, classes in years.amounts.items():
-        layers = [layer(quantity, name, pd.concat(parts)) for name, parts in classes.items()]
+        layers = [layer(quantity, name, parts) for name, parts in classes.items()]
         layers.sort(key=lambda layer: layer.name.casefold())
         groups.append(Group(f"{quantity.name} ({quantity.per_hectare})", layers, exclusive=True))
     return groups
