@@ -55,6 +55,8 @@ MIXED = pd.DataFrame(
         "kind": pd.Categorical([3, None, 1], [3, 2, 1], ordered=True),
         "day": pd.to_datetime(["2020-01-01", None, "2021-01-01"], utc=True),
         7: np.float32([0.1, np.nan, 3]),
+        8: np.float32([4, 5, 6]),
+        9: [0.1, 0.2, 0.3],
     }
 )
 TABLES = [
@@ -109,6 +111,7 @@ def test_what_is_not_ours_is_not_packed(value):
         ["record", "geodisagg.units.grid", "Affine"],
         ["record", "geodisagg.io.packing", "pack"],
         ["array", "O", "C", 1],
+        ["columns", "O", 1, 2],
     ],
 )
 def test_a_file_cannot_ask_for_anything_but_data(outline, monkeypatch):

@@ -1,5 +1,9 @@
 """Cutting a study into batches, and keeping its tables in files, must not change its map."""
 
+import pickle
+from concurrent.futures import Future
+from contextlib import chdir
+
 import geopandas as gpd
 import numpy as np
 import pandas as pd
@@ -7,10 +11,13 @@ import pytest
 import shapely
 
 import geodisagg as gd
+from benchmarks.scaling import studies_by_option, write_large
 from geodisagg.core import batches
+from geodisagg.core.runner import Runner
 from geodisagg.io import scratch
 from geodisagg.models.multilevel import model as multilevel
 from geodisagg.pipeline import year
+from geodisagg.pipeline.method import disaggregate
 from geodisagg.priors import pieces
 from geodisagg.reconciliation.groups import linked_groups
 from geodisagg.uncertainty import expected
@@ -86,6 +93,61 @@ def test_a_batch_may_hold_no_square_or_zone_to_judge(monkeypatch):
     pd.testing.assert_frame_equal(cut.sd, whole.sd, atol=1e-5)
     errors = [each.tables["expected_error"]["misplaced"] for each in (cut, whole)]
     assert (errors[0] / errors[1]).between(0.8, 1.001).all()
+
+
+@pytest.fixture(scope="module")
+def with_all_options(tmp_path_factory):
+    """A study of one year, so that no batch iterates to a tolerance of its own, and its result."""
+    folder = tmp_path_factory.mktemp("options")
+    write_large(folder, 12, size_km=50, resolution=1000, points=300, regions=4)
+    with chdir(folder):
+        tables = studies_by_option()
+        tables = tables["dates"] | {
+            "years": [2018],
+            "prior": {"model": "auto"},
+            "units": {"tile": 20_000},
+            "known": tables["known"]["known"],
+            "quantities": tables["series"]["quantities"],
+        }
+        study = gd.Study(**tables)
+    return study, gd.run(study, cache=False)
+
+
+def test_every_option_gives_the_same_in_batches_on_workers(with_all_options, monkeypatch):
+    study, whole = with_all_options
+    sent = set()
+
+    def as_if_far_away(function, task):
+        function, task = pickle.loads(pickle.dumps((function, task)))
+        sent.add(getattr(function, "func", function).__name__)
+        (future := Future()).set_result(function(task))
+        return future
+
+    cut_small(monkeypatch)
+    monkeypatch.setattr(scratch, "SMALL_BYTES", 2000)
+    cut = disaggregate(study, Runner(submit=as_if_far_away), None)
+
+    assert {"_change", "_moved", "_blended", "fit_sums", "_pattern", "_within_range"} <= sent
+    for table in "prior", "shares", "sd", "amounts":
+        pd.testing.assert_frame_equal(getattr(cut, table), getattr(whole, table), atol=1e-5)
+    for name in "quantity_balance", "quantity_validation":
+        pd.testing.assert_frame_equal(cut.tables[name], whole.tables[name], atol=1e-3)
+
+
+def test_intervals_draws_and_amounts_are_the_same_in_batches(with_all_options, monkeypatch):
+    _, result = with_all_options
+
+    def tables():
+        tonnes = result.aggregate(result.regions, "region", quantity="production")
+        return [*result.intervals(), *result.draws(2), tonnes]
+
+    whole = tables()
+    cut_small(monkeypatch)
+    monkeypatch.setattr(scratch, "SMALL_BYTES", 2000)
+    assert len(result._study_map().batches()) == 4
+    for cut, same in zip(tables(), whole, strict=True):
+        pd.testing.assert_frame_equal(cut, same, atol=1e-5)
+    assert (whole[2] - whole[3]).abs().mean(axis=None) > 0.01
 
 
 def test_a_zone_across_batches_keeps_its_interval(sample_result, monkeypatch):
