@@ -12,6 +12,7 @@ import weakref
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from io import SEEK_END
+from itertools import chain
 from threading import Lock
 from typing import Any, TypeVar
 
@@ -115,8 +116,7 @@ def each_column(table: pd.DataFrame) -> Iterator[np.ndarray]:
 
 def rows_at(table: pd.DataFrame, rows: Rows) -> pd.DataFrame:
     """A copy of the rows at these positions."""
-    taken = table.iloc[rows]
-    taken = taken.copy() if isinstance(rows, slice) else taken
+    taken = table.iloc[rows].copy()  # also joins columns that lay apart, which pandas is slow on
     release()
     return taken
 
@@ -181,7 +181,8 @@ def from_pieces(pieces: Iterable[Mapping[str, np.ndarray]], count: int) -> dict[
 def map_rows(function: Callable[[pd.DataFrame], pd.DataFrame], table: pd.DataFrame) -> pd.DataFrame:
     """``function(table)``, for a function that treats each row by itself."""
     pieces = ((rows, function(part)) for rows, part in by_rows(table))
-    return from_rows(pieces, table.index, function(table.iloc[:0]).columns)
+    first = next(pieces)
+    return from_rows(chain([first], pieces), table.index, first[1].columns)
 
 
 def map_columns(

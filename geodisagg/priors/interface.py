@@ -175,10 +175,13 @@ class Prior:
 
     def moved_to(self, shares: pd.DataFrame) -> "Prior":
         """The prior after a shift of its odds, which leaves their error as it was."""
-        before, after = self.shares * (1 - self.shares), shares * (1 - shares)
-        error = (self.variance / before.clip(lower=1e-30)).clip(upper=1)
-        variance = after**2 * error / (after * error + before * (1 - error)).clip(lower=1e-30)
-        return replace(self, shares=shares, variance=variance, strata=())
+        old, new, variance = (
+            one[shares.columns].to_numpy() for one in (self.shares, shares, self.variance)
+        )
+        before, after = old * (1 - old), new * (1 - new)
+        error = (variance / before.clip(1e-30)).clip(max=1)
+        moved = after**2 * error / (after * error + before * (1 - error)).clip(1e-30)
+        return replace(self, shares=shares, variance=pd.DataFrame(moved, *shares.axes), strata=())
 
     def at(self, rows: scratch.Rows) -> "Prior":
         """The shares and variances alone, of the units at these positions."""
