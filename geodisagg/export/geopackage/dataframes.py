@@ -242,7 +242,10 @@ def _write_rows(
     table, count = description["table"], description["rows"] - after
     if not after:
         _create(path, description, geometry_type)
-    step = rows_at_once(len(fields))
+    blobs = sum(
+        len(blob) for c, values in fields if c["encoding"] == "bytes" for blob in values.dropna()
+    )
+    step = rows_at_once(len(fields) + blobs // (8 * count + 1))
     plain = ((slice(at, min(at + step, count)), None) for at in range(0, count, step))
     # Plain numbers need no encoding, and NumPy slices them much faster than pandas does.
     columns = [
@@ -265,9 +268,9 @@ def _write_rows(
         description["geometry"]["promoted"] = promoted
 
 
-def rows_at_once(fields: int) -> int:
-    """Several batches are under way at once, so each is a part of the usual size."""
-    return min(BATCH_ROWS, scratch.SMALL_BYTES // 4 // (8 * fields + 8) + 1)
+def rows_at_once(numbers: int) -> int:
+    """Of so many numbers each. Several batches are under way, so each is smaller than usual."""
+    return min(BATCH_ROWS, scratch.SMALL_BYTES // 4 // (8 * numbers + 8) + 1)
 
 
 def _encoded(columns: list[tuple[Description, Any]]) -> list[Column]:

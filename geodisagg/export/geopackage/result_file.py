@@ -133,13 +133,13 @@ def _write(contents: Contents, path: Path, runner: Runner) -> None:
         own = {"units": write_frame(path, "units", units, GEOMETRY_TYPES["units"], runner=runner)}
     frames = {name: getattr(contents, name) for name in FRAMES if name not in own}
     frames[NOTES] = pd.DataFrame(list(contents.notes), columns=list(Note._fields))
-    frames[FOOTPRINTS] = pack_runs(contents.footprints.runs, runner)
-    if contents.conditions is not None:
-        frames[CONDITIONS] = pack_arrays(vars(contents.conditions), runner)
     for name, frame in frames.items():
-        own[name] = write_frame(
-            path, name, frame, GEOMETRY_TYPES.get(name, "Unknown"), runner=runner
-        )
+        kind = GEOMETRY_TYPES.get(name, "Unknown")
+        own[name] = write_frame(path, name, frame, kind, runner=runner)
+    own[FOOTPRINTS] = write_frame(path, FOOTPRINTS, pack_runs(contents.footprints.runs, runner))
+    if contents.conditions is not None:
+        arrays = pack_arrays(vars(contents.conditions), runner)
+        own[CONDITIONS] = write_frame(path, CONDITIONS, arrays)
     own |= write_years(contents, path, runner)
     wanted = [RESERVED_PREFIX.sub("table_", name) for name in contents.tables]
     further = {

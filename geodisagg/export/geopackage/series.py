@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from geodisagg.core.runner import Runner
+from geodisagg.core.runner import SERIAL, Runner
 from geodisagg.export.contents import Contents
 from geodisagg.export.geopackage.arrays import pack_arrays, unpack_arrays
 from geodisagg.export.geopackage.dataframes import Description, read_frame, write_frame
@@ -24,30 +24,30 @@ def write_years(contents: Contents, path: Path, runner: Runner) -> dict[str, Des
     """Add those of `YEARLY_TABLES` that the result has, and return their descriptions."""
     written: dict[str, Description] = {}
 
-    def add(name: str, rows: pd.DataFrame) -> None:
+    def add(name: str, rows: pd.DataFrame, runner: Runner = SERIAL) -> None:
         after = written[name]["rows"] if name in written else 0
-        written[name] = write_frame(
-            path, name, rows.reset_index(drop=True), after=after, runner=runner
-        )
+        rows = rows.reset_index(drop=True)
+        written[name] = write_frame(path, name, rows, after=after, runner=runner)
 
-    if contents.series is None:
-        if contents.year_amounts is not None:
-            add(AMOUNTS, contents.year_amounts)
-        return written
-    shares, packed = _columns(contents.classes.index)
-    for year in contents.years:
-        one = contents[year]
+    def add_year(one: Contents) -> None:
+        shares, packed = _columns(contents.classes.index)
         rows = pd.DataFrame(one._units[["unit_id", *shares, "dominant"]])
-        rows.insert(1, YEAR, year)
-        add(SHARES, rows)
+        rows.insert(1, YEAR, one.year)
+        add(SHARES, rows, runner)
         if one.year_amounts is not None:
-            add(AMOUNTS, one.year_amounts)
+            add(AMOUNTS, one.year_amounts, runner)
         names = ["unit_id", *packed]
         for some in scratch.batches(len(names), len(rows)):
             arrays = {name: one._units[name].to_numpy() for name in names[some]}
-            add(ARRAYS, pack_arrays(arrays, runner).assign(**{YEAR: year}))
+            add(ARRAYS, pack_arrays(arrays).assign(**{YEAR: one.year}))
         if one.conditions:
-            add(ARRAYS, pack_arrays(vars(one.conditions), runner).assign(**{YEAR: year}))
+            add(ARRAYS, pack_arrays(vars(one.conditions), runner).assign(**{YEAR: one.year}))
+
+    if contents.series is not None:
+        for year in contents.years:
+            add_year(contents[year])
+    elif contents.year_amounts is not None:
+        add(AMOUNTS, contents.year_amounts, runner)
     return written
 
 
@@ -92,9 +92,10 @@ class _StoredYears(YearStore):
         self._years, self._read = years, read
 
     def __getitem__(self, year: int) -> YearTables:
-        if year not in super().__iter__():
-            self[year] = self._read(year)
-        return super().__getitem__(year)
+        if year in super().__iter__():
+            return super().__getitem__(year)
+        self[year] = tables = self._read(year)
+        return tables
 
     def __iter__(self) -> Iterator[int]:
         return iter(self._years)
