@@ -155,14 +155,10 @@ def yield_theme(contents: Contents, title: str, rows: pd.DataFrame) -> Theme:
 
 def from_zero(values: pd.Series, area: pd.Series) -> Scale:
     """A scale from zero to a round number, which a few small and extreme units do not stretch."""
-    present = values > 0
-    top = 1.0
-    if area[present].sum() > 0:
-        top = np.quantile(
-            values[present], _LAND_WITHIN_SCALE, weights=area[present], method="inverted_cdf"
-        )
-    ends = np.outer([0.001, 0.01, 0.1], [1, 1.5, 2, 2.5, 3, 4, 5, 6, 7.5]).ravel()
-    return Scale(0, ends[ends >= top].min(initial=1))
+    ends = np.append(np.outer([0.001, 0.01, 0.1], [1, 1.5, 2, 2.5, 3, 4, 5, 6, 7.5]), 1)
+    present = np.where(values > 0, area, 0)
+    land = np.bincount(np.searchsorted(ends[:-1], values), present, len(ends)).cumsum()
+    return Scale(0, ends[land.searchsorted(_LAND_WITHIN_SCALE * land[-1])] if land[-1] > 0 else 1)
 
 
 def categories(

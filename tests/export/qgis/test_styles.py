@@ -1,7 +1,9 @@
+import numpy as np
 import pytest
 from matplotlib.image import imread
 
 from geodisagg.export.colours import complete_colours
+from geodisagg.export.qgis import styles
 from tests.export.results import AWKWARD_CLASSES, AWKWARD_LAYERS, make_result
 from tests.qgis_tools import render
 
@@ -39,3 +41,10 @@ def test_qgis_shows_labels_and_the_original_names(result, in_qgis):
     assert in_qgis.aliases["share_RYE_2"] == "Land of RYE: share"
     assert in_qgis.aliases["prior_say _hay_"] == 'Land of say "hay": prior'
     assert (in_qgis.aliases["fid_2"], in_qgis.aliases["SAND_3"]) == ("fid", "SAND")
+
+
+def test_round_numbers_are_counted_as_by_a_search():
+    edges = [np.nextafter(styles.ROUND_NUMBERS, to) for to in (0, styles.ROUND_NUMBERS, np.inf)]
+    values = np.concatenate([*edges, np.geomspace(1e-9, 1e12, 5000), [0, 5e-324, np.inf]])
+    expected = np.searchsorted(styles.ROUND_NUMBERS, values)
+    np.testing.assert_array_equal(styles.round_numbers_below(values), expected)
