@@ -118,7 +118,7 @@ def map_batch(task: tuple[Batch, Judging]) -> BatchMap:
     seasons, shares = batch.seasons, reconciled.shares
     constraints = together(seasons, batch.by_season)
     conditions = Conditions.of(constraints, settings.field_ha)
-    maps = SeasonMaps(shares, constraints.area, conditions, seasons)
+    maps = SeasonMaps(shares, constraints.area, conditions, seasons, batch.by_season[0].blocks)
     sd = maps.sd(batch.prior.shares, batch.prior.variance, settings)
     error = SeasonErrors(maps, sd, fields, conditions.classes)
     dominant, sums = _dominant(seasons.split(shares)[0]), error.sums(fractions, settings)
@@ -133,5 +133,7 @@ def main_season_of(batch: Batch) -> pd.DataFrame:
 
 
 def _dominant(shares: pd.DataFrame) -> pd.Series:
-    largest = shares.drop(columns=OTHER).idxmax(axis="columns")
-    return largest.where(1 - shares[OTHER] >= _LEAST_CROPLAND, OTHER)
+    crops = shares.drop(columns=OTHER)
+    largest = crops.to_numpy().argmax(axis=1)
+    largest[1 - shares[OTHER].to_numpy() < _LEAST_CROPLAND] = len(crops.columns)
+    return pd.Series(pd.Index([*crops.columns, OTHER])[largest], shares.index)

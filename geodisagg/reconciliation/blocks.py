@@ -93,6 +93,7 @@ def split(
     zone_atoms |= {key: pd.unique(atom[units]) for key, units in parts.items()}
     block_of_atom = components(atom.max() + 1, list(zone_atoms.values()))
     atom_area = np.bincount(atom, area)
+    land = {key: atom_area[atoms].sum() for key, atoms in zone_atoms.items()}
 
     members = defaultdict(list)
     for position, total in enumerate(totals):
@@ -107,12 +108,15 @@ def split(
         rows = rows[order]
         is_first = np.diff(key[order], prepend=-1) > 0
         kind_atom, kind_bounds = np.divmod(key[order[is_first]], len(bounds.lower))
-        covered = [zone_atoms[id(totals[k].units)] for k in members[label]]
+        covered = [id(totals[k].units) for k in members[label]]
+        starts = {
+            key: own_atoms.searchsorted(zone_atoms[key])[:, None] * len(classes)
+            for key in set(covered)
+        }
         cells = [
-            (own_atoms.searchsorted(atoms)[:, None] * len(classes) + columns[k]).ravel()
-            for k, atoms in zip(members[label], covered, strict=True)
+            (starts[key] + columns[k]).ravel()
+            for k, key in zip(members[label], covered, strict=True)
         ]
-        matrix = incidence(cells, len(own_atoms) * len(classes))
         blocks.append(
             Block(
                 rows=rows,
@@ -122,11 +126,21 @@ def split(
                 atom=np.asarray(np.searchsorted(own_atoms, kind_atom)),
                 lower=bounds.lower[kind_bounds],
                 upper=bounds.upper[kind_bounds],
-                matrix=matrix.toarray() if matrix.shape[1] <= DENSE_COLUMNS else matrix,
-                land=np.array([atom_area[atoms].sum() for atoms in covered]),
+                matrix=_counting(cells, len(own_atoms) * len(classes)),
+                land=np.array([land[key] for key in covered]),
             )
         )
     return blocks
+
+
+def _counting(cells: list[np.ndarray], width: int) -> np.ndarray | sparse.csr_array:
+    """The matrix with ones in these columns of each row."""
+    if width > DENSE_COLUMNS:
+        return incidence(cells, width)
+    matrix = np.zeros((len(cells), width))
+    for row, columns in zip(matrix, cells, strict=True):
+        row[columns] = 1
+    return matrix
 
 
 def _class_columns(classes: pd.Index, totals: Sequence[Total]) -> list[np.ndarray]:

@@ -126,9 +126,9 @@ def advance_entropy(
                 if not top > -np.inf:
                     break
                 for c in range(count):
-                    if free[c] > -np.inf:
-                        share[c] = math.exp(free[c] - top)
-                        total += share[c]
+                    weight, is_free = _exp(free[c] - top), free[c] > -np.inf
+                    share[c] = weight if is_free else share[c]
+                    total += weight if is_free else 0.0
                 scale = max(room, 1e-300) / total
                 level = top - math.log(scale)
                 for c in range(count):
@@ -148,6 +148,22 @@ def advance_entropy(
             for i in range(start, stop):
                 held += area[i] * shares[c, i]
             hectares[a, c] += held
+
+
+@kernel
+def _exp(x: float) -> float:
+    """Of a number up to zero, to 2e-14 if that is above -40. Unlike ``exp`` it is vectorised.
+
+    It is the 64th power of Padé's approximant of ``exp(x / 64)``.
+    """
+    y = (x if x > -200 else -200.0) / 64
+    square = y * y
+    even = 1 + square * (5 / 44 + square * (1 / 792 + square * (1 / 665280)))
+    odd = y * (1 / 2 + square * (1 / 66 + square * (1 / 15840)))
+    power = 1 + 2 * odd / (even - odd)
+    for _ in range(6):
+        power *= power
+    return power
 
 
 def curvature(shares: np.ndarray, slope: np.ndarray, layout: Layout) -> np.ndarray:

@@ -105,11 +105,15 @@ class Seasons:
 
     def split(self, shares: pd.DataFrame) -> list[pd.DataFrame]:
         """Each season's shares, which add up to one."""
+        if not self.second:
+            return [shares]
         idle = (1 - shares[self.second].sum(axis="columns")).clip(lower=0)
         return self.split_with(shares, idle)
 
     def split_variance(self, variance: pd.DataFrame) -> list[pd.DataFrame]:
         """Idle land errs by what the second season's classes err together."""
+        if not self.second:
+            return [variance]
         return self.split_with(variance, variance[self.second].sum(axis="columns").clip(upper=0.25))
 
     def split_with(self, table: pd.DataFrame, idle: pd.Series | float) -> list[pd.DataFrame]:

@@ -35,7 +35,8 @@ class Conditions:
         zones = zones_of(totals)
         number = {key: position for position, key in enumerate(zones)}
         names = list(constraints.classes)
-        counted = [[name in total.classes for name in names] for total in totals]
+        rows = {own: [name in own for name in names] for own in {total.classes for total in totals}}
+        counted = [rows[total.classes] for total in totals]
         return cls(
             unit_ids=constraints.area.index.to_numpy(),
             classes=np.array(names, dtype=str),

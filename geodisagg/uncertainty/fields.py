@@ -161,12 +161,13 @@ def shifted(share: np.ndarray, field: np.ndarray, variance: np.ndarray) -> np.nd
     return ndtr(ndtri(np.clip(share, 0, 1)) * np.sqrt(1 + variance) + field)
 
 
-def shifted_variance(share: np.ndarray, variance: np.ndarray) -> np.ndarray:
-    """The variance of a `shifted` share.
+def shifted_variance(slope: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """The variance of a `shifted` share, from its `sensitivity`.
 
     It is the bivariate normal density integrated over the correlation, here at two Gauss points.
     """
-    square, angle = ndtri(np.clip(share, 0, 1)) ** 2, np.arcsin(variance / (1 + variance))
-    angle = angle.astype(square.dtype)
+    with np.errstate(divide="ignore"):
+        square = -2 * np.log(slope * (2 * np.pi) ** 0.5)  # of the probit, which is slow to find
+    angle = np.arcsin(variance / (1 + variance)).astype(square.dtype)
     first, second = (np.exp(-square / (1 + np.sin(angle * at))) for at in (0.21132, 0.78868))
     return angle * (first + second) / (4 * np.pi)

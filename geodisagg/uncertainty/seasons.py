@@ -2,17 +2,19 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from geodisagg.core.settings import OTHER
+from geodisagg.reconciliation.blocks import Block
 from geodisagg.totals.cropping import Seasons
 from geodisagg.uncertainty.conditions import Conditions
 from geodisagg.uncertainty.fields import Fields
 from geodisagg.uncertainty.intervals import intervals
-from geodisagg.uncertainty.spread import Uncertainty, standard_deviations
+from geodisagg.uncertainty.spread import Spread, Uncertainty, spreads, standard_deviations
 from geodisagg.uncertainty.sums import MapError, Sums
 
 
@@ -20,9 +22,15 @@ class SeasonMaps:
     """A map as one for each season, with its ``shares`` and ``conditions``."""
 
     def __init__(
-        self, shares: pd.DataFrame, area: pd.Series, conditions: Conditions, seasons: Seasons
+        self,
+        shares: pd.DataFrame,
+        area: pd.Series,
+        conditions: Conditions,
+        seasons: Seasons,
+        blocks: list[Block] | None = None,
     ) -> None:
-        self.area, self.seasons = area, seasons
+        """`blocks` are the main season's, if the solver has made them already."""
+        self.area, self.seasons, self._blocks = area, seasons, [blocks, None]
         self.shares, self.conditions = seasons.split(shares), [conditions]
         if seasons.second:
             later = conditions.total_classes @ np.isin(conditions.classes, seasons.second)
@@ -34,19 +42,26 @@ class SeasonMaps:
             rows = np.arange(len(lower))
             self.conditions = [main, replace(second, bounds_row=rows, lower=lower, upper=upper)]
 
+    @cached_property
+    def spreads(self) -> list[list[Spread]]:
+        each = zip(self.shares, self.conditions, self._blocks, strict=False)
+        return [list(spreads(own, self.area, c, blocks)) for own, c, blocks in each]
+
     def sd(
         self, prior: pd.DataFrame, variance: pd.DataFrame, settings: Uncertainty
     ) -> pd.DataFrame:
         priors, variances = self.seasons.split(prior), self.seasons.split_variance(variance)
-        each = zip(self.shares, self.conditions, priors, variances, strict=True)
+        each = zip(self.shares, self.conditions, priors, variances, self.spreads, strict=True)
         return self.seasons.join(
-            [standard_deviations(own, self.area, c, p, v, settings) for own, c, p, v in each]
+            [standard_deviations(own, self.area, c, p, v, settings, s) for own, c, p, v, s in each]
         )
 
     def with_sd(
         self, sd: pd.DataFrame
     ) -> Iterator[tuple[pd.DataFrame, pd.Series, Conditions, pd.DataFrame]]:
-        idle = np.sqrt(np.square(sd[self.seasons.second]).sum(axis="columns")).clip(upper=0.5)
+        idle: pd.Series | float = 0.0
+        if self.seasons.second:
+            idle = np.sqrt(np.square(sd[self.seasons.second]).sum(axis="columns")).clip(upper=0.5)
         each = zip(self.shares, self.conditions, self.seasons.split_with(sd, idle), strict=True)
         return ((shares, self.area, conditions, own) for shares, conditions, own in each)
 
@@ -79,8 +94,8 @@ class SeasonErrors:
         self.seasons, self.classes = maps.seasons, pd.Index(maps.seasons.classes)
         variance = pd.DataFrame(fields.variance, columns=classes)
         self.each = [
-            MapError(*one, replace(fields, variance=variance[one[2].classes].to_numpy()))
-            for one in maps.with_sd(sd)
+            MapError(*one, replace(fields, variance=variance[one[2].classes].to_numpy()), own)
+            for one, own in zip(maps.with_sd(sd), maps.spreads, strict=True)
         ]
         self.area, self.unit_ids = self.each[0].area, self.each[0].unit_ids
 

@@ -4,7 +4,7 @@ A share's *dispersion* is its variance before the totals are imposed, as a fract
 that its mean allows, ``m (1 - m)``. It is one where a single class takes the whole unit.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import pairwise
 from typing import NamedTuple, TypeAlias
 
@@ -12,13 +12,16 @@ import numpy as np
 import pandas as pd
 from pydantic import Field
 from scipy import sparse
+from scipy.linalg import lapack
 
+from geodisagg.core.batches import BATCH_VALUES
 from geodisagg.core.settings import Settings
 from geodisagg.reconciliation import checks
 from geodisagg.reconciliation.blocks import Block
 from geodisagg.uncertainty.conditions import Conditions
 
 PIECE_UNITS = 4096
+KEPT_VALUES = 2 * BATCH_VALUES  # units x classes: a larger map keeps no workings between passes
 AT_BOUND = 1e-12
 CANCELLED = 1e-7  # a variance that the totals narrow to less than this fraction is zero
 REDUNDANT = 1e-10  # of the largest eigenvalue of the totals' correlation
@@ -94,6 +97,7 @@ class Spread:
     """The reconciled shares of one block, and how its bounds and totals confine them."""
 
     def __init__(self, block: Block, shares: np.ndarray, total_sd: np.ndarray) -> None:
+        """`shares` and `total_sd` are those of the whole map."""
         self.block, self.shares, self.total_sd = block, shares[block.rows], total_sd[block.totals]
         self.allocated = block.by_total(self.shares)
         is_small = isinstance(block.matrix, np.ndarray)
@@ -102,9 +106,13 @@ class Spread:
         most = np.full(self.matrix.shape[1], np.inf)
         np.minimum.at(most, cell, np.where(self.total_sd > 0, np.inf, self.allocated)[total])
         self.most_hectares = most.reshape(block.atom_count, -1)
+        self._kept = list(self._cut()) if shares.size <= KEPT_VALUES else None
 
-    def pieces(self) -> Iterator[Piece]:
+    def pieces(self) -> Iterable[Piece]:
         """The block's units, a few at a time to keep memory small."""
+        return self._kept or self._cut()
+
+    def _cut(self) -> Iterator[Piece]:
         block = self.block
         atoms = block.atom[block.kind]
         edges = {*range(0, len(atoms), PIECE_UNITS), *(np.flatnonzero(np.diff(atoms)) + 1)}
@@ -232,9 +240,20 @@ def _block_diagonal(blocks: np.ndarray) -> sparse.csr_array:
 
 def _inverse(covariance: np.ndarray) -> np.ndarray:
     """A generalised inverse, which leaves out what redundant or constant totals repeat."""
-    diagonal = covariance.diagonal()
+    if not len(diagonal := covariance.diagonal()):
+        return covariance
     unit = (diagonal > TINY) / np.sqrt(np.maximum(diagonal, TINY))
-    scaled = np.linalg.pinv(unit[:, None] * covariance * unit, REDUNDANT, hermitian=True)
+    correlation = unit[:, None] * covariance * unit
+    np.fill_diagonal(correlation, 1)
+    # Cholesky is much quicker, and the same if the trace shows that no eigenvalue is that small.
+    factor, failed = lapack.dpotrf(correlation, lower=True)
+    if (
+        not failed
+        and np.sum((root := lapack.dtrtri(factor, lower=True)[0]) ** 2) * len(unit) < 1 / REDUNDANT
+    ):
+        scaled = root.T @ root
+    else:
+        scaled = np.linalg.pinv(correlation, REDUNDANT, hermitian=True)
     return unit[:, None] * scaled * unit
 
 
@@ -256,11 +275,15 @@ def standard_deviations(
     prior: pd.DataFrame,
     variance: pd.DataFrame,
     settings: Uncertainty,
+    by_block: list[Spread] | None = None,
 ) -> pd.DataFrame:
-    """The spread of the true shares around the reconciled ones. `variance` is the prior's."""
+    """The spread of the true shares around the reconciled ones. `variance` is the prior's.
+
+    `by_block` is the map's `spreads`, if they are at hand.
+    """
     priors, variances = conditions.values("prior", prior), conditions.values("variance", variance)
     sd = np.empty(shares.shape)
-    for spread in spreads(shares, area, conditions):
+    for spread in by_block or spreads(shares, area, conditions):
         loose = np.empty_like(spread.shares)
         for piece in spread.pieces():
             rows, correlation = spread.block.rows[piece.rows], settings.correlation(piece.area)
@@ -269,9 +292,11 @@ def standard_deviations(
     return labelled(sd, conditions, shares)
 
 
-def spreads(shares: pd.DataFrame, area: pd.Series, conditions: Conditions) -> Iterator[Spread]:
+def spreads(
+    shares: pd.DataFrame, area: pd.Series, conditions: Conditions, blocks: list[Block] | None = None
+) -> Iterator[Spread]:
     values = conditions.values("shares", shares)
-    for block in conditions.blocks(checks.hectares(area, pd.Index(conditions.unit_ids))):
+    for block in blocks or conditions.blocks(checks.hectares(area, pd.Index(conditions.unit_ids))):
         yield Spread(block, values, conditions.total_sd)
 
 

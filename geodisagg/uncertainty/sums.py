@@ -15,7 +15,6 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.special import betaln
 
-from geodisagg.core.batches import BATCH_VALUES
 from geodisagg.reconciliation import checks
 from geodisagg.uncertainty.conditions import Conditions
 from geodisagg.uncertainty.fields import Fields, sensitivity, shifted_variance
@@ -23,6 +22,7 @@ from geodisagg.uncertainty.intervals import CONCENTRATIONS, beta_interval
 from geodisagg.uncertainty.spread import (
     AT_BOUND,
     CANCELLED,
+    KEPT_VALUES,
     TINY,
     Spread,
     Uncertainty,
@@ -198,8 +198,9 @@ class MapError:
         conditions: Conditions,
         sd: pd.DataFrame,
         fields: Fields,
+        by_block: list[Spread] | None = None,
     ) -> None:
-        self.fields, self.spreads = fields, list(spreads(shares, area, conditions))
+        self.fields, self.spreads = fields, by_block or list(spreads(shares, area, conditions))
         self.area = checks.hectares(area, pd.Index(conditions.unit_ids))
         self.shares, sds = conditions.values("shares", shares), conditions.values("sd", sd)
         self._first_atoms = np.cumsum([0, *(each.block.atom_count for each in self.spreads)])
@@ -228,7 +229,7 @@ class MapError:
             AtomLoads(*self.fields.places.nodes(scale), self._atom, self._amplitude)
             for scale in self.fields.scales
         )
-        if self.shares.size <= 2 * BATCH_VALUES:
+        if self.shares.size <= KEPT_VALUES:
             loads = self._kept_loads = list(loads)
         return loads
 
@@ -254,7 +255,9 @@ class MapError:
             centring = self._centring[self._atom[rows]]
             lost = centring * (2 * with_atom[rows] - centring * common[self._atom[rows]])
             self._field_variance[rows] = variance = np.maximum(held[rows] @ variances - lost, 0)
-            self.shared[rows] = self._span[rows] ** 2 * shifted_variance(self._free[rows], variance)
+            span = self._span[rows]
+            land = np.maximum(self.area[rows, None].astype(np.float32) * span, _TRACE_HA)
+            self.shared[rows] = span**2 * shifted_variance(self._amplitude[rows] / land, variance)
             self.shared[rows] *= sd[rows] > 0  # a share that the totals pin stays pinned
             self.own[rows] = np.maximum(sd[rows] ** 2 - self.shared[rows], 0)
 

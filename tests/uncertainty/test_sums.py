@@ -58,7 +58,9 @@ def test_a_shifted_share_keeps_its_mean_and_has_the_stated_variance():
     field = variance**0.5 * stats.norm.ppf((np.arange(200_000)[:, None] + 0.5) / 200_000)
     moved = fields.shifted(share, field, variance)
     np.testing.assert_allclose(moved.mean(axis=0), share, rtol=1e-3)
-    np.testing.assert_allclose(moved.var(axis=0), fields.shifted_variance(share, variance), 0.01)
+    np.testing.assert_allclose(
+        moved.var(axis=0), fields.shifted_variance(fields.sensitivity(share), variance), 0.01
+    )
 
 
 def test_a_sum_has_the_quantiles_and_the_mean_miss_of_its_beta_distribution():
