@@ -84,7 +84,7 @@ def _run(study: Path) -> Cost:
 
 
 def write_large(folder: Path, crops: int, **sizes) -> None:
-    """The sample, with a tenth of the totals unknown, and with a second survey and cover."""
+    """The sample, and the further files that `studies_by_option` names."""
     write_sample(folder, classes=crops, **LARGE | sizes)
     with chdir(folder):
         pd.read_csv("region_totals.csv").sample(frac=0.9, random_state=0).to_csv("some_totals.csv")
@@ -96,6 +96,14 @@ def write_large(folder: Path, crops: int, **sizes) -> None:
         cover[::50] = np.roll(cover[::50], 5, axis=1)
         with rasterio.open("older_cover.tif", "w", **profile) as raster:
             raster.write(cover, 1)
+        with rasterio.open("truth.tif") as raster:
+            truth, profile = raster.read(1), raster.profile
+        with rasterio.open(
+            "mapped.tif", "w", **profile | {"count": crops, "interleave": "band"}
+        ) as raster:
+            for code, name in pd.read_csv("truth_legend.csv").to_numpy()[1:]:
+                raster.write((truth == code).astype(truth.dtype), code)
+                raster.set_band_description(code, name)
         parcels = gpd.read_file("districts.geojson")
         parcels.assign(geometry=parcels.representative_point().buffer(500), crop="OTHER").to_file(
             "parcels.gpkg"
@@ -118,6 +126,7 @@ def studies_by_option() -> dict[str, dict]:
         "no survey": plain
         | {"units": units, "points": None, "totals": plain["totals"] | {"path": "some_totals.csv"}},
         "wide tiles": plain | {"units": {"tile": 50_000}, "layers": _finely_cut(plain["layers"])},
+        "raster prior": plain | quick | {"prior": {"model": "raster", "path": "mapped.tif"}},
         "second season": plain | quick | {"cropping": {"second_season": ["MAIZ"]}},
         "known": plain | quick | {"known": {"path": "parcels.gpkg", "class": "crop"}},
         "dates": bare

@@ -11,6 +11,7 @@ from pydantic import PlainValidator
 from geodisagg.core.notes import Notes
 from geodisagg.core.runner import Runner
 from geodisagg.errors import InputError, listing
+from geodisagg.io import scratch
 from geodisagg.priors.cover import (
     ASSUMED_ERROR,
     FEWEST_POINTS,
@@ -22,8 +23,6 @@ from geodisagg.priors.interface import Evidence, Prior, PriorModel, note_unseen
 
 _BY_COVER = 1e-3
 """The part of the prior that follows the cover, since a tree's zero does not mean impossible."""
-
-_ROWS_AT_ONCE = 50_000
 
 
 def _classifier(value: object) -> object:
@@ -64,13 +63,20 @@ def classifier_prior(evidence: Evidence, settings: ClassifierModel, notes: Notes
         name = type(classifier).__name__
         notes.warn("prior", f"{name} takes no sample_weight, so the points' weights are not used.")
 
-    by_cover = cover_prior(evidence, None, Notes()).shares.groupby(evidence.units["cover"]).first()
+    covers, first = np.unique(evidence.units["cover"], return_index=True)
+    by_cover = scratch.rows_at(cover_prior(evidence, None, Notes()).shares, first).set_axis(covers)
     known = features(points, evidence.point_layers, by_cover.index)
     fitted = _fit(classifier, known, points, keyword)
 
-    def predict(units: pd.DataFrame, layers: pd.DataFrame) -> pd.DataFrame:
+    def of_piece(units: pd.DataFrame, layers: pd.DataFrame) -> pd.DataFrame:
         shares = _predict(fitted, features(units, layers, by_cover.index), classes)
         return (1 - _BY_COVER) * shares + _BY_COVER * by_cover.loc[units["cover"]].to_numpy()
+
+    def predict(units: pd.DataFrame, layers: pd.DataFrame) -> pd.DataFrame:
+        """Not on the workers: a user's classifier may not pickle, and has its own threads."""
+        batches = scratch.batches(len(units), len(classes) + known.shape[1])
+        pieces = ((rows, of_piece(units.iloc[rows], layers.iloc[rows])) for rows in batches)
+        return scratch.from_rows(pieces, units.index, classes)
 
     shares = predict(evidence.units, evidence.unit_layers)
     try:
@@ -118,8 +124,7 @@ def _fit(classifier: Any, known: pd.DataFrame, points: pd.DataFrame, keyword: st
 
 
 def _predict(fitted: Any, table: pd.DataFrame, classes: list[str]) -> pd.DataFrame:
-    starts = range(0, len(table), _ROWS_AT_ONCE)
-    values = np.vstack([fitted.predict_proba(table.iloc[at : at + _ROWS_AT_ONCE]) for at in starts])
+    values = np.asarray(fitted.predict_proba(table))
     names = list(getattr(fitted, "classes_", []))
     if len(names) != values.shape[1] or not set(names) <= set(classes):
         raise InputError(

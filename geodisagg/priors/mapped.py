@@ -2,11 +2,14 @@
 
 from collections.abc import Iterable
 
+import numpy as np
 import pandas as pd
 
+from geodisagg.core.batches import in_slices
 from geodisagg.core.notes import Notes
 from geodisagg.core.settings import OTHER
 from geodisagg.errors import InputError, listing
+from geodisagg.io import scratch
 from geodisagg.io.cells import key
 from geodisagg.priors.cover import ASSUMED_ERROR, cover_prior, variance_of
 from geodisagg.priors.interface import Evidence, Prior
@@ -34,36 +37,62 @@ def fill_land(
 ) -> pd.DataFrame:
     """Give land without data the map's mean on the same cover, or else its overall mean.
 
-    ``values`` are means over the fraction ``covered`` of each unit, column by column.
+    ``values`` are means over the fraction ``covered`` of each unit, column by column, and zero
+    where that is none.
     """
-    area, cover = units["area_ha"], units["cover"]
-    known = covered.mul(area, axis="index")
-    if empty := list(known.columns[known.sum() == 0]):
+    area, cover = units["area_ha"], pd.factorize(units["cover"])[0]
+    least, empty = np.ones(len(units)), []
+    for name, part in zip(values, scratch.each_column(covered), strict=True):
+        least, empty = np.minimum(least, part), empty + [name] * (not part.any())
+    if empty:
         raise InputError(
             f"{source} has no data for {listing(empty)} inside the regions. "
             "Check that it covers the same land, and its CRS."
         )
-    sums = values.fillna(0) * known
-    typical = sums.groupby(cover).transform("sum") / known.groupby(cover).transform("sum")
-    gap = (area * (1 - covered.min(axis="columns"))).groupby(units["region"]).sum()
+    gap = (area * (1 - least)).groupby(units["region"]).sum()
     if (share := gap.sum() / area.sum()) > 1e-9:
         (notes.warn if share > 0.02 else notes.info)(
             "prior",
             f"{source} does not cover {gap.sum():,.0f} ha ({share:.2%}), most of it in "
             f"{listing(gap[gap > 1e-6].nlargest(3).index)}. That land takes the mean of its cover.",
         )
-    return values.fillna(0) * covered + typical.fillna(sums.sum() / known.sum()) * (1 - covered)
+
+    def filled(own: np.ndarray, part: np.ndarray) -> np.ndarray:
+        sums, known = (np.bincount(cover, each * area.to_numpy()) for each in (own * part, part))
+        overall = np.full(len(sums), sums.sum() / known.sum())
+        typical = np.divide(sums, known, out=overall, where=known > 0)
+        return own * part + typical[cover] * (1 - part)
+
+    columns = map(filled, scratch.each_column(values), scratch.each_column(covered))
+    return scratch.from_columns(columns, *values.axes)
 
 
-def mapped_prior(shares: pd.DataFrame, evidence: Evidence, source: str, notes: Notes) -> Prior:
-    """A prior from shares that add up to one. Classes that they lack are taken out of ``OTHER``."""
+def mapped_prior(
+    shares: pd.DataFrame, classes: list[str], evidence: Evidence, source: str, notes: Notes
+) -> Prior:
+    """A prior from shares that add up to one, with the study's class for each column.
+
+    Classes that they lack are taken out of ``OTHER``.
+    """
     by_cover = cover_prior(evidence, evidence.preset, Notes()).shares
-    shares = shares.T.groupby(level=0).sum().T.reindex(columns=evidence.classes, fill_value=0.0)
-    if lacking := [name for name in evidence.classes[:-1] if not shares[name].any()]:
+    held = {
+        name for name, own in zip(classes, scratch.each_column(shares), strict=True) if own.any()
+    }
+    if lacking := [name for name in evidence.crops if name not in held]:
         notes.warn("prior", f"{source} has no {listing(lacking)}: they are placed by cover.")
-        rest = by_cover[[*lacking, OTHER]]
-        shares[rest.columns] = rest.mul(shares[OTHER] / rest.sum(axis="columns"), axis="index")
     if len(evidence.points):
         notes.info("prior", f"The prior comes from {source}. The points only fill what it lacks.")
-    shares = (1 - _BY_COVER) * shares + _BY_COVER * by_cover
-    return Prior(shares, variance_of(shares, ASSUMED_ERROR))
+    joining = pd.DataFrame(
+        {name: np.isin(classes, name) for name in by_cover}, shares.columns, dtype=float
+    )
+
+    def completed(rows: slice) -> pd.DataFrame:
+        own, usual = scratch.rows_at(shares, rows) @ joining, scratch.rows_at(by_cover, rows)
+        if lacking:
+            rest = usual[[*lacking, OTHER]]
+            own[rest.columns] = rest.mul(own[OTHER] / rest.sum(axis="columns"), axis="index")
+        return (1 - _BY_COVER) * own + _BY_COVER * usual
+
+    pieces = ((rows, completed(rows)) for rows in in_slices(*by_cover.shape))
+    whole = scratch.from_rows(pieces, *by_cover.axes)
+    return Prior(whole, variance_of(whole, ASSUMED_ERROR))

@@ -1,5 +1,6 @@
 """A raster with one band per class as the prior."""
 
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -10,11 +11,13 @@ from geodisagg.core.notes import Notes
 from geodisagg.core.runner import Runner
 from geodisagg.core.settings import OTHER, Crs, Files, describe
 from geodisagg.errors import InputError, listing
+from geodisagg.io import scratch
 from geodisagg.io.rasters import Raster, open_raster
 from geodisagg.priors.interface import Evidence, Prior, PriorModel, ResultLoader
 from geodisagg.priors.mapped import fill_land, mapped_prior, match_classes
 from geodisagg.units import ground
 from geodisagg.units.footprints import Footprints
+from geodisagg.units.grid import Grid
 from geodisagg.units.maps import RasterMap
 from geodisagg.units.zonal import area_means
 
@@ -44,25 +47,23 @@ class RasterModel(PriorModel):
         source, units, footprints = describe(self.path), evidence.units, evidence.footprints
         bands = _open_bands(self)
         classes = match_classes(bands, evidence.classes, source, notes)
-        means, covered = _unit_means(bands, footprints, units.index)
+        means, covered = _unit_means(bands, footprints, units.index, runner)
         if OTHER in map(str.upper, bands):  # the bands account for all land, whatever their unit
-            covered = covered.mul(means.sum(axis="columns") > 0, axis="index")
-            shares = fill_land(means, covered, units, source, notes).set_axis(
-                classes, axis="columns"
-            )
+            told = scratch.row_sums(means, means.columns) > 0
+            covered = scratch.map_columns(lambda part: part * told, covered, units.index)
+            shares = fill_land(means, covered, units, source, notes)
         else:
             unit = self.unit or _guess_unit(means, source, notes)
             whole = {"share": 1, "percent": 100}.get(unit) or _cell_hectares(
                 next(iter(bands.values())), units, footprints.grid.metric_crs
             )
-            means = means.div(whole, axis="index")
+            means = scratch.map_columns(lambda own: own / whole, means, units.index)
             _refuse_overfull(means, unit, source)
-            shares = fill_land(means, covered, units, source, notes).set_axis(
-                classes, axis="columns"
-            )
-            shares = _with_rest(shares, units["area_ha"], source, notes)
-        shares = shares.div(shares.sum(axis="columns"), axis="index")
-        return mapped_prior(shares, evidence, source, notes)
+            shares = fill_land(means, covered, units, source, notes)
+            shares, classes = _with_rest(shares, units["area_ha"], source, notes), [*classes, OTHER]
+        used = scratch.row_sums(shares, shares.columns)
+        shares = scratch.map_columns(lambda own: own / used, shares, units.index)
+        return mapped_prior(shares, classes, evidence, source, notes)
 
 
 def _open_bands(settings: RasterModel) -> dict[str, Raster]:
@@ -96,32 +97,49 @@ def _numbered(raster: Raster, given: list[str]) -> dict[str, int | str]:
 
 
 def _unit_means(
-    bands: dict[str, Raster], footprints: Footprints, unit_ids: pd.Index
+    bands: dict[str, Raster], footprints: Footprints, unit_ids: pd.Index, runner: Runner
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Each band's mean in each unit, and the fraction of the unit for which it has data."""
+    """Each band's mean in each unit, or zero, and the part of the unit for which it has data."""
+    means, covered = (scratch.Filling(unit_ids, list(bands)) for _ in range(2))
     if footprints.shapes is not None:
-        shapes, means, parts = footprints.shapes.iloc[unit_ids - 1], {}, {}
-        for name, raster in bands.items():
-            mean, parts[name] = area_means(RasterMap(raster, False), shapes, footprints.grid)
+        shapes = footprints.shapes.iloc[unit_ids - 1]
+        for column, (name, raster) in enumerate(bands.items()):
+            mean, part = area_means(RasterMap(raster, False), shapes, footprints.grid)
             _refuse_negative(mean, raster, name)
-            means[name] = mean.clip(0)
-        return pd.DataFrame(means, unit_ids), pd.DataFrame(parts, unit_ids)
-    size = footprints.runs[:, 3].max() + 1
-    sums, known, whole = np.zeros((size, len(bands))), np.zeros((size, len(bands))), np.zeros(size)
-    for window in footprints.grid.windows():
-        ids, part = footprints.paint(window), footprints.grid.part(window)
-        inside = np.isin(ids, unit_ids)
-        if not inside.any():
-            continue
-        unit, area = ids[inside], part.cell_hectares()[inside]
-        whole += np.bincount(unit, area, size)
-        for number, (name, raster) in enumerate(bands.items()):
-            values = RasterMap(raster, categorical=False).on(part)[inside]
-            _refuse_negative(values, raster, name)
-            sums[:, number] += np.bincount(unit, area * np.nan_to_num(values).clip(0), size)
-            known[:, number] += np.bincount(unit, area * ~np.isnan(values), size)
-    total, covered = (pd.DataFrame(a, columns=list(bands)).loc[unit_ids] for a in (sums, known))
-    return total / covered, covered.div(whole[unit_ids], axis="index").fillna(0)
+            means.values[:, column], covered.values[:, column] = np.nan_to_num(mean).clip(0), part
+            scratch.release()
+        return means.table, covered.table
+
+    position = unit_ids.get_indexer(pd.RangeIndex(footprints.last_id + 1)).astype(np.int32)
+    windows, land = list(footprints.grid.windows()), np.zeros(len(unit_ids))
+    tasks = ((position[footprints.paint(one)], footprints.grid.part(one)) for one in windows)
+    summed = runner.for_tasks(len(windows)).in_order(partial(_window_sums, bands), tasks)
+    for rows, hectares, sums, known in summed:
+        land[rows] += hectares
+        means.values[rows] += sums
+        covered.values[rows] += known
+        scratch.release()
+    for sums, known in zip(means.values.T, covered.values.T, strict=True):
+        sums /= np.where(known > 0, known, 1)
+        known /= np.where(land > 0, land, 1)
+        scratch.release()
+    return means.table, covered.table
+
+
+def _window_sums(
+    bands: dict[str, Raster], task: tuple[np.ndarray, Grid]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """A window's units and their hectares; and by band, their sums and their hectares with data."""
+    positions, grid = task
+    inside = positions >= 0
+    (unit, rows), area = pd.factorize(positions[inside]), grid.cell_hectares()[inside]
+    sums, known = np.zeros((2, len(rows), len(bands)))
+    for number, (name, raster) in enumerate(bands.items() if len(rows) else ()):
+        values = RasterMap(raster, categorical=False).on(grid)[inside]
+        _refuse_negative(values, raster, name)
+        sums[:, number] = np.bincount(unit, area * np.nan_to_num(values).clip(0))
+        known[:, number] = np.bincount(unit, area * ~np.isnan(values))
+    return rows, np.bincount(unit, area), sums, known
 
 
 def _refuse_negative(values: np.ndarray, raster: Raster, name: str) -> None:
@@ -132,8 +150,12 @@ def _refuse_negative(values: np.ndarray, raster: Raster, name: str) -> None:
         )
 
 
+def _largest(table: pd.DataFrame) -> pd.Series:
+    return pd.Series(list(map(np.max, scratch.each_column(table))), table.columns)
+
+
 def _guess_unit(means: pd.DataFrame, source: str, notes: Notes) -> str:
-    if not (means > _FULL).any(axis=None):
+    if _largest(means).max() <= _FULL:
         notes.info("prior", f"{source} is read as shares. If it is not, set `unit` under [prior].")
         return "share"
     notes.warn("prior", f"{source} is read as hectares per cell. To confirm it, set `unit`.")
@@ -155,7 +177,7 @@ def _cell_hectares(raster: Raster, units: pd.DataFrame, metric_crs: str) -> np.n
 
 
 def _refuse_overfull(shares: pd.DataFrame, unit: str, source: str) -> None:
-    largest = shares.max()
+    largest = _largest(shares)
     if largest.max() > 2:  # double cropping stays below that
         raise InputError(
             f"With unit = '{unit}', {source} puts {largest.idxmax()} on {largest.max():.0%} of "
@@ -164,7 +186,8 @@ def _refuse_overfull(shares: pd.DataFrame, unit: str, source: str) -> None:
 
 
 def _with_rest(shares: pd.DataFrame, area: pd.Series, source: str, notes: Notes) -> pd.DataFrame:
-    used = shares.sum(axis="columns")
+    used = pd.Series(scratch.row_sums(shares, shares.columns), shares.index)
     if overfull := area[used > _FULL].sum():
         notes.warn("prior", f"{source} more than fills {overfull:,.0f} ha, and is scaled to fit.")
-    return pd.concat([shares, (1 - used).clip(lower=0).rename(OTHER)], axis="columns")
+    columns = dict(shares.items()) | {OTHER: (1 - used).clip(lower=0)}
+    return scratch.side_by_side(columns, columns)

@@ -13,6 +13,7 @@ from scipy import sparse
 from geodisagg.core.notes import Notes
 from geodisagg.core.runner import Runner
 from geodisagg.core.settings import File
+from geodisagg.io import scratch
 from geodisagg.priors.interface import Evidence, MappedShares, Prior, PriorModel, ResultLoader
 from geodisagg.priors.mapped import fill_land, mapped_prior, match_classes
 from geodisagg.units import ground
@@ -49,21 +50,18 @@ class ResultModel(PriorModel):
     def predict(self, evidence: Evidence, runner: Runner, notes: Notes) -> Prior:
         """Give each unit the mean of the earlier shares on its land."""
         earlier = self._opened(evidence.load_result)
-        source, units, before = "The earlier result", evidence.units, earlier.shares.sort_index()
+        source, units, before = "The earlier result", evidence.units, earlier.shares
         classes = match_classes(before.columns, evidence.classes, source.lower(), notes)
         overlap = _overlap(evidence.footprints, earlier.footprints)[units.index.to_numpy()]
         covered_area = overlap[:, before.index.to_numpy()]
-        with np.errstate(invalid="ignore"):
-            means = covered_area @ before.to_numpy() / covered_area.sum(axis=1)[:, None]
-            covered = np.nan_to_num(covered_area.sum(axis=1) / overlap.sum(axis=1))
-        shares = fill_land(
-            pd.DataFrame(means, units.index, before.columns),
-            pd.DataFrame(dict.fromkeys(before.columns, covered), units.index),
-            units,
-            source,
-            notes,
+        land = covered_area.sum(axis=1)
+        means = scratch.map_columns(
+            lambda own: covered_area @ own / np.where(land > 0, land, 1), before, units.index
         )
-        return mapped_prior(shares.set_axis(classes, axis="columns"), evidence, source, notes)
+        part = pd.Series(land / np.where(land > 0, overlap.sum(axis=1), 1), units.index)
+        covered = scratch.side_by_side(dict.fromkeys(before.columns, part), before.columns)
+        shares = fill_land(means, covered, units, source, notes)
+        return mapped_prior(shares, classes, evidence, source, notes)
 
 
 def _overlap(new: Footprints, old: Footprints) -> sparse.csr_array:
