@@ -198,9 +198,9 @@ class Reader:
         """The totals on their units, for the study's years and for those read beside them."""
         years = {*self.study.years, *(year for one in tables for year in one.figures.by_year)}
         placed: dict[int | None, Placed] = {}
-        own = Notes()
+        own, place = Notes(), partial(place_totals, distinct={})
         for year in sorted(filter(None, years)) if self.study.years else (None,):
-            totals, slack = place_totals([table.of(year) for table in tables], units, own)
+            totals, slack = place([table.of(year) for table in tables], units, own)
             placed[year] = Placed(year, self._on_land(totals, year, own), slack)
         self.notes.extend(dict.fromkeys(own))
         return placed
@@ -397,6 +397,8 @@ class Reader:
             area, conflicts = units.table["area_ha"], self.study.reconcile.conflicts
             fitted = constrain_seasons(area, seasons, year.totals, *bounds, conflicts, year.slack)
             year.notes.extend(note for season in fitted for note in season.notes)
+            if year.year in self.study.years[:-1]:  # they would add up, and a batch makes its own
+                return [replace(season, blocks=[]) for season in fitted]
             return fitted
         return None
 

@@ -1,6 +1,7 @@
 """Complete the shares that a map gives for some of the land and some of the classes."""
 
 from collections.abc import Iterable
+from functools import reduce
 
 import numpy as np
 import pandas as pd
@@ -41,15 +42,13 @@ def fill_land(
     where that is none.
     """
     area, cover = units["area_ha"], pd.factorize(units["cover"])[0]
-    least, empty = np.ones(len(units)), []
-    for name, part in zip(values, scratch.each_column(covered), strict=True):
-        least, empty = np.minimum(least, part), empty + [name] * (not part.any())
-    if empty:
+    each = scratch.each_column
+    if empty := [name for name, part in zip(values, each(covered), strict=True) if not part.any()]:
         raise InputError(
             f"{source} has no data for {listing(empty)} inside the regions. "
             "Check that it covers the same land, and its CRS."
         )
-    gap = (area * (1 - least)).groupby(units["region"]).sum()
+    gap = (area * (1 - reduce(np.minimum, each(covered)))).groupby(units["region"]).sum()
     if (share := gap.sum() / area.sum()) > 1e-9:
         (notes.warn if share > 0.02 else notes.info)(
             "prior",
@@ -63,7 +62,7 @@ def fill_land(
         typical = np.divide(sums, known, out=overall, where=known > 0)
         return own * part + typical[cover] * (1 - part)
 
-    columns = map(filled, scratch.each_column(values), scratch.each_column(covered))
+    columns = map(filled, each(values), each(covered))
     return scratch.from_columns(columns, *values.axes)
 
 

@@ -40,7 +40,7 @@ def constrain_seasons(
 
     def fit(own: Sequence[Total], low: pd.DataFrame | None, high: pd.DataFrame) -> Constraints:
         bounds = checks.distinct_bounds(low, high, *high.axes)
-        bounds = bounds._replace(row=bounds.row[kind])
+        bounds = bounds._replace(row=_compact(bounds.row)[kind])
         return constrain_within(area, high.columns, own, bounds, conflicts, land_slack)
 
     if lower is not None and seasons.second:
@@ -62,6 +62,11 @@ def constrain_seasons(
     return fitted
 
 
+def _compact(numbers: np.ndarray) -> np.ndarray:
+    """A series keeps a number for each unit in each year."""
+    return numbers.astype(np.min_scalar_type(numbers.max()))
+
+
 def _beside_known_land(seasons: Seasons, lower: pd.DataFrame, upper: pd.DataFrame) -> pd.DataFrame:
     """A known second crop leaves that much less to permanent ones, and known ``OTHER`` has none."""
     second, permanent, upper = seasons.second, seasons.permanent, upper.copy()
@@ -81,7 +86,7 @@ def together(seasons: Seasons, fitted: Sequence[Constraints]) -> Constraints:
     if not seasons.second:
         return fitted[0]
     main, second = (one.bounds for one in fitted)
-    row, pairs = pd.factorize(main.row * len(second.lower) + second.row)
+    row, pairs = pd.factorize(main.row.astype(np.intp) * len(second.lower) + second.row)
     rows = np.divmod(pairs, len(second.lower))
 
     def joined(*bounds: np.ndarray) -> np.ndarray:
@@ -92,7 +97,9 @@ def together(seasons: Seasons, fitted: Sequence[Constraints]) -> Constraints:
         fitted[0].area,
         pd.Index(seasons.classes),
         [total for one in fitted for total in one.totals],
-        checks.Bounds(row, joined(main.lower, second.lower), joined(main.upper, second.upper)),
+        checks.Bounds(
+            _compact(row), joined(main.lower, second.lower), joined(main.upper, second.upper)
+        ),
         [],
         np.concatenate([one.adjusted for one in fitted]),
         np.concatenate([one.target for one in fitted]),

@@ -17,6 +17,7 @@ from pydantic import Field, model_validator
 from geodisagg.core.notes import Notes
 from geodisagg.core.settings import OTHER, Name, Settings
 from geodisagg.errors import InputError, listing, suggestion
+from geodisagg.io import scratch
 from geodisagg.totals.placement import Total
 
 STAGE = "cropping"
@@ -93,11 +94,10 @@ class Seasons:
 
     def harvested(self, shares: pd.DataFrame) -> pd.DataFrame:
         """Shares of the land as hectares harvested for each hectare."""
-        return (
-            shares * self.harvests.reindex(shares.columns, fill_value=1.0)
-            if self.intensity
-            else shares
-        )
+        if not self.intensity:
+            return shares
+        times = self.harvests.reindex(shares.columns, fill_value=1.0)
+        return scratch.map_rows(lambda part: part * times, shares)
 
     def taken(self, shares: pd.DataFrame) -> pd.Series:
         """The part of each unit that permanent classes keep from the second season."""

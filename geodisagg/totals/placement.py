@@ -68,16 +68,20 @@ def zone_cuts(tables: Sequence[Matched], key: str = "totals") -> dict[str, gpd.G
 
 
 def place_totals(
-    tables: Sequence[Matched], units: Units, notes: Notes
+    tables: Sequence[Matched],
+    units: Units,
+    notes: Notes,
+    distinct: dict[tuple[str, bytes], np.ndarray] | None = None,
 ) -> tuple[list[Total], dict[str, float]]:
     """A `Total` for each known figure of a zone that has units, cut by `zone_cuts`.
 
     Also returns the hectares of each zone that the grid misses, or that rounding can explain.
+    Calls with the same `distinct` share the array of a zone's units.
     """
     area = units.table["area_ha"].to_numpy()
     totals: list[Total] = []
     slack: dict[str, float] = {}
-    distinct: dict[tuple[str, bytes], np.ndarray] = {}
+    distinct = {} if distinct is None else distinct
     homeless: dict[str, float] = defaultdict(float)
     rounding: dict[str, float] = defaultdict(float)
     all_members = [zone_members(number, table, units) for number, table in enumerate(tables)]
