@@ -37,6 +37,7 @@ def write_bands(blocks: Blocks, grid: Grid, bands: pd.DataFrame, unit: str, path
             blocksize=BLOCK,
             compress="deflate",
             level=1,
+            num_threads=2,  # more would wait for the one that reads
             overview_resampling="average",  # if GDAL is set to overlook the files beside another
             bigtiff="if_safer",
         )

@@ -1,7 +1,7 @@
 """The large parts of a result, which are read or built only when they are asked for."""
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from threading import Lock
 from typing import Any, Generic, TypeVar
@@ -9,6 +9,7 @@ from typing import Any, Generic, TypeVar
 import geopandas as gpd
 import pandas as pd
 
+from geodisagg.io import scratch
 from geodisagg.io.wkb import Outlines
 from geodisagg.units.tracing import Tracing
 
@@ -75,6 +76,10 @@ class UnitTable(Deferred[pd.DataFrame]):
 
     @abstractmethod
     def _build(self) -> pd.DataFrame: ...
+
+    def by_rows(self) -> Iterator[tuple[slice, pd.DataFrame]]:
+        """All columns, a batch of rows at a time."""
+        return scratch.by_rows(self._select(list(self.columns)))
 
     def _column(self, name: str) -> pd.Series:
         return self._select([name])[name]

@@ -3,6 +3,7 @@
 import json
 import re
 from collections.abc import Collection, Iterator
+from itertools import chain
 from pathlib import Path
 from tempfile import TemporaryFile
 from typing import IO
@@ -11,6 +12,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
+from pandas.api.types import is_object_dtype
 from pyarrow import csv
 from pyproj import CRS
 
@@ -50,21 +52,33 @@ def write_parquet(contents: Contents, path: Path) -> None:
 def _write_in_batches(units: UnitTable, path: Path) -> None:
     from pyarrow.parquet import ParquetWriter
 
-    table = units[list(units.columns)]
-    plain = schema = pa.Schema.from_pandas(table, preserve_index=False)
+    batches = units.by_rows()
+    some, rows = next(batches)
+    batches = chain([(some, rows)], batches)
+    plain = schema = _schema(units, rows)
     # Looking for repeats among the shares takes long, and saves no room.
     repeating = [field.name for field in plain if not field.name.startswith(_BY_CLASS)]
     with TemporaryFile(dir=path.parent) as waiting:
         if units.crs:
             sizes, schema = _set_aside(units, waiting, plain)
         with ParquetWriter(path, schema, use_dictionary=repeating) as file:
-            for some, rows in scratch.by_rows(table):
+            for some, rows in batches:
                 columns = pa.Table.from_pandas(rows, plain, False, nthreads=1).columns
                 if units.crs:
                     offsets = np.r_[0, sizes[some].cumsum()]
                     wkb = from_bytes(waiting.read(offsets[-1]), offsets).cast(pa.binary())
                     columns.insert(units.geometry_position, pc.if_else(sizes[some] > 0, wkb, None))
                 file.write_table(pa.table(columns, schema=schema))
+
+
+def _schema(units: UnitTable, first_rows: pd.DataFrame) -> pa.Schema:
+    """A column of objects is looked at whole, since its first rows may all be gaps."""
+    schema = pa.Schema.from_pandas(first_rows, preserve_index=False)
+    for position, (name, kind) in enumerate(first_rows.dtypes.items()):
+        if is_object_dtype(kind):
+            whole = pa.Schema.from_pandas(units[[name]], preserve_index=False)
+            schema = schema.set(position, whole.field(0))
+    return schema
 
 
 def _set_aside(

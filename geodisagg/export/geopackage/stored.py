@@ -164,6 +164,25 @@ class StoredUnits(UnitTable):
                 was_single = promoted.get_indexer(fids.to_numpy()) >= 0
                 yield rows, partial(_encoded, self._source.given, wkb, was_single)
 
+    def by_rows(self) -> Iterator[tuple[slice, pd.DataFrame]]:
+        """The columns that are still unread pass straight through."""
+        unread = [name for group in self._unread for name in group]
+        if not unread:
+            yield from super().by_rows()
+            return
+        known = self._select(list(self.columns.drop(unread)))
+        fields = [self._fields[name] for name in unread]
+        most = 2 * rows_at_once(len(fields))  # GDAL reads several batches ahead
+        with reading(self._source.given):
+            for rows, batch in self._batches(fields, len(known), most):
+                read = np.array([batch[field] for field in fields], float)
+                parts = [
+                    known.iloc[rows],
+                    pd.DataFrame(read.T, known.index[rows], unread, copy=False),
+                ]
+                yield rows, side_by_side(parts, list(self.columns))
+                scratch.release()
+
     def _select(self, names: list[str]) -> pd.DataFrame:
         with self._reading, reading(self._source.given):
             if not self._parts:

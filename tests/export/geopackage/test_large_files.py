@@ -60,6 +60,7 @@ def read_whole(path, monkeypatch):
 @pytest.mark.parametrize("change", [lambda result: result, without_polygons])
 def test_exports_and_a_second_file_need_no_whole_table(change, tmp_path, monkeypatch):
     result = change(make_result(AWKWARD_CLASSES, AWKWARD_LAYERS))
+    result.units.insert(2, "late", pd.Series([None] * 15 + ["text"], result.units.index, object))
     result.to_geopackage(path := tmp_path / "result.gpkg")
     loaded = load(path)
     with monkeypatch.context() as patch:
