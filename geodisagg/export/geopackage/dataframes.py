@@ -58,6 +58,7 @@ ENCODING_OF_OBJECTS = {
 # SQL cannot hold some of these, and GDAL and QGIS do not quote the others everywhere.
 UNSAFE = re.compile(r'["\x00-\x1f]')
 
+_STORED_AS = {"Polygon": "MultiPolygon", "LinearRing": "LineString"}
 _PLAIN = ("float64", "float32", "int64", "int32", "bool")
 _SET_COUNT = "UPDATE gpkg_ogr_contents SET feature_count = ? WHERE table_name = ?"
 _MAY_HAVE_Z = "UPDATE gpkg_geometry_columns SET z = 2 WHERE table_name = ?"
@@ -225,8 +226,7 @@ def _geometry_type(shapes: np.ndarray) -> str | None:
     kinds[kinds == shapely.GeometryType.POLYGON] = shapely.GeometryType.MULTIPOLYGON
     if np.ptp(kinds) or (shapely.has_z(present) != first.has_z).any():
         return "Unknown"
-    name = "MultiPolygon" if first.geom_type == "Polygon" else first.geom_type
-    return name + (" Z" if first.has_z else "")
+    return _STORED_AS.get(first.geom_type, first.geom_type) + (" Z" if first.has_z else "")
 
 
 def _write_rows(

@@ -74,3 +74,9 @@ def test_the_spatial_index_finds_what_shapely_does_also_after_edits(
     for box in (2e5, -7e5, 6e5, -1e5), (east - 1e-6, north - 1e-6, east + 1, north + 1):
         expected = every["number"][every.intersects(shapely.box(*box))]
         assert sorted(gpd.read_file(path, bbox=box)["number"]) == sorted(expected)
+
+
+def test_a_ring_is_stored_as_a_line(tmp_path):
+    ring = shapely.box(0, 0, 1, 1).exterior
+    write_frame(tmp_path / "a.gpkg", "rings", gpd.GeoDataFrame(geometry=[ring], crs=3035))
+    assert gpd.read_file(tmp_path / "a.gpkg").geometry[0] == shapely.LineString(ring)
