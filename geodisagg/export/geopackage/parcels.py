@@ -8,6 +8,7 @@ here: a row is a record of serial types and bodies, in a cell, on a leaf page.
 
 import struct
 from collections.abc import Iterator, Sequence
+from functools import lru_cache
 from itertools import groupby, pairwise
 from typing import TypeAlias
 
@@ -38,16 +39,22 @@ def pack(types: Sequence[str], ids: np.ndarray, columns: Sequence[Column]) -> li
 
     ``ids`` ascend. Most often there is one parcel.
     """
-    fields = "".join(f", c{number} {kind}" for number, kind in enumerate(types))
-    statement = f"CREATE TABLE {TABLE} (id INTEGER PRIMARY KEY NOT NULL{fields})"
-    names = [pa.array([text]) for text in ("table", TABLE, TABLE)]
-    schema, _ = _cells(np.array([1]), [*names, np.array([_ROOT]), pa.array([statement])])
+    schema = _schema(tuple(types))
     cells, sizes = _cells(ids, [np.full(len(ids), np.nan), *columns])  # the key is stored as NULL
     starts = np.flatnonzero(np.diff(sizes.cumsum() // _PARCEL_BYTES, prepend=-1))
     return [
         _database(schema, ids[start:stop], cells[start:stop], sizes[start:stop])
         for start, stop in pairwise([*starts, len(ids)])
     ]
+
+
+@lru_cache(maxsize=16)
+def _schema(types: tuple[str, ...]) -> pa.Array:
+    """The cell that declares the table."""
+    fields = "".join(f", c{number} {kind}" for number, kind in enumerate(types))
+    statement = f"CREATE TABLE {TABLE} (id INTEGER PRIMARY KEY NOT NULL{fields})"
+    names = [pa.array([text]) for text in ("table", TABLE, TABLE)]
+    return _cells(np.array([1]), [*names, np.array([_ROOT]), pa.array([statement])])[0]
 
 
 # Records
@@ -93,7 +100,7 @@ def _numbers(columns: list[Column]) -> tuple[pa.Array, pa.Array]:
             reals[number] = values
         else:
             reals[number], integers[number] = 0.5, values
-    gaps = np.isnan(reals)
+    gaps = np.isnan(reals)  # an integer's place holds a half, so that it is neither this nor whole
     whole = np.flatnonzero(np.trunc(reals) == reals)
     whole = whole[np.abs(reals.ravel()[whole]) < _INTEGER_LIMITS[-1]]
     for number, values in integers.items():
