@@ -11,6 +11,7 @@ from geodisagg.io import scratch
 
 ROUNDING = 1e-6  # how far bounds may miss adding up to one, as they do in single precision
 _NO_FRACTION = 2.0
+_INFINITY_BITS = np.float64(np.inf).view(np.uint64)
 
 
 class Bounds(NamedTuple):
@@ -52,7 +53,7 @@ def check_prior(prior: pd.DataFrame) -> None:
 def check_fractions(name: str, table: pd.DataFrame) -> None:
     """Refuse per cent and hectares. A rough estimate may still pass one here and there."""
     values = numbers(name, table)
-    if values.max() <= _NO_FRACTION:
+    if values[: len(values) // 2 + 1].max() <= _NO_FRACTION:  # that settles the median
         return
     largest = values.max(axis=1)
     if np.median(largest) > _NO_FRACTION:
@@ -79,13 +80,20 @@ def aligned_values(
         table = table.reindex(columns=classes)
     values = numbers(name, table)
     parts = (values[rows] for rows in scratch.batches(*values.shape))
-    if not all(part.min() >= 0 and part.max() < np.inf for part in parts):
+    if not all(map(_are_amounts, parts)):
         row, column = np.argwhere(~(np.isfinite(values) & (values >= 0)))[0]
         raise InputError(
             f"{name} is {values[row, column]:g} for unit {units[row]} and class "
             f"{classes[column]}. Give a finite number of zero or more."
         )
     return values
+
+
+def _are_amounts(values: np.ndarray) -> bool:
+    """Whether all are finite and not negative. Their bits tell in one pass, but for minus zero."""
+    return (
+        values.view(np.uint64).max() < _INFINITY_BITS or 0 <= values.min() <= values.max() < np.inf
+    )
 
 
 def hectares(area: pd.Series, units: pd.Index) -> np.ndarray:
@@ -126,6 +134,9 @@ def distinct_bounds(
         for name, table in (("lower", lower), ("upper", upper))
         if table is not None
     }
+    if not given:
+        free = np.ones((1, len(classes)))
+        return Bounds(np.zeros(len(units), dtype=np.intp), 0 * free, free)
     first, row = distinct_rows(given.values(), len(units))
     shape = (len(first), len(classes))
     low = given["lower"][first] if "lower" in given else np.zeros(shape)

@@ -33,7 +33,8 @@ def maximise(
 
     The distance is ``Σ area (y - prior)² / (2 gain)``, or ``Σ area y log(y / prior)`` when there
     is no `gain`. A total whose `spread` (its variance) is positive is not imposed, but adds
-    ``(allocated - target)² / (2 spread)``. The caller judges the residual.
+    ``(allocated - target)² / (2 spread)``. The caller judges the residual. To spare memory,
+    the shares may overwrite the `gain`.
     """
     dual = _Dual(block, prior, gain, target, spread)
     _ascend(dual, MOST_ITERATIONS if gain is None else PATIENCE)
@@ -82,8 +83,8 @@ class _Dual:
         # A bound of one follows from adding up; left in, it would only add a kink.
         upper = np.where((block.upper >= 1) & (block.lower < 1), np.inf, block.upper)
         self.layout = kernels.lay_out(block, block.lower, upper)
-        self.state = np.array(prior.T, order="C")  # classes x units, as the kernels have it
-        self.moved = np.empty_like(self.state)
+        self.state, self.moved = np.empty((2, *prior.T.shape))  # classes x units, as in the kernels
+        self.state[:] = prior.T
         if gain is None:
             np.log(np.maximum(self.state, PRIOR_FLOOR, out=self.state), out=self.state)
             self.slope = np.empty_like(self.state)  # the shares are their own slopes
@@ -117,11 +118,10 @@ class _Dual:
         self.least_error = min(self.least_error, self.error)
 
     def shares(self) -> np.ndarray:
-        """The accepted shares, units x classes. The next attempt overwrites them."""
-        if self.entropy:
-            return self.slope.T
-        kernels.clip(self.state, self.layout, self.moved)
-        return self.moved.T
+        """The accepted shares, units x classes. They take the slopes' place, so this is the end."""
+        if not self.entropy:
+            kernels.clip(self.state, self.layout, self.slope)
+        return self.slope.T
 
     def direction(self, damping: float, rough: bool) -> np.ndarray:
         """The Newton step. Redundant totals and shares at their bounds make damping necessary."""

@@ -157,7 +157,7 @@ def _least_change(block: Block, target: np.ndarray, movable: np.ndarray) -> np.n
     spread = movable * size * min(1.0, block.area.sum() / size.max())
     previous = target
     for looseness in LOOSENESS:
-        shares, allocated, _ = maximise(block, shares, gain, target, looseness * spread)
+        shares, allocated, _ = maximise(block, shares, gain.copy(), target, looseness * spread)
         if (np.abs(allocated - previous) <= 0.05 * NEGLIGIBLE * block.magnitude).all():
             break
         previous = allocated

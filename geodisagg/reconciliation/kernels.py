@@ -17,6 +17,7 @@ from geodisagg.reconciliation.blocks import Block
 from geodisagg.reconciliation.unit_shares import ADDING_UP, kernel, project, project_run
 
 LONGEST_RUN = 500  # units whose arrays stay in the processor's cache
+_PADDING = 16  # keeps rows from competing for the same lines of that cache
 SHORTEST_RUN = 4  # with fewer, the units go one by one
 
 
@@ -152,7 +153,7 @@ def advance_entropy(
 
 @kernel
 def _exp(x: float) -> float:
-    """Of a number up to zero, to 2e-14 if that is above -40. Unlike ``exp`` it is vectorised.
+    """Of a number up to zero, to 4e-14 if that is above -40. Unlike ``exp`` it is vectorised.
 
     It is the 64th power of Padé's approximant of ``exp(x / 64)``.
     """
@@ -169,13 +170,15 @@ def _exp(x: float) -> float:
 def curvature(shares: np.ndarray, slope: np.ndarray, layout: Layout) -> np.ndarray:
     """The derivative of each atom's hectares by its step: atoms x classes x classes.
 
-    The shares need not be clipped.
+    The shares need not be clipped. The products are all positive, so summing them in single
+    precision changes the derivative along any direction by only millionths of itself.
     """
     count = len(shares)
     even = count + count % 2
     products = np.zeros((layout.atom.max() + 1, even, even))
-    room = np.zeros((even + 2, 2 * min(LONGEST_RUN, len(layout.area))))
-    _add_products(shares, slope, layout, (room[:even], room[-2], room[-1]), products)
+    room = np.zeros((even + 2, 2 * min(LONGEST_RUN, len(layout.area)) + _PADDING))
+    single = np.zeros(room.shape, np.float32)
+    _add_products(shares, slope, layout, (room[:even], room[-2], room[-1], single), products)
     blocks = np.tril(-products[:, :count, :count], -1)
     blocks += blocks.mT
     # Rows add up to zero. Taking the diagonal from that avoids cancellation.
@@ -200,7 +203,7 @@ def _add_products(
 ) -> None:
     """Sum area x slope x slope / total slope over the units, for each pair of free classes."""
     area, kind, atom, lower, upper, runs = layout
-    inside, weight, areas = room
+    inside, weight, areas, single = room
     size = np.uint64(0)
     for run in range(len(runs)):
         start, stop = runs[run, 0], runs[run, 1]
@@ -211,28 +214,31 @@ def _add_products(
         for c in range(len(shares)):
             low, high = lower[k, c], upper[k, c]
             for j in range(stop - start):
-                share = shares[c, start + j]
-                free = slope[c, start + j] * ((share > low) & (share < high))
+                share, own = shares[c, start + j], slope[c, start + j]
+                free = own if (share > low) & (share < high) else 0.0
                 inside[c, first + j] = free
                 weight[first + j] += free
         if size < LONGEST_RUN and run + 1 < len(runs) and atom[kind[runs[run + 1, 0]]] == atom[k]:
             continue  # short runs of one atom are summed together
+        scale = 1e-200  # brings the products within the range of single precision
         for j in range(size):
-            weight[j] = math.sqrt(areas[j]) / math.sqrt(weight[j]) if weight[j] > 0 else 0.0
+            scale += areas[j] * weight[j]
+        for j in range(size):
+            weight[j] = math.sqrt(areas[j] / scale) / math.sqrt(weight[j]) if weight[j] > 0 else 0.0
         for c in range(len(shares)):
             for j in range(size):
-                inside[c, j] *= weight[j]
+                single[c, j] = inside[c, j] * weight[j]
         block = products[atom[k]]
         for c in range(0, len(inside), 2):  # two by two, which halves the reading
             for d in range(0, c + 1, 2):
-                corner = right = below = diagonal = 0.0
+                corner = right = below = diagonal = np.float32(0)
                 for j in range(size):
-                    corner += inside[c, j] * inside[d, j]
-                    right += inside[c, j] * inside[d + 1, j]
-                    below += inside[c + 1, j] * inside[d, j]
-                    diagonal += inside[c + 1, j] * inside[d + 1, j]
-                block[c, d] += corner
-                block[c, d + 1] += right
-                block[c + 1, d] += below
-                block[c + 1, d + 1] += diagonal
+                    corner += single[c, j] * single[d, j]
+                    right += single[c, j] * single[d + 1, j]
+                    below += single[c + 1, j] * single[d, j]
+                    diagonal += single[c + 1, j] * single[d + 1, j]
+                block[c, d] += scale * corner
+                block[c, d + 1] += scale * right
+                block[c + 1, d] += scale * below
+                block[c + 1, d + 1] += scale * diagonal
         size = np.uint64(0)

@@ -94,9 +94,9 @@ def solve(
         )
         for block in blocks
     )
-    shares, allocated = np.empty(prior.shape, order="F"), np.zeros(len(totals))
     in_order = len(blocks) == 1 and isinstance(_span(blocks[0].rows), slice)
-    solutions = runner.map(_solve_block, tasks, "Reconciling", len(blocks))
+    shares, allocated = np.empty(0 if in_order else prior.shape, order="F"), np.zeros(len(totals))
+    solutions = runner.counting(runner.in_order(_solve_block, tasks), "Reconciling", len(blocks))
     for solution, block in zip(solutions, blocks, strict=True):
         _check_met(solution, block, totals)
         allocated[block.totals] = solution.allocated

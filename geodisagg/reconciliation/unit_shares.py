@@ -17,6 +17,12 @@ kernel = compiled(error_model="numpy", fastmath={"reassoc", "contract", "nsz"})
 
 
 @kernel
+def _free_slope(value: float, slope: float, bounds: tuple[float, float]) -> float:
+    """A share at a bound does not respond."""
+    return slope if (value > bounds[0]) & (value < bounds[1]) else 0.0
+
+
+@kernel
 def project(
     state: np.ndarray,
     gain: np.ndarray,
@@ -133,13 +139,16 @@ def project_run(
     level, slope = np.empty(len(total)), np.empty(len(total))
     for j in range(size):
         level[j] = slope[j] = 0.0
-    for c in range(len(state)):
-        push, low, high = step[c], lower[c], upper[c]
+    for c in range(0, len(state), 2):  # two at once, since this pass waits for the memory
+        d = min(c + 1, len(state) - 1)
+        first, second = (lower[c], upper[c]), (lower[d], upper[d] if d > c else -np.inf)
+        push, other_push = step[c], step[d]
         for j in range(size):
             i = start + j
-            inside = gain[c, i] * ((state[c, i] > low) & (state[c, i] < high))
-            level[j] += inside * push
-            slope[j] += inside
+            own = _free_slope(state[c, i], gain[c, i], first)
+            other = _free_slope(state[d, i], gain[d, i], second)
+            level[j] += own * push + other * other_push
+            slope[j] += own + other
     for j in range(size):  # exact unless a share meets or leaves a bound
         level[j] = level[j] / slope[j] if slope[j] > 0 else 0.0
 
@@ -150,8 +159,9 @@ def project_run(
             push, low, high = step[c], lower[c], upper[c]
             for j in range(size):
                 i = start + j
-                value = state[c, i] + gain[c, i] * (push - level[j])
-                slope[j] += gain[c, i] * ((value > low) & (value < high))
+                own = gain[c, i]
+                value = state[c, i] + own * (push - level[j])
+                slope[j] += own if (value > low) & (value < high) else 0.0
                 total[j] += min(max(value, low), high)
                 moved[c, i] = value
         moving = 0

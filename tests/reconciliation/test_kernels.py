@@ -44,3 +44,20 @@ def test_a_sample_that_misses_a_class_does_not_change_the_answer(method, monkeyp
     exact = gd.reconcile(prior, area, totals, method=method).shares
     np.testing.assert_allclose(found, exact, atol=1e-9)
     np.testing.assert_allclose((area @ found)[:3], totals)
+
+
+def test_the_vectorised_exp_is_right_where_shares_matter():
+    values = np.r_[-np.geomspace(1e-9, 40, 200), 0]
+    np.testing.assert_allclose(list(map(kernels._exp, values)), np.exp(values), rtol=4e-14)
+    assert 0 <= kernels._exp(-np.inf) < 1e-80
+
+
+@pytest.mark.parametrize("scale", [1e-110, 1e60])
+def test_curvature_holds_beyond_the_range_of_single_precision(scale):
+    rng, kind = np.random.default_rng(0), np.zeros(50, dtype=np.intp)
+    bounds, area = (np.zeros((1, 3)), np.ones((1, 3))), rng.uniform(1, 9, 50)
+    block = Block(kind, kind[:0], area, kind, kind[:1], *bounds, np.zeros((0, 3)), area)
+    gain = scale * rng.random((3, 50)) * [[1], [1], [1e-12]]
+    found = kernels.curvature(np.full((3, 50), 1 / 3), gain, kernels.lay_out(block, *bounds))
+    expected = np.diag(gain @ area) - gain * (area / gain.sum(axis=0)) @ gain.T
+    np.testing.assert_allclose(found[0], expected, rtol=1e-5)
