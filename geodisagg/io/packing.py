@@ -213,7 +213,7 @@ def _table(
         parts = [
             pd.DataFrame(one, copy=False) if one.ndim > 1 else _series(one, rows) for one in values
         ]
-        table = pd.DataFrame(pd.concat(parts, axis="columns") if parts else None, rows)
+        table = pd.concat(parts, axis="columns") if parts else pd.DataFrame(index=rows)
     else:
         table = pd.DataFrame(values, copy=False)
     table.index, table.columns = index, columns

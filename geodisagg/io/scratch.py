@@ -36,9 +36,13 @@ _LOCK = Lock()
 
 def zeros(shape: int | tuple[int, ...], dtype: DTypeLike = float) -> np.ndarray:
     """An array of zeros with its columns apart, as in a DataFrame."""
-    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
-    if size <= SMALL_BYTES:
+    if np.prod(shape) * np.dtype(dtype).itemsize <= SMALL_BYTES:
         return np.zeros(shape, dtype, order="F")
+    return _in_file(shape, dtype)
+
+
+def _in_file(shape: int | tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
     with _needing_room(f"A table of {size / 1e6:,.0f} MB"), tempfile.TemporaryFile() as file:
         # Written out, since a full disk under a mapped file would end the process unexplained.
         piece = memoryview(bytes(_ZEROS))
@@ -168,9 +172,9 @@ def from_columns(
 def from_pieces(pieces: Iterable[Mapping[str, np.ndarray]], count: int) -> dict[str, Any]:
     """Each name's arrays end to end, which make `count` values."""
     whole: dict[str, np.ndarray] = {}
-    start = 0
+    start, blank = 0, _in_file if 8 * count > SMALL_BYTES else zeros  # the narrow ones add up
     for piece in pieces:
-        whole = whole or {name: zeros(count, values.dtype) for name, values in piece.items()}
+        whole = whole or {name: blank(count, values.dtype) for name, values in piece.items()}
         for name, values in piece.items():
             whole[name][start : start + len(values)] = values
         start += len(values)

@@ -1,6 +1,7 @@
 """What is packed comes back the same, and reading builds nothing but data."""
 
 import io
+import mmap
 from dataclasses import dataclass
 
 import geopandas as gpd
@@ -11,7 +12,7 @@ import shapely
 from geopandas.testing import assert_geodataframe_equal, assert_geoseries_equal
 
 from geodisagg.core.notes import Note
-from geodisagg.io import packing
+from geodisagg.io import packing, scratch
 from geodisagg.io.packing import UnpackableError, pack, unpack
 from geodisagg.units.grid import Grid
 
@@ -72,6 +73,17 @@ def test_tables_keep_their_types_and_labels(table):
     strict = {"check_exact": True, "check_index_type": True, "check_column_type": True}
     pd.testing.assert_frame_equal(back, table, **strict)
     assert np.isfortran(back.to_numpy()) == np.isfortran(table.to_numpy())
+
+
+def test_the_numbers_of_a_large_table_are_read_into_a_file(monkeypatch):
+    table = pd.DataFrame(np.random.default_rng(0).random((50, 6))).assign(name="a")
+    monkeypatch.setattr(scratch, "SMALL_BYTES", 1000)  # more than a column
+    back = round_trip(table)
+    assert back.equals(table)
+    values = back[3].to_numpy()
+    while isinstance(values, np.ndarray):
+        values = values.base
+    assert isinstance(values, mmap.mmap)
 
 
 @pytest.mark.parametrize("crs", [None, 3035, "+proj=laea +lat_0=10.123456789012"])

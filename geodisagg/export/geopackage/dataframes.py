@@ -201,7 +201,10 @@ def _describe(
 
 def _first_label(index: pd.Index) -> int | None:
     """Where an index starts, if it merely counts the rows and so needs no field."""
-    if index.name is not None or index.dtype != np.int64 or (np.diff(index) != 1).any():
+    if index.name is not None or index.dtype != np.int64:
+        return None
+    is_range = isinstance(index, pd.RangeIndex) and index.step == 1  # which takes no memory
+    if not is_range and (np.diff(index) != 1).any():
         return None
     return int(index[0]) if len(index) else 0
 
