@@ -1,15 +1,16 @@
 """Geometries as well-known binary (WKB) in Arrow arrays, which hold no Python objects."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import shapely
 
 from geodisagg.io.binary import bytes_of, from_bytes, from_records, joined, offsets_of
+
+BATCH_BYTES = 2**22
 
 _LITTLE_ENDIAN, _POINT, _POLYGON, _MULTIPOLYGON = 1, 1, 3, 6
 _SINGLE_TYPES = ("Point", "LineString", "Polygon")
@@ -32,21 +33,18 @@ Outlines = Iterator[tuple[slice, Callable[[], Encoded]]]
 
 
 def in_batches(shapes: np.ndarray, most: int) -> Outlines:
-    for start in range(0, len(shapes), most):
-        rows = slice(start, min(start + most, len(shapes)))
-        yield rows, _ToEncode(shapes[rows])
+    """Of at most so many shapes, and fewer where they have many vertices."""
+    sizes = 2 * _NUMBER.itemsize * shapely.get_num_coordinates(shapes).astype(np.int64)
+    return ((rows, partial(encode, shapes[rows])) for rows in cut_by_size(sizes, most))
 
 
-@dataclass(frozen=True)
-class _ToEncode:
-    shapes: np.ndarray
-
-    def __call__(self) -> Encoded:
-        return encode(self.shapes)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        """Pickling shapes one by one would take far longer than encoding them."""
-        return partial, (Encoded, *self())
+def cut_by_size(sizes: np.ndarray, most: int) -> Iterator[slice]:
+    """Batches of about `BATCH_BYTES`, or else of ``most`` rows."""
+    ends, start = sizes.cumsum(), 0
+    while start < len(ends):
+        stop = min(int(ends.searchsorted(ends[start] + BATCH_BYTES)), start + most)
+        yield slice(start, stop)
+        start = stop
 
 
 def encode(shapes: np.ndarray) -> Encoded:

@@ -32,3 +32,10 @@ def test_a_batch_that_travels_gives_the_same_geometries():
     arrived = pickle.loads(pickle.dumps(call))()
     assert list(shapely.from_wkb(arrived.wkb.to_pylist())) == list(shapes)
     np.testing.assert_array_equal(arrived.bounds, shapely.bounds(shapes))
+
+
+def test_a_batch_is_shorter_where_the_shapes_are_larger(monkeypatch):
+    monkeypatch.setattr(wkb, "BATCH_BYTES", 1000)
+    shapes = np.array([shapely.Point(0, 0).buffer(1, n) for n in (1, 1, 1, 1, 99, 99, 1)])
+    batches = [(rows.start, rows.stop) for rows, _ in wkb.in_batches(shapes, 3)]
+    assert batches == [(0, 3), (3, 4), (4, 5), (5, 7)]

@@ -11,6 +11,7 @@ import re
 import warnings
 from collections.abc import Callable, Iterable
 from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -245,21 +246,10 @@ def _write_rows(
     table, count = description["table"], description["rows"] - after
     if not after:
         _create(path, description, geometry_type)
-    blobs = sum(
-        len(blob) for c, values in fields if c["encoding"] == "bytes" for blob in values.dropna()
-    )
-    step = rows_at_once(len(fields) + blobs // (8 * count + 1))
+    blobs = [values.dropna() for column, values in fields if column["encoding"] == "bytes"]
+    step = rows_at_once(len(fields) + sum(map(len, chain(*blobs))) // (8 * count + 1))
     plain = ((slice(at, min(at + step, count)), None) for at in range(0, count, step))
-    # Plain numbers need no encoding, and NumPy slices them much faster than pandas does.
-    columns = [
-        (
-            column,
-            values.to_numpy()
-            if column["dtype"] in _PLAIN and "categories" not in column
-            else values.array,
-        )
-        for column, values in fields
-    ]
+    columns = [(column, _to_slice(values)) for column, values in fields]
     batches = (
         Batch(rows, partial(_encoded, [(one, values[rows]) for one, values in columns]), shapes)
         for rows, shapes in (outlines(step) if outlines else plain)
@@ -274,6 +264,11 @@ def _write_rows(
 def rows_at_once(numbers: int) -> int:
     """Of so many numbers each. Several batches are under way, so each is smaller than usual."""
     return min(BATCH_ROWS, scratch.SMALL_BYTES // 4 // (8 * numbers + 8) + 1)
+
+
+def _to_slice(values: pd.Series) -> Any:
+    """Plain numbers need no encoding, and NumPy slices them much faster than pandas does."""
+    return values.to_numpy() if str(values.dtype) in _PLAIN else values.array
 
 
 def _encoded(columns: list[tuple[Description, Any]]) -> list[Column]:

@@ -136,10 +136,8 @@ def _varints(values: np.ndarray) -> pa.Array:
 
 def _ends(words: np.ndarray, sizes: np.ndarray) -> pa.Array:
     """Each row of words as the last so many bytes of each, the highest first."""
-    data, offsets = (
-        words.astype(">i8", order="C").view(np.uint8),
-        np.zeros(len(words) + 1, np.int64),
-    )
+    data = words.astype(">i8", order="C").view(np.uint8)
+    offsets = np.zeros(len(words) + 1, np.int64)
     np.einsum("ij->i", sizes, dtype=np.int64).cumsum(out=offsets[1:])  # `sum` is slow on short rows
     return from_bytes(data.ravel()[_LAST_BYTES.take(sizes).view(bool).ravel()], offsets)
 

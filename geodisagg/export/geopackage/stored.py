@@ -30,7 +30,8 @@ from geodisagg.export.geopackage.dataframes import (
 )
 from geodisagg.io import scratch
 from geodisagg.io.atomic import owned_folder
-from geodisagg.io.wkb import Encoded, Outlines, are_plain_multipolygons, encode
+from geodisagg.io.binary import offsets_of
+from geodisagg.io.wkb import Encoded, Outlines, are_plain_multipolygons, cut_by_size, encode
 from geodisagg.units.footprints import Footprints
 
 Value = TypeVar("Value")
@@ -160,9 +161,11 @@ class StoredUnits(UnitTable):
         promoted = pd.Index(self._description["geometry"]["promoted"], dtype=int)
         with reading(self._source.given):
             for rows, batch in self._batches([], len(self), most, with_geometry=True):
-                fids, wkb = batch.columns
+                fids, wkb = batch[0], batch[1].cast(pa.large_binary())
                 was_single = promoted.get_indexer(fids.to_numpy()) >= 0
-                yield rows, partial(_encoded, self._source.given, wkb, was_single)
+                for some in cut_by_size(np.diff(offsets_of(wkb)), most):
+                    make = partial(_encoded, self._source.given, wkb[some], was_single[some])
+                    yield slice(rows.start + some.start, rows.start + some.stop), make
 
     def by_rows(self) -> Iterator[tuple[slice, pd.DataFrame]]:
         """The columns that are still unread pass straight through."""
@@ -232,9 +235,9 @@ class StoredUnits(UnitTable):
             raise ValueError(f"table '{table}' gave {rows.stop} of its {count} rows")
 
 
-def _encoded(path: Path, stored: pa.Array, promoted: np.ndarray) -> Encoded:
+def _encoded(path: Path, wkb: pa.Array, promoted: np.ndarray) -> Encoded:
     with reading(path):
-        shapes, wkb = decode_shapes(stored, promoted), stored.cast(pa.large_binary())
+        shapes = decode_shapes(wkb, promoted)
         if promoted.any() or not are_plain_multipolygons(wkb):
             return encode(shapes)
         return Encoded(wkb, shapely.bounds(shapes))

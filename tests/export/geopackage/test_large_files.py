@@ -22,7 +22,7 @@ import geodisagg as gd
 from geodisagg import load
 from geodisagg.errors import InputError, OutputError
 from geodisagg.export.geopackage import result_file, stored
-from geodisagg.io import scratch
+from geodisagg.io import scratch, wkb
 from tests.export.geopackage.test_replacing import posix_only, room_for
 from tests.export.results import (
     AWKWARD_CLASSES,
@@ -42,6 +42,7 @@ def copies(tmp_path, monkeypatch):
     monkeypatch.setattr(tempfile, "tempdir", str(folder))
     monkeypatch.setattr(stored, "READ_AT_ONCE_BYTES", 0)
     monkeypatch.setattr(scratch, "SMALL_BYTES", 256)
+    monkeypatch.setattr(wkb, "BATCH_BYTES", 200)
     return folder
 
 
@@ -95,6 +96,7 @@ def test_loading_reads_only_the_summaries(path, monkeypatch):
 
 
 def test_own_polygons_are_read_on_first_use(tmp_path, monkeypatch):
+    monkeypatch.setattr(scratch, "SMALL_BYTES", 2**20)  # so that the shapes alone cut the batches
     result = gd.run(study())
     result.to_geopackage(path := tmp_path / "result.gpkg")
     with closing(sqlite3.connect(path)) as database, database:
