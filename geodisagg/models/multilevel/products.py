@@ -4,6 +4,7 @@ Loops over so few numbers spend most of their time on starting and ending. Here 
 LLVM vectors, so the kernels are compiled once for each multiple of `LANES` columns.
 """
 
+import math
 from typing import Any
 
 import numba
@@ -29,7 +30,7 @@ def padded(table: np.ndarray, fill: float = 0) -> np.ndarray:
 
 def aligned_zeros(*shape: int) -> np.ndarray:
     """An array in single precision, in which no vector straddles two lines of the cache."""
-    size = 4 * int(np.prod(shape))
+    size = 4 * math.prod(shape)
     room = np.zeros(size + _ALIGNMENT, np.uint8)
     return room[-room.ctypes.data % _ALIGNMENT :][:size].view(np.float32).reshape(shape)
 
