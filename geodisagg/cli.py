@@ -279,6 +279,7 @@ def plugin(
 @contextmanager
 def _importing() -> Iterator[None]:
     """Keep the garbage collector from searching the libraries: a fifth of a small run's time."""
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # a run uses one, and others would spin
     gc.disable()
     try:
         yield

@@ -15,8 +15,6 @@ from geodisagg.export.contents import Contents
 from geodisagg.export.geopackage.result_file import REMEDY, read_geopackage, write_geopackage
 from geodisagg.export.years import rows_of
 from geodisagg.priors.curves import select_curve
-from geodisagg.projection.file import holds_projection, read_projection
-from geodisagg.projection.result import Projection
 from geodisagg.quantities.tables import describe_validation
 from geodisagg.reconciliation.frames import describe_balance
 from geodisagg.uncertainty.draws import draws
@@ -27,6 +25,8 @@ if TYPE_CHECKING:
     from geopandas import GeoDataFrame
     from matplotlib.axes import Axes
     from xarray import Dataset
+
+    from geodisagg.projection.result import Projection
 
 
 class Result(Contents):
@@ -601,7 +601,7 @@ def _with_notes(table: pd.DataFrame, notes: Notes) -> pd.DataFrame:
     return table
 
 
-def load(path: str | PathLike[str]) -> Result | Projection:
+def load(path: str | PathLike[str]) -> "Result | Projection":
     """Read a result file or a projection file of this or any earlier release.
 
     Parameters
@@ -628,6 +628,9 @@ def load(path: str | PathLike[str]) -> Result | Projection:
     >>> gd.load("result.gpkg").shares.equals(result.shares)
     True
     """
+    from geodisagg.projection.file import holds_projection, read_projection
+    from geodisagg.projection.result import Projection
+
     if holds_projection(Path(path)):
         return Projection(**read_projection(Path(path)))
     return load_result(Path(path))
@@ -635,6 +638,8 @@ def load(path: str | PathLike[str]) -> Result | Projection:
 
 def load_result(path: Path) -> Result:
     """`load`, where a projection will not do."""
+    from geodisagg.projection.file import holds_projection
+
     if holds_projection(path):
         raise InputError(f"{path} holds a projection, not the result of a study. {REMEDY}")
     return Result(**vars(read_geopackage(path)))

@@ -68,5 +68,6 @@ def test_a_default_run_loads_no_slow_library_that_it_can_do_without(sample_copy,
     loaded = subprocess.check_output([sys.executable, "-c", probe, *run], text=True).split()
     assert "geodisagg.export.report.page" in loaded
     needless = {"matplotlib", "formulaic", "libpysal", "openpyxl", "distributed", "pyarrow.parquet"}
+    needless |= {"geodisagg.projection"}
     needless |= {f"scipy.{part}" for part in ("optimize", "interpolate", "ndimage", "stats")}
     assert not needless & set(loaded)

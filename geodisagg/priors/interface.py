@@ -255,7 +255,7 @@ def named_maps(evidence: Evidence) -> str:
 
 
 def note_unseen(classes: list[str], points: pd.DataFrame, notes: Notes) -> None:
-    surveyed = set(points["class"])
+    surveyed = set(points["class"].unique())
     if unseen := [name for name in classes if name not in surveyed]:
         notes.warn("prior", f"No point holds {listing(unseen)}: the survey cannot place them.")
 

@@ -15,6 +15,8 @@ _DEGREES, _ETRS89 = "EPSG:4326", "EPSG:4258"
 _TOLERATED_DISTORTION = 0.05
 SQUARE_METRES_PER_HECTARE = 10_000
 
+_parsed = lru_cache(maxsize=64)(CRS)
+
 
 @lru_cache(maxsize=64)
 def transformer(source: str, target: str) -> Transformer:
@@ -57,7 +59,7 @@ def in_space(crs: str, x: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 def measured_scale(crs: str, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Metres on the ground per unit of the CRS at each position, along x and along y."""
-    step = 1e-4 if CRS(crs).is_geographic else 10.0
+    step = 1e-4 if _parsed(crs).is_geographic else 10.0
     degrees = _for_measuring(crs).transform
     here = degrees(x, y)
     return (
@@ -78,7 +80,7 @@ def square_metres(
 
 def nominal_scale(crs: str, x: ArrayLike, y: ArrayLike) -> float | None:
     """The CRS's own unit in metres, or None if it is not true to scale at all these positions."""
-    parsed = CRS(crs)
+    parsed = _parsed(crs)
     if parsed.is_geographic:
         return None
     unit = parsed.axis_info[0].unit_conversion_factor
