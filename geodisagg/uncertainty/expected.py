@@ -92,7 +92,8 @@ def squares(units: Units) -> Squares:
     step = 1 + len(parts) // _MOST_PARTS
     found = {}
     for side in tile * np.array(_SIDES):
-        square = (parts[["x", "y"]] // side).groupby(["x", "y"]).ngroup().to_numpy()
+        x, y = (np.floor_divide(parts[axis].to_numpy(), side).astype(np.int64) for axis in "xy")
+        square = pd.factorize((x << 32) + y, sort=True)[0]
         kept = square % step == 0
         shape = square.max() // step + 1, len(area)
         found[side] = summing(square[kept] // step, unit[kept], fraction[kept], shape)

@@ -146,15 +146,14 @@ def _of_points(
     band = 2 * np.searchsorted(_BANDS * scales[0].spacing_m, distance) + alike
     likelihood = np.zeros((*laws.shape[:2], len(classes)))
     for number in np.flatnonzero(np.bincount(band) >= _FEWEST_PAIRS):
-        one, other = first[band == number], second[band == number]
-        pairs = summing(one, other, 1.0, (len(xy), len(xy)))
+        own = np.flatnonzero(band == number)
+        pairs = summing(first[own], second[own], 1.0, (len(xy), len(xy)))
         weight = (information * (pairs @ information)).sum(axis=0) + TINY
         found = (score * (pairs @ score)).sum(axis=0) / weight
         # The products of rare classes have long tails, which their own scatter shows.
         noise = np.maximum((score**2 * (pairs @ score**2)).sum(axis=0) / weight, 1) / weight
         shared = [
-            _overlap(distance[band == number] / scale.spacing_m).mean()
-            * (number % 2 or not scale.by_cover)
+            _overlap(distance[own] / scale.spacing_m).mean() * (number % 2 or not scale.by_cover)
             for scale in scales
         ]
         likelihood -= ((laws @ shared)[..., None] - found) ** 2 / (2 * noise)
@@ -174,7 +173,7 @@ def _pairs(xy: np.ndarray, fold: np.ndarray) -> np.ndarray:
 
 def _overlap(spacings: np.ndarray) -> np.ndarray:
     """About the correlation of a lattice's field between places so many spacings apart."""
-    return np.exp(-np.pi * (spacings / 1.46) ** 2)
+    return np.exp(-np.pi * (spacings.clip(max=20) / 1.46) ** 2)  # an underflow is slow
 
 
 # Totals
