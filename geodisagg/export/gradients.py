@@ -38,7 +38,7 @@ def along(gradient: Gradient, places: ArrayLike) -> np.ndarray:
     levels, stops = np.linspace(0, 1, _LEVELS), np.linspace(0, 1, len(gradient))
     table = np.column_stack([np.interp(levels, stops, channel) for channel in as_bytes(gradient).T])
     level = np.clip(np.multiply(places, _LEVELS), 0, _LEVELS - 1).astype(np.intp)
-    return table.round().astype(np.uint8)[level]
+    return table.round().astype(np.uint8).take(level, axis=0)
 
 
 def shades(gradient: Gradient, first: float, last: float, count: int) -> list[str]:

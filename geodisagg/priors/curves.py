@@ -4,6 +4,7 @@ from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from geodisagg.core.settings import OTHER
 from geodisagg.errors import InputError, suggestion
@@ -87,14 +88,17 @@ def select_curve(
     values = np.unique(known)
     if len(values) > _AVERAGE_STEPS:
         values = np.linspace(values[0], values[-1], _AVERAGE_STEPS)
-    total, land = np.zeros((len(values), len(columns))), 0.0
-    for rows in table.groupby(["region", "cover"]).indices.values():
-        part, step = np.modf(np.interp(values, known[rows], np.arange(len(rows))))
-        below, above = (shares[rows.take(step.astype(int) + k, mode="clip")] for k in (0, 1))
-        total += area[rows[0]] * (below + part[:, None] * (above - below))
-        land += area[rows[0]]
+    curves = list(table.groupby(["region", "cover"]).indices.values())
+    sizes, rows = np.array([len(own) for own in curves]), np.concatenate(curves)
+    part, step = np.modf([np.interp(values, known[own], np.arange(len(own))) for own in curves])
+    first = sizes.cumsum() - sizes
+    below, land = step.astype(int) + first[:, None], area[rows[first], None]
+    ends = rows[np.vstack([below, below + (part > 0)])]
+    weights = np.vstack([land * (1 - part), land * part]) / land.sum()
+    places = np.tile(np.arange(len(values)), len(ends)), ends.ravel()
+    means = sparse.coo_array((weights.ravel(), places), (len(values), len(table))) @ shares
     classes = [name.removeprefix(_PREFIX) for name in columns]
-    return pd.DataFrame(total / land, pd.Index(values, name=layer), classes)
+    return pd.DataFrame(means, pd.Index(values, name=layer), classes)
 
 
 def _main_covers(units: pd.DataFrame, shares: pd.DataFrame, layer_count: int) -> list[np.ndarray]:

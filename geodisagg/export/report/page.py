@@ -176,7 +176,7 @@ def totals(contents: Contents) -> pd.DataFrame:
     table, units = contents.balance.dropna(subset="target_ha").copy(), contents._units
     labels = class_labels(contents.classes)
     codes, regions = pd.factorize(units["region"])
-    harvests = contents._seasons.harvests
+    regions, harvests = list(regions), dict(contents._seasons.harvests.items())
     prior = {
         (region, name): hectares * harvests[name]
         for name in set(table["class"]) & set(labels)

@@ -51,6 +51,8 @@ def sum_years(contents: Contents) -> Series:
 
 def gross_change(last: Contents, first: Contents) -> pd.Series:
     """For each class, the hectares that units gained plus those that they lost."""
+    if first is last:
+        return pd.Series(0.0, last.classes.index)
     area = last._units["area_ha"]
     pairs = zip(scratch.by_columns(last.shares), scratch.by_columns(first.shares), strict=True)
     return pd.concat([area @ (after - before).abs() for after, before in pairs])
