@@ -7,6 +7,8 @@ import numba
 import numpy as np
 from scipy import special
 
+from geodisagg.core.compiling import compiled
+
 Link = Literal["logit", "probit"]
 
 _LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
@@ -46,7 +48,7 @@ def derivatives(
     return score.reshape(predictor.shape), curvature.reshape(predictor.shape)
 
 
-@numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract", "nnan", "nsz"})
+@compiled(error_model="numpy", fastmath={"contract", "nnan", "nsz"})
 def fill_derivatives(
     predictor: np.ndarray,
     found: np.ndarray,

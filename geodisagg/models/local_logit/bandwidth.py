@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from typing import Literal
 
 import geopandas as gpd
-import numba
 import numpy as np
 import pandas as pd
 import shapely
 
+from geodisagg.core.compiling import compiled
 from geodisagg.errors import InputError, listing
 from geodisagg.models import links
 from geodisagg.models.formulas import require_columns
@@ -105,7 +105,7 @@ def outline(shape: shapely.Geometry) -> np.ndarray:
     return np.hstack([vertices, vertices[following]])
 
 
-@numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract", "nnan", "nsz"})
+@compiled(error_model="numpy", fastmath={"contract", "nnan", "nsz"})
 def distances_to(segments: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
     """Each point's distance to the nearest segment of an outline."""
     nearest = np.full(len(x), np.inf)

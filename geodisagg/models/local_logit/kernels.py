@@ -3,9 +3,9 @@
 import math
 from typing import NamedTuple
 
-import numba
 import numpy as np
 
+from geodisagg.core.compiling import compiled
 from geodisagg.models.links import fill_derivatives
 
 _TILE = 512
@@ -14,10 +14,8 @@ _TILE = 512
 _PADDING = 16  # keeps the rows of a tile from competing for the same lines of that cache
 _LONGEST_STEP = 4.0
 
-_kernel = numba.njit(cache=True, nogil=True, error_model="numpy")
-_vectorised = numba.njit(
-    cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract", "nsz"}
-)
+_kernel = compiled(error_model="numpy")
+_vectorised = compiled(error_model="numpy", fastmath={"reassoc", "contract", "nsz"})
 
 
 class Ascent(NamedTuple):
