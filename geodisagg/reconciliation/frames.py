@@ -83,7 +83,9 @@ def _listed(
     """One `Total` for each known cell of the table."""
     regions = None if region is None else _units_by_region(region, prior.index)
     if isinstance(totals, pd.Series):
-        totals = totals.to_frame(_only_region(totals, regions)).T
+        totals = pd.DataFrame(
+            totals.to_numpy()[None], [_only_region(totals, regions)], totals.index
+        )
     checks.check_type("totals", totals, pd.DataFrame)
     checks.check_unique("totals", totals.index, "regions")
     checks.check_unique("totals", totals.columns, "classes")

@@ -14,10 +14,10 @@ from typing import NamedTuple
 import numpy as np
 
 from geodisagg.reconciliation.blocks import Block
-from geodisagg.reconciliation.unit_shares import ADDING_UP, kernel, project, project_run
+from geodisagg.reconciliation.unit_shares import ADDING_UP, free_slope, kernel, project, project_run
 
 LONGEST_RUN = 500  # units whose arrays stay in the processor's cache
-_PADDING = 16  # keeps rows from competing for the same lines of that cache
+_PADDING = 8  # keeps rows from competing for the same lines of that cache
 SHORTEST_RUN = 4  # with fewer, the units go one by one
 
 
@@ -176,9 +176,10 @@ def curvature(shares: np.ndarray, slope: np.ndarray, layout: Layout) -> np.ndarr
     count = len(shares)
     even = count + count % 2
     products = np.zeros((layout.atom.max() + 1, even, even))
-    room = np.zeros((even + 2, 2 * min(LONGEST_RUN, len(layout.area)) + _PADDING))
-    single = np.zeros(room.shape, np.float32)
-    _add_products(shares, slope, layout, (room[:even], room[-2], room[-1], single), products)
+    room = 2 * min(LONGEST_RUN, len(layout.area)) + _PADDING
+    _add_products(
+        shares, slope, layout, np.empty(room), np.zeros((even, room), np.float32), products
+    )
     blocks = np.tril(-products[:, :count, :count], -1)
     blocks += blocks.mT
     # Rows add up to zero. Taking the diagonal from that avoids cancellation.
@@ -198,38 +199,48 @@ def _add_products(
     shares: np.ndarray,
     slope: np.ndarray,
     layout: Layout,
-    room: tuple[np.ndarray, ...],
+    weight: np.ndarray,
+    single: np.ndarray,
     products: np.ndarray,
 ) -> None:
     """Sum area x slope x slope / total slope over the units, for each pair of free classes."""
     area, kind, atom, lower, upper, runs = layout
-    inside, weight, areas, single = room
-    size = np.uint64(0)
-    for run in range(len(runs)):
-        start, stop = runs[run, 0], runs[run, 1]
-        k, first = kind[start], size
-        size += stop - start
+    count, first, size, scale = len(shares), 0, np.uint64(0), 1e-200
+    for last in range(len(runs)):
+        start, stop = runs[last, 0], runs[last, 1]
+        k = kind[start]
         for j in range(stop - start):
-            weight[first + j], areas[first + j] = 0.0, area[start + j]
-        for c in range(len(shares)):
-            low, high = lower[k, c], upper[k, c]
+            weight[size + j] = 0.0
+        for c in range(0, count, 2):  # two at once, since this pass waits for the memory
+            d = min(c + 1, count - 1)
+            own, other = (
+                (lower[k, c], upper[k, c]),
+                (lower[k, d], upper[k, d] if d > c else -np.inf),
+            )
             for j in range(stop - start):
-                share, own = shares[c, start + j], slope[c, start + j]
-                free = own if (share > low) & (share < high) else 0.0
-                inside[c, first + j] = free
-                weight[first + j] += free
-        if size < LONGEST_RUN and run + 1 < len(runs) and atom[kind[runs[run + 1, 0]]] == atom[k]:
+                i = start + j
+                weight[size + j] += free_slope(shares[c, i], slope[c, i], own) + free_slope(
+                    shares[d, i], slope[d, i], other
+                )
+        for j in range(stop - start):
+            total = weight[size + j]
+            scale += area[start + j] * total
+            weight[size + j] = math.sqrt(area[start + j]) / math.sqrt(total) if total > 0 else 0.0
+        size += stop - start
+        if size < LONGEST_RUN and last + 1 < len(runs) and atom[kind[runs[last + 1, 0]]] == atom[k]:
             continue  # short runs of one atom are summed together
-        scale = 1e-200  # brings the products within the range of single precision
-        for j in range(size):
-            scale += areas[j] * weight[j]
-        for j in range(size):
-            weight[j] = math.sqrt(areas[j] / scale) / math.sqrt(weight[j]) if weight[j] > 0 else 0.0
-        for c in range(len(shares)):
-            for j in range(size):
-                single[c, j] = inside[c, j] * weight[j]
+
+        size, unit = np.uint64(0), 1 / math.sqrt(scale)  # to stay in single precision's range
+        for run in range(first, last + 1):
+            start, stop = runs[run, 0], runs[run, 1]
+            for c in range(count):
+                own = lower[kind[start], c], upper[kind[start], c]
+                for j in range(stop - start):
+                    free = free_slope(shares[c, start + j], slope[c, start + j], own)
+                    single[c, size + j] = free * weight[size + j] * unit
+            size += stop - start
         block = products[atom[k]]
-        for c in range(0, len(inside), 2):  # two by two, which halves the reading
+        for c in range(0, count, 2):  # two by two, which halves the reading
             for d in range(0, c + 1, 2):
                 corner = right = below = diagonal = np.float32(0)
                 for j in range(size):
@@ -241,4 +252,4 @@ def _add_products(
                 block[c, d + 1] += scale * right
                 block[c + 1, d] += scale * below
                 block[c + 1, d + 1] += scale * diagonal
-        size = np.uint64(0)
+        first, size, scale = last + 1, np.uint64(0), 1e-200

@@ -110,12 +110,12 @@ def solve(
         "class": [total.name for total in totals],
         "target_ha": np.array([total.area_ha for total in totals], dtype=float),
         "allocated_ha": allocated,
-        "adjusted_ha": constraints.adjusted,
+        "adjusted_ha": constraints.adjusted.copy(),
         "sd_ha": sd,
         "source": [total.source for total in totals],
     }
     table = pd.DataFrame(shares, index=units, columns=classes, copy=False)
-    return Reconciled(table, pd.DataFrame(balance), constraints.notes)
+    return Reconciled(table, pd.DataFrame(balance, copy=False), constraints.notes)
 
 
 def _span(rows: np.ndarray) -> np.ndarray | slice:

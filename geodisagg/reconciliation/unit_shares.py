@@ -17,7 +17,7 @@ kernel = compiled(error_model="numpy", fastmath={"reassoc", "contract", "nsz"})
 
 
 @kernel
-def _free_slope(value: float, slope: float, bounds: tuple[float, float]) -> float:
+def free_slope(value: float, slope: float, bounds: tuple[float, float]) -> float:
     """A share at a bound does not respond."""
     return slope if (value > bounds[0]) & (value < bounds[1]) else 0.0
 
@@ -145,8 +145,8 @@ def project_run(
         push, other_push = step[c], step[d]
         for j in range(size):
             i = start + j
-            own = _free_slope(state[c, i], gain[c, i], first)
-            other = _free_slope(state[d, i], gain[d, i], second)
+            own = free_slope(state[c, i], gain[c, i], first)
+            other = free_slope(state[d, i], gain[d, i], second)
             level[j] += own * push + other * other_push
             slope[j] += own + other
     for j in range(size):  # exact unless a share meets or leaves a bound
