@@ -1,6 +1,7 @@
 """The local logit, from a formula and a table of points."""
 
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import product
 from numbers import Real
@@ -290,6 +291,7 @@ def _fit_regions(
         own = cover.of_region(region)
         predictor = fit.coefficients @ own.matrix.T
         terms = log_likelihood(predictor, own.found(len(predictor)), fit.link)
+        fit = replace(fit, inverse_hessian=np.empty(0))
         fits.append(_LocalFit(fit, float((terms @ own.weights).sum())))
     return fits
 

@@ -54,7 +54,8 @@ class StratumFit:
     link
         ``"logit"`` or ``"probit"``.
     coefficients, covariance, inverse_hessian
-        On the standardised terms. A removed term has zeros.
+        On the standardised terms. A removed term has zeros. The last serves only the search and
+        the fits that borrow from this one, so a region's own fit does not keep it.
     low, high
         The range of each term among the points that gave the slopes.
     level, reason
