@@ -75,6 +75,7 @@ def test_tables_keep_their_types_and_labels(table):
     assert np.isfortran(back.to_numpy()) == np.isfortran(table.to_numpy())
 
 
+@pytest.mark.skipif(pd.__version__ < "3", reason="pandas 2 copies the tables that it joins")
 def test_the_numbers_of_a_large_table_are_read_into_a_file(monkeypatch):
     table = pd.DataFrame(np.random.default_rng(0).random((50, 6))).assign(name="a")
     monkeypatch.setattr(scratch, "SMALL_BYTES", 1000)  # more than a column
