@@ -5,8 +5,9 @@ import uuid
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
-from functools import cache
-from typing import TYPE_CHECKING, Any
+from functools import cache, partial
+from itertools import count
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -15,9 +16,11 @@ from geodisagg import __version__
 from geodisagg.errors import GeodisaggError, InputError
 
 if TYPE_CHECKING:
-    from distributed import Client
+    from distributed import Client, Future
 
 _TASKS_CARRY_DATA = {"distributed.admin.large-graph-warning-threshold": "1GB"}
+_LARGE_BYTES = 2**20
+_KEPT: dict[str, Callable[[Any], Any]] = {}  # on a worker: the last large function
 
 
 def one_blas_thread() -> threadpool_limits:
@@ -82,23 +85,77 @@ def _wait_for_a_worker(client: "Client") -> None:
         ) from error
 
 
-def submit_to(client: "Client", function: Callable[[Any], Any], task: object) -> Any:
-    # The scheduler keeps the task, and so can run it again if a worker dies. As an array, it is
-    # passed on without copies, and Dask does not take its tuples and strings for parts of a graph.
-    pickled = np.frombuffer(pickle.dumps((function, task), protocol=5), np.uint8)
-    # Dask expects tasks of one name to take equally long.
-    name = getattr(getattr(function, "func", function), "__name__", "task").strip("_")
-    return client.submit(_run_pickled, pickled, __version__, key=f"{name}-{uuid.uuid4().hex}")
+class Sender:
+    """Starts tasks. The scheduler keeps each, and so can run it again if a worker dies.
+
+    A large function, such as a `partial` with a whole survey, goes with its first tasks only. The
+    workers keep it, and one that lacks it is sent its task again.
+    """
+
+    def __init__(self, client: "Client", slots: int = 1) -> None:
+        self._client, self._slots = client, slots
+        self._last: tuple[object, _Function, Iterator[int]] | None = None
+
+    def __call__(self, function: Callable[[Any], Any], task: object) -> "_Started":
+        last = self._last
+        if last is None or last[0] is not function:
+            name = getattr(getattr(function, "func", function), "__name__", "task").strip("_")
+            last = function, _Function(name, uuid.uuid4().hex, _pickled(function)), count()
+            self._last = last
+        _, whole, numbers = last
+        is_known = len(whole.pickled) > _LARGE_BYTES and next(numbers) >= 2 * self._slots
+        send = partial(self._send, whole, _pickled(task))
+        return _Started(send(is_known), partial(send, False))
+
+    def _send(self, function: "_Function", task: np.ndarray, is_known: bool) -> "Future":
+        key = f"{function.name}-{uuid.uuid4().hex}"  # Dask times tasks by the first part
+        sent = None if is_known else function.pickled
+        return self._client.submit(_run_pickled, __version__, function.token, sent, task, key=key)
 
 
-def _run_pickled(pickled: np.ndarray, version: str) -> Any:
+class _Function(NamedTuple):
+    name: str
+    token: str
+    pickled: np.ndarray
+
+
+class _Missing:
+    """The answer of a worker that does not have the function."""
+
+
+class _Started(NamedTuple):
+    future: "Future"
+    again: Callable[[], "Future"]
+
+    def result(self) -> Any:
+        outcome = self.future.result()
+        return self.again().result() if isinstance(outcome, _Missing) else outcome
+
+    def cancel(self) -> None:
+        self.future.cancel()
+
+
+def _pickled(value: object) -> np.ndarray:
+    """Dask passes an array on without copies, and does not search it for parts of a graph."""
+    return np.frombuffer(pickle.dumps(value, protocol=5), np.uint8)
+
+
+def _run_pickled(version: str, token: str, sent: np.ndarray | None, pickled: np.ndarray) -> Any:
     if version != __version__:
         raise InputError(
             f"A Dask worker has geodisagg {__version__}, but this run has {version}. "
             "Install the same version on both."
         )
     _prepare_worker()
-    function, task = pickle.loads(pickled.data)
+    function = _KEPT.get(token)
+    if function is None:
+        if sent is None:
+            return _Missing()
+        function = pickle.loads(sent.data)
+        if len(sent) > _LARGE_BYTES:
+            _KEPT.clear()
+            _KEPT[token] = function
+    task = pickle.loads(pickled.data)
     try:
         return function(task)
     except GeodisaggError as error:

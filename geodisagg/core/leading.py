@@ -8,7 +8,7 @@ from contextlib import closing
 from itertools import count
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from geodisagg.core.cluster import submit_to
+from geodisagg.core.cluster import Sender
 from geodisagg.core.progress import Step, Tracker
 from geodisagg.core.runner import Runner, check_workers, open_runner
 from geodisagg.errors import GeodisaggError
@@ -47,7 +47,7 @@ def led_by_a_worker(
     except Exception as error:  # a user's own object may raise anything
         raise CannotLead("the study holds an object that cannot be sent to a worker") from error
     news = distributed.Queue(f"geodisagg-{uuid.uuid4().hex}", client)
-    future = submit_to(client, _lead, (sent, require, workers, news.name, LEAST_MEMORY))
+    future = Sender(client)(_lead, (sent, require, workers, news.name, LEAST_MEMORY)).future
     stages: dict[int, Iterator[int]] = {}
     try:
         is_done = False

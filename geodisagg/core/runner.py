@@ -8,11 +8,10 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
-from functools import partial
 from numbers import Integral
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from geodisagg.core.cluster import connected, one_blas_thread, submit_to
+from geodisagg.core.cluster import Sender, connected, one_blas_thread
 from geodisagg.core.progress import Tracker
 from geodisagg.errors import InputError
 
@@ -28,7 +27,9 @@ _SMALL_RUN_KILOBYTES, _REUSED_BYTES = 550_000, 2**24
 
 @dataclass(frozen=True)
 class Runner:
-    """Maps a function over tasks. Both must pickle, and a task carries all the data it needs.
+    """Maps a function over tasks. Both must pickle, and carry all the data that they need.
+
+    What all tasks share belongs in the function, which a cluster's workers keep.
 
     ``submit`` starts a task, and ``slots`` says how many can run at once. ``threads`` is the
     number of this machine's cores to use.
@@ -123,7 +124,7 @@ def open_runner(
         if scheduler is not None:
             client = stack.enter_context(connected(scheduler))
             slots = max(sum(client.nthreads().values()), 1)
-            runner = replace(runner, submit=partial(submit_to, client), slots=slots)
+            runner = replace(runner, submit=Sender(client, slots), slots=slots)
         elif threads > 1:
             pool = stack.enter_context(ThreadPoolExecutor(threads))
             runner = replace(runner, submit=pool.submit, slots=threads)

@@ -8,6 +8,7 @@ from functools import partial
 
 import dask
 import distributed
+import numpy as np
 import pytest
 import rasterio.shutil
 from rasterio.windows import Window
@@ -194,6 +195,23 @@ def test_a_raster_that_a_worker_cannot_see_is_named(client, sample_copy):
     refused = pytest.raises(gd.InputError, match=r"elevation\.tif.*at the same paths")
     with refused, open_runner(1, client) as runner:
         list(runner.map(raster.read, [Window(0, 0, 1, 1)], "", 1))
+
+
+def test_what_tasks_share_is_not_sent_with_each(client, monkeypatch):
+    table, sizes, submit = np.arange(2**18), [], client.submit
+
+    def measured(function, *parts, **options):
+        sizes.append(sum(getattr(part, "nbytes", 0) for part in parts))
+        return submit(function, *parts, **options)
+
+    monkeypatch.setattr(client, "submit", measured)
+    with open_runner(1, client) as runner:
+        found = runner.in_order(partial(np.take, table), range(40))
+        first = [next(found) for _ in range(20)]
+        client.run(lambda: cluster_module._KEPT.clear())  # as in a worker that is new
+        assert [*first, *found] == list(range(40))
+    assert len(sizes) > 40
+    assert sum(sizes) < 20 * table.nbytes
 
 
 def test_workers_of_another_version_are_refused(client, monkeypatch):

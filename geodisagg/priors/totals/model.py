@@ -164,9 +164,12 @@ class TotalsModel:
 
     def predict(self, units: pd.DataFrame, layers: pd.DataFrame) -> pd.DataFrame:
         """The shares of the crops and ``OTHER``: of the land, or of a given cropland."""
-        predictor = _Predictor(self.terms, self._crops, self._cropland)
+
+        def predictor_for(piece: pd.DataFrame) -> _Predictor:
+            return _Predictor(self.terms.around(piece), self._crops, self._cropland)
+
         columns = [*self.crops, OTHER]
-        return predict_in_pieces(lambda _: predictor, units, layers, columns, self._runner)[0]
+        return predict_in_pieces(predictor_for, units, layers, columns, self._runner)[0]
 
     @property
     def left_out(self) -> pd.DataFrame:

@@ -1,6 +1,8 @@
 """Describe land for a model that learns from totals: few terms, and few rows."""
 
+from copy import copy
 from dataclasses import replace
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -63,6 +65,12 @@ class Terms:
             for (name, width), end in zip(widths.items(), ends, strict=True)
             if width
         }
+
+    def around(self, places: pd.DataFrame) -> Self:
+        """The terms of these places alone, whose size does not grow with the study."""
+        part = copy(self)
+        part.describer = self.describer.around(places)
+        return part
 
     def of(self, places: pd.DataFrame, layers: pd.DataFrame) -> np.ndarray:
         """Places x terms, from ``x``, ``y``, ``cover`` and the layers."""
