@@ -1,5 +1,6 @@
 """One year's map of a batch of regions: the work that grows with units times classes."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -10,9 +11,16 @@ from scipy import sparse
 from geodisagg.core.notes import Notes
 from geodisagg.core.runner import SERIAL, Runner
 from geodisagg.core.settings import OTHER
+from geodisagg.io import scratch
 from geodisagg.priors.interface import Prior
 from geodisagg.reconciliation import Constraints, Reconciled, solve
-from geodisagg.reconciliation.coefficients import Adjusted, Remainder, solve_coefficients
+from geodisagg.reconciliation.coefficients import (
+    Adjusted,
+    Remainder,
+    note_remainders,
+    solve_coefficients,
+)
+from geodisagg.reconciliation.groups import Cuts
 from geodisagg.reconciliation.seasons import on_open_land, together
 from geodisagg.reconciliation.solver import Method
 from geodisagg.reconciliation.steady import held_steady
@@ -126,6 +134,33 @@ def map_batch(task: tuple[Batch, Judging]) -> BatchMap:
     return BatchMap(
         shares, error.widened_sd(), dominant, reconciled.balance, sums, notes, remainders
     )
+
+
+class Joined(NamedTuple):
+    """The maps of all batches as one. Only their ``sums`` stay apart."""
+
+    shares: pd.DataFrame
+    sd: pd.DataFrame
+    dominant: pd.Series
+    balance: pd.DataFrame
+    sums: list[Sums]
+    notes: Notes
+
+
+def joined(maps: Iterable[BatchMap], cuts: Cuts, units: pd.Index, classes: pd.Index) -> Joined:
+    shares, sd = (scratch.Filling(units, classes) for _ in range(2))
+    dominant, balances, sums, remainders, notes = [], [], [], [], Notes()
+    for rows, totals, one in zip(cuts.rows, cuts.of_all_seasons(), maps, strict=True):
+        shares[rows], sd[rows] = one.shares, one.sd
+        dominant.append(one.dominant)
+        balances.append(one.balance.set_axis(totals))
+        sums.append(one.sums)
+        remainders += one.remainders
+        notes += one.notes
+    note_remainders(remainders, notes)
+    filled = [rows for rows in balances if len(rows)] or balances[:1]
+    balance = pd.concat(filled).sort_index().reset_index(drop=True)
+    return Joined(shares.table, sd.table, pd.concat(dominant).reindex(units), balance, sums, notes)
 
 
 def main_season_of(batch: Batch) -> pd.DataFrame:

@@ -1,6 +1,6 @@
 """One year's map: from the prior that all years share to shares that meet the year's totals."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import compress
@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from geodisagg.core.notes import Notes
-from geodisagg.core.runner import SERIAL, Runner
+from geodisagg.core.runner import SERIAL, Outcome, Runner, Task
 from geodisagg.io import scratch
-from geodisagg.pipeline.batch import Batch, Judging, Steady, main_season_of, map_batch
+from geodisagg.pipeline.batch import Batch, Judging, Steady, joined, main_season_of, map_batch
 from geodisagg.pipeline.inputs import Inputs, Year
 from geodisagg.priors.dated import for_year
 from geodisagg.priors.earlier import patches, with_earlier
@@ -20,7 +20,6 @@ from geodisagg.priors.interface import Evidence, Prior, Stratum
 from geodisagg.priors.seasons import in_each_season
 from geodisagg.quantities.tables import AmountMapper
 from geodisagg.reconciliation import Constraints
-from geodisagg.reconciliation.coefficients import note_remainders
 from geodisagg.reconciliation.groups import Cuts
 from geodisagg.reconciliation.solver import Method
 from geodisagg.reconciliation.unknown import in_line_with_totals, with_unknown_totals
@@ -28,7 +27,7 @@ from geodisagg.study import Study
 from geodisagg.totals.years import in_year
 from geodisagg.uncertainty.conditions import Conditions
 from geodisagg.uncertainty.expected import EXPECTED_ERROR, Forecast, squares
-from geodisagg.uncertainty.fields import SHARED_ERROR, Fields, Places
+from geodisagg.uncertainty.fields import SHARED_ERROR, Places
 from geodisagg.uncertainty.measure import measure_fields
 from geodisagg.validation.compare import Comparison
 
@@ -82,29 +81,39 @@ class Mapper:
         forecast = Forecast(self.squares, units, comparison, self.seasons)
 
         # Batch by batch, move the shares as little as possible to meet the totals, and judge them.
-        steady = self._steady(model, year)
-        shares, sd, dominant, balance = self._by_batches(
-            prior, year, steady, fields, forecast, notes
+        if self.study.reconcile.method == "coefficients" and not prior.strata:
+            text = "No logit was fitted, so shares are adjusted, not coefficients."
+            notes.warn("reconcile", text)
+        cuts = self._cut(year)
+        batches = self._batches(cuts, prior, year, self._steady(model, year))
+        judging = (
+            Judging(fields.at(rows), forecast.fractions_at(rows), self.study.uncertainty)
+            for rows in cuts.rows
         )
-        balance = with_unknown_totals(shares, balance, constraints.totals, units.table, notes)
+        with in_year(year.year):
+            maps = self._each(map_batch, zip(batches, judging, strict=True), cuts)
+            whole = joined(maps, cuts, prior.shares.index, classes)
+        shares, errors = whole.shares, forecast.to_table(zip(cuts.rows, whole.sums, strict=True))
+        notes += whole.notes
+        balance = with_unknown_totals(shares, whole.balance, constraints.totals, units.table, notes)
 
         # Compare them with finer statistics, and place production and other amounts on them.
         validation = comparison.of(self.seasons.harvested(shares))
         amounts, of_amounts = self.amounts.map(year.year, shares, notes)
 
-        errors = {SHARED_ERROR: fields.to_table(classes), EXPECTED_ERROR: forecast.to_table()}
+        tables = {SHARED_ERROR: fields.to_table(classes), EXPECTED_ERROR: errors}
         scores = {"scores": validation.scores.reset_index()} if len(validation.table) else {}
         return YearMap(
             year.year,
             shares,
-            dominant,
+            whole.dominant,
             prior.shares,
-            sd,
+            whole.sd,
             Conditions.of(constraints, self.study.uncertainty.field_ha),
             self._as_harvested(balance, constraints),
             validation.table,
             comparison.zones,
-            prior.tables | errors | scores | of_amounts,
+            prior.tables | tables | scores | of_amounts,
             notes,
             amounts,
         )
@@ -126,41 +135,11 @@ class Mapper:
             prior, evidence, constraints.totals, constraints.bounds, notes, self.runner
         )
 
-    def _by_batches(
-        self,
-        prior: Prior,
-        year: Year,
-        steady: Steady | None,
-        fields: Fields,
-        forecast: Forecast,
-        notes: Notes,
-    ) -> tuple[pd.DataFrame, pd.DataFrame, pd.Series, pd.DataFrame]:
-        """The shares, their sd, the dominant classes and the balance. It adds to `forecast`."""
-        if self.study.reconcile.method == "coefficients" and not prior.strata:
-            text = "No logit was fitted, so shares are adjusted, not coefficients."
-            notes.warn("reconcile", text)
-        cuts, index = self._cut(year), prior.shares.index
-        tasks = (
-            (batch, Judging(fields.at(rows), forecast.fractions_at(rows), self.study.uncertainty))
-            for rows, batch in zip(cuts.rows, self._batches(cuts, prior, year, steady), strict=True)
-        )
-        maps = self.runner.for_tasks(len(cuts.rows)).map(
-            map_batch, tasks, "Reconciling", len(cuts.rows)
-        )
-        shares, sd = (scratch.Filling(index, year.constraints.classes) for _ in range(2))
-        dominant, balance, remainders = [], [], []
-        with in_year(year.year):
-            for rows, totals, one in zip(cuts.rows, cuts.of_all_seasons(), maps, strict=True):
-                shares[rows], sd[rows] = one.shares, one.sd
-                forecast.add(rows, one.sums)
-                dominant.append(one.dominant)
-                balance.append(one.balance.set_axis(totals))
-                notes += one.notes
-                remainders += one.remainders
-        note_remainders(remainders, notes)
-        balance = [rows for rows in balance if len(rows)] or balance[:1]
-        in_order = pd.concat(balance).sort_index().reset_index(drop=True)
-        return shares.table, sd.table, pd.concat(dominant).reindex(index), in_order
+    def _each(
+        self, function: Callable[[Task], Outcome], tasks: Iterable[Task], cuts: Cuts
+    ) -> Iterator[Outcome]:
+        count = len(cuts.rows)
+        return self.runner.for_tasks(count).map(function, tasks, "Reconciling", count)
 
     def _cut(self, year: Year) -> Cuts:
         return Cuts.of(self.inputs.units.table["region"], year.by_season)
@@ -205,9 +184,7 @@ class Mapper:
         prior = self._prior(model, middle, Notes())
         cuts = self._cut(middle)
         batches = self._batches(cuts, prior, middle, None)
-        maps = self.runner.for_tasks(len(cuts.rows)).map(
-            main_season_of, batches, "Reconciling", len(cuts.rows)
-        )
+        maps = self._each(main_season_of, batches, cuts)
         multiples = (
             (
                 rows,

@@ -1,5 +1,7 @@
 """The misplaced share to expect of a map, found without any validation figure."""
 
+from collections.abc import Iterable
+
 import numpy as np
 import pandas as pd
 from scipy import sparse
@@ -23,7 +25,7 @@ Squares = dict[float, sparse.csr_array]
 
 
 class Forecast:
-    """Gathers the error of squares and of validation zones, a batch of units at a time.
+    """The error of squares and of validation zones, from that of each batch of units.
 
     The parts of a zone in different batches are taken to err independently. Of the validation,
     only the zones and the names of the classes are used.
@@ -39,21 +41,18 @@ class Forecast:
             self._zone_ha = (fractions[-1] @ units.table["area_ha"].to_numpy()).mean()
         self._starts = np.cumsum([0, *(each.shape[0] for each in fractions)])
         self._fractions = sparse.vstack(fractions, format="csc")
-        self._sums = np.zeros((len(Sums._fields), self._starts[-1], len(seasons.classes)))
 
     def fractions_at(self, rows: np.ndarray) -> sparse.csr_array:
         """Of these units (columns), in each zone that holds any of them."""
         return sparse.csr_array(self._fractions[:, rows])[self._zones_at(rows)]
 
-    def add(self, rows: np.ndarray, sums: Sums) -> None:
-        self._sums[:, self._zones_at(rows)] += sums
-
     def _zones_at(self, rows: np.ndarray) -> np.ndarray:
         return np.unique(self._fractions[:, rows].indices)
 
-    def to_table(self) -> pd.DataFrame:
+    def to_table(self, batches: Iterable[tuple[np.ndarray, Sums]]) -> pd.DataFrame:
         """A row for squares of each size, and one for the validation's zones and classes.
 
+        Each batch gives its rows, and the sums over its `fractions_at`.
         ``side_km`` is, for zones, the side of a square of their mean area.
         """
         comparison, classes, starts = (
@@ -62,7 +61,10 @@ class Forecast:
             self._starts,
         )
         times = self._seasons.harvests.to_numpy()  # the score counts hectares harvested
-        sums = self._sums * np.array([times, times**2, times, times])[:, None]
+        sums = np.zeros((len(Sums._fields), starts[-1], len(classes)))
+        for units, own in batches:
+            sums[:, self._zones_at(units)] += own
+        sums *= np.array([times, times**2, times, times])[:, None]
         rows = [
             (SQUARES, side / 1000, _misplaced(Sums(*sums[:, start:stop, classes != OTHER])))
             for side, start, stop in zip(self._sides, starts, starts[1:], strict=False)
