@@ -29,4 +29,7 @@ class _QuickCache(FunctionCache):
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         start_runtime = partial(rtsys.initialize, target_context)
-        return super().load_overload(sig, target_context.subtarget(refresh=start_runtime))
+        try:
+            return super().load_overload(sig, target_context.subtarget(refresh=start_runtime))
+        except (AttributeError, TypeError, RuntimeError):  # numba does not promise these details
+            return super().load_overload(sig, target_context)

@@ -6,6 +6,7 @@ them with the functions here, which release as they go.
 """
 
 import mmap
+import os
 import pickle
 import tempfile
 import weakref
@@ -14,7 +15,7 @@ from contextlib import contextmanager
 from io import SEEK_END
 from itertools import chain
 from threading import Lock
-from typing import Any, TypeVar
+from typing import IO, Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -44,14 +45,21 @@ def zeros(shape: int | tuple[int, ...], dtype: DTypeLike = float) -> np.ndarray:
 def _in_file(shape: int | tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     size = int(np.prod(shape)) * np.dtype(dtype).itemsize
     with _needing_room(f"A table of {size / 1e6:,.0f} MB"), tempfile.TemporaryFile() as file:
-        # Written out, since a full disk under a mapped file would end the process unexplained.
-        piece = memoryview(bytes(_ZEROS))
-        file.writelines(piece[: size - start] for start in range(0, size, _ZEROS))
-        file.flush()
+        _reserve(file, size)
         mapped = mmap.mmap(file.fileno(), size)
     with _LOCK:
         _MAPS.add(mapped)
     return np.ndarray(shape, dtype, mapped, order="F")
+
+
+def _reserve(file: IO[bytes], size: int) -> None:
+    """A full disk under a mapped file would end the process unexplained."""
+    try:
+        os.posix_fallocate(file.fileno(), 0, size)
+    except (AttributeError, OSError):  # not every system or disk can do that
+        piece = memoryview(bytes(_ZEROS))
+        file.writelines(piece[: size - start] for start in range(0, size, _ZEROS))
+        file.flush()
 
 
 @contextmanager

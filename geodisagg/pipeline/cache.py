@@ -3,15 +3,19 @@
 import os
 import tempfile
 import zlib
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
+from operator import call
 from pathlib import Path
 from typing import IO, Any, Self, TypeVar
 
 from platformdirs import user_cache_path
 
 from geodisagg.core.notes import Notes
+from geodisagg.core.runner import Runner
 from geodisagg.io.packing import UnpackableError, pack, unpack
 from geodisagg.pipeline.provenance import CODE, Digests
 from geodisagg.study import Study
@@ -107,6 +111,7 @@ class Cache:
         self._keys: dict[str, str | None] = {}
         self._reused: list[str] = []
         self._fault = ""
+        self._start: Callable[[Callable[[], None]], None] = call
 
     @classmethod
     def open(cls, folder: Path | None, study: Study, digests: Digests) -> Self:
@@ -138,12 +143,31 @@ class Cache:
             before = len(notes)
             value = compute()
             if self._digests.still_hold():
-                try:
-                    self._store.write(key, (value, notes[before:]))
-                except (OSError, UnpackableError) as error:
-                    self._fault = getattr(error, "strerror", None) or str(error)
+                self._start(partial(self._write, self._store, key, (value, notes[before:])))
         self._keys[stage] = key
         return value
+
+    @contextmanager
+    def writing_beside(self, runner: Runner) -> Iterator[None]:
+        """Let the block go on while its stages are written. They all are by its end."""
+        if runner.threads == 1:
+            yield
+            return
+        writes: list[Future[None]] = []
+        with ThreadPoolExecutor(1) as thread:
+            self._start = lambda write: writes.append(thread.submit(write))
+            try:
+                yield
+            finally:
+                self._start = call
+        for write in writes:
+            write.result()
+
+    def _write(self, store: Store, key: str, entry: object) -> None:
+        try:
+            store.write(key, entry)
+        except (OSError, UnpackableError) as error:
+            self._fault = getattr(error, "strerror", None) or str(error)
 
     def report(self, notes: Notes) -> None:
         if self._reused:

@@ -25,18 +25,21 @@ def disaggregate(study: Study, runner: Runner, cache_folder: Path | None) -> Res
     cache = Cache.open(cache_folder, study, digests)
 
     # Overlay the maps into units, join the survey to them, and fit each year's totals to the land.
-    inputs = read_inputs(study, runner, notes, cache)
+    with cache.writing_beside(runner):
+        inputs = read_inputs(study, runner, notes, cache)
 
-    # Predict each unit's shares from the maps and the survey.
-    predict = partial(predict_prior, study.prior, inputs, runner, notes)
-    prior = cache.keep("prior", predict, notes, given=inputs.evidence.classes)
+    with cache.writing_beside(runner):
+        # Predict each unit's shares from the maps and the survey.
+        predict = partial(predict_prior, study.prior, inputs, runner, notes)
+        prior = cache.keep("prior", predict, notes, given=inputs.evidence.classes)
 
-    # Learn from the totals what the survey does not show.
-    refine = partial(refine_prior, study.prior, runner, notes)
-    prior = in_each_season(refine, prior, inputs.evidence)
+        # Learn from the totals what the survey does not show.
+        refine = partial(refine_prior, study.prior, runner, notes)
+        prior = in_each_season(refine, prior, inputs.evidence)
+        mapper = Mapper(study, inputs, prior, runner)
 
     # Bring that prior to the totals of one year after another.
-    maps: Iterator[YearMap] = map(Mapper(study, inputs, prior, runner).map, inputs.years)
+    maps: Iterator[YearMap] = map(mapper.map, inputs.years)
     if study.years:
         maps = runner.counting(maps, "Mapping years", len(study.years))
     yearly = gather_years(maps, notes)

@@ -58,14 +58,15 @@ def auto_prior(
 
 def _predict_units(evidence: Evidence, runner: Runner, notes: Notes) -> Prior:
     tile = default_tile(evidence.units["area_ha"].sum())
-    describer = Describer(evidence, tile)
-    # A fixed order keeps the result independent of the file's, and neighbours close in memory.
-    points = evidence.points.sort_values(["unit_id", "x", "y", "class"])
-    places = points[["x", "y", "cover"]]
-    described = Described(describer, places, evidence.point_layers.loc[points.index])
+    with runner.beside(partial(Describer, evidence, tile)) as made:
+        # A fixed order keeps the result independent of the file's, and neighbours close in memory.
+        points = evidence.points.sort_values(["unit_id", "x", "y", "class"])
+        spacing = _spacing(points[["x", "y"]].to_numpy(float), tile)
+        layers, describer = evidence.point_layers.loc[points.index], made()
+    described = Described(describer, points[["x", "y", "cover"]], layers)
     classes = pd.Index(evidence.classes)
     model = fit_multilevel(
-        _effects(describer, described.take(np.arange(1)).features(), _spacing(described.xy, tile)),
+        _effects(describer, described.take(np.arange(1)).features(), spacing),
         described,
         classes.get_indexer(points["class"]),
         len(classes),
