@@ -2,7 +2,8 @@
 
 Run from the checkout:  python -m benchmarks.release [WORK ...]
 
-Every run starts with an empty cache. The sample's first run compiles the kernels for the others.
+Every run starts with an empty cache and no earlier output.
+The sample's first run compiles the kernels for the others.
 """
 
 import argparse
@@ -20,7 +21,7 @@ from benchmarks.europe import EUROPE, gigabytes, megabytes
 
 RELEASE = "7151457"
 CHECKOUT = Path(__file__).parents[1]
-WORKS = ("italy", "europe", "europe-one-core", "kempen", "kempen-one-core")
+WORKS = ("italy", "europe", "cores", "kempen")
 
 
 def install(revision, folder):
@@ -60,35 +61,50 @@ def with_kempen(folder):
     return copy / EUROPE.name
 
 
+def in_turns(rivals, repeats):
+    """The median of each rival's figures. They take turns, since the machine's speed drifts."""
+    runs = {name: [] for name in rivals}
+    for _ in range(repeats):
+        for name, (package, *arguments) in rivals.items():
+            shutil.rmtree(package / "out", ignore_errors=True)
+            runs[name].append(command(package, "run", *arguments))
+    for name, each in runs.items():
+        print(*name, [round(run["wall s"], 1) for run in each], flush=True)
+    return {name: pd.DataFrame(each).median() for name, each in runs.items()}
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("works", nargs="*", metavar="WORK", help=f"of {', '.join(WORKS)}")
-    works, rows = parser.parse_args().works or WORKS, {}
+    works, italy = parser.parse_args().works or WORKS, EUROPE.parents[1] / "italy" / "study.toml"
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        studies = {"italy": EUROPE.parents[1] / "italy" / "study.toml", "europe": EUROPE}
-        studies["kempen"] = with_kempen(folder)
-        for version, revision in ("now", "HEAD"), ("release", RELEASE):
-            package = install(revision, folder / version)
-            sample = CHECKOUT / "sample_data" / "study.toml"
-            rows["sample, fresh install", version] = command(package, "run", sample)
-            rows["sample", version] = command(package, "run", sample)
-            for work in works:
-                study, _, one_core = work.partition("-")
-                if version == "release" and (one_core or study == "kempen"):
-                    continue
-                if study == "kempen":  # its kernels are not the sample's
-                    command(package, "run", studies["italy"].with_name("kempen.toml"))
-                options = ["--workers", 1] if one_core else []
-                rows[work, version] = command(package, "run", studies[study], *options)
-                if (work, version) == ("europe", "now"):
-                    zones = EUROPE.with_name("NUTS_RG_10M_2016_4326.geojson")
-                    options = ["--id", "NUTS_ID", "--where", "LEVL_CODE = 3", "--interval", 0.9]
-                    arguments = "out/result.gpkg", zones, "-o", "zones.csv", *options
-                    rows["europe, NUTS 3 intervals", version] = command(
-                        package, "aggregate", *arguments
-                    )
-            print(pd.DataFrame(rows).T.sort_index().to_string(float_format="{:,.2f}".format))
+        now, release = install("HEAD", folder / "now"), install(RELEASE, folder / "release")
+
+        def versions(work, study, repeats):
+            rivals = {(work, "now"): (now, study), (work, "release"): (release, study)}
+            return in_turns(rivals, repeats)
+
+        def cores(work, study, repeats):
+            rivals = {(work, f"on {n}"): (now, study, "--workers", n) for n in (1, 2)}
+            return in_turns(rivals, repeats)
+
+        sample = CHECKOUT / "sample_data" / "study.toml"
+        rows = versions("sample, fresh install", sample, 1) | versions("sample", sample, 5)
+        if "italy" in works:
+            rows |= versions("italy", italy, 2)
+        if "europe" in works:
+            rows |= versions("europe", EUROPE, 1)
+            zones = EUROPE.with_name("NUTS_RG_10M_2016_4326.geojson")
+            options = ["--id", "NUTS_ID", "--where", "LEVL_CODE = 3", "--interval", 0.9]
+            found = command(now, "aggregate", "out/result.gpkg", zones, "-o", "zones.csv", *options)
+            rows["europe, NUTS 3 intervals", "now"] = pd.Series(found)
+        if "cores" in works:
+            rows |= cores("europe", EUROPE, 3)
+        if "kempen" in works:
+            command(now, "run", italy.with_name("kempen.toml"))  # its kernels are not the sample's
+            rows |= cores("kempen", with_kempen(folder), 1)
+    print(pd.DataFrame(rows).T.to_string(float_format="{:,.2f}".format))
 
 
 if __name__ == "__main__":
