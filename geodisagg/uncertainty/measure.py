@@ -240,7 +240,8 @@ def _of_totals(
     observed = misses["area_ha"].to_numpy() / land
     slack = _LEAST_PART * np.minimum(predicted, 1 - predicted)
     a, b = (np.exp(_CONCENTRATIONS)[:, None] * each for each in (predicted, 1 - predicted))
-    low, high = runner.each_here(partial(betainc, a, b), (observed + [-slack, slack]).clip(0, 1))
+    ends = np.clip([observed - slack, observed + slack], 0, 1)
+    low, high = runner.each_here(partial(betainc, a, b), ends)
     table = np.log(high - low + _OUTLIERS * _LEAST_PART)
     at = np.interp(concentration, _CONCENTRATIONS, np.arange(len(table))).clip(
         0, len(table) - 1.001
