@@ -49,7 +49,7 @@ def test_a_run_and_its_exports_tell_their_stages_notes_and_files(tmp_path, sampl
     assert {tuple(note.values()) for note in ran["note"]} == set(sample_result.notes)
     assert ran["message"][0]["text"] == sample_result.summary()
     assert len({one["fraction"] for one in ran["progress"] if "Overlay" in one["stage"]}) > 1
-    assert sum(event["stage"] == "Writing files" for event in ran["progress"]) == 3
+    assert sum(event["stage"] == "Writing files" for event in ran["progress"]) == 4
 
     result, table, raster = out / "result.gpkg", out / "sums.csv", out / "cells.tif"
     zones = [result, "--layer=regions", "--id=region"]
