@@ -21,7 +21,7 @@ from benchmarks.europe import EUROPE, gigabytes, megabytes
 
 RELEASE = "7151457"
 CHECKOUT = Path(__file__).parents[1]
-WORKS = ("italy", "europe", "cores", "kempen")
+WORKS = ("sample", "italy", "europe", "cores", "kempen")
 
 
 def install(revision, folder):
@@ -61,12 +61,15 @@ def with_kempen(folder):
     return copy / EUROPE.name
 
 
-def in_turns(rivals, repeats):
+def in_turns(rivals, repeats, fresh=False):
     """The median of each rival's figures. They take turns, since the machine's speed drifts."""
     runs = {name: [] for name in rivals}
     for _ in range(repeats):
         for name, (package, *arguments) in rivals.items():
             shutil.rmtree(package / "out", ignore_errors=True)
+            if fresh:
+                for kept in [*package.rglob("*.nb[ic]"), *package.rglob("__jinja2_*")]:
+                    kept.unlink()
             runs[name].append(command(package, "run", *arguments))
     for name, each in runs.items():
         print(*name, [round(run["wall s"], 1) for run in each], flush=True)
@@ -81,16 +84,18 @@ def main():
         folder = Path(name)
         now, release = install("HEAD", folder / "now"), install(RELEASE, folder / "release")
 
-        def versions(work, study, repeats):
+        def versions(work, study, repeats, fresh=False):
             rivals = {(work, "now"): (now, study), (work, "release"): (release, study)}
-            return in_turns(rivals, repeats)
+            return in_turns(rivals, repeats, fresh)
 
         def cores(work, study, repeats):
             rivals = {(work, f"on {n}"): (now, study, "--workers", n) for n in (1, 2)}
             return in_turns(rivals, repeats)
 
         sample = CHECKOUT / "sample_data" / "study.toml"
-        rows = versions("sample, fresh install", sample, 1) | versions("sample", sample, 5)
+        rows = versions("sample, fresh install", sample, 3, fresh=True) | versions(
+            "sample", sample, 5
+        )
         if "italy" in works:
             rows |= versions("italy", italy, 2)
         if "europe" in works:

@@ -87,10 +87,13 @@ def run(
     """Disaggregate a study, and write result.gpkg, its QGIS project and report.html."""
     started = time.perf_counter()
     with _importing():
+        from geodisagg.core.runner import cores
+        from geodisagg.pipeline.head_start import compiling_ahead
         from geodisagg.pipeline.running import run_and_save
         from geodisagg.study import Study
 
-    with _reporting(progress, "run") as report:
+    has_second_core = scheduler is None and (workers or cores()) > 1
+    with _reporting(progress, "run") as report, compiling_ahead(has_second_core):
         saved = run_and_save(Study.from_file(study), output, workers, scheduler, cache, report)
         files = {name: WRITTEN.get(name, "a raster for the QGIS project") for name in saved.files}
         _tell_outcome(report, saved.notes, saved.summary, started, output, files)

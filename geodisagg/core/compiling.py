@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 from numba import njit
@@ -19,6 +20,13 @@ def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
         return kernel
 
     return decorate
+
+
+def is_cached(kernel: Any) -> bool:
+    """Whether an earlier run has compiled the kernel. So it has, if numba is switched off."""
+    if not hasattr(kernel, "stats"):
+        return True
+    return any(Path(kernel.stats.cache_path).glob(f"*.{kernel.__name__}-*.nbi"))
 
 
 class _QuickCache(FunctionCache):

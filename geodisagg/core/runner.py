@@ -116,7 +116,7 @@ def open_runner(
 ) -> Iterator[Runner]:
     """A runner on a cluster, or else on so many threads: the heavy loops all release the GIL."""
     check_workers(workers)
-    threads = workers or _cores()
+    threads = workers or cores()
     runner = Runner(progress, threads=threads)
     _reuse_heaps()
     with ExitStack() as stack:
@@ -150,5 +150,5 @@ def _reuse_heaps() -> None:
     bytes(_REUSED_BYTES)
 
 
-def _cores() -> int:
+def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
