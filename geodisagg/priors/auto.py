@@ -58,7 +58,7 @@ def auto_prior(
 
 def _predict_units(evidence: Evidence, runner: Runner, notes: Notes) -> Prior:
     tile = default_tile(evidence.units["area_ha"].sum())
-    with runner.beside(partial(Describer, evidence, tile)) as made:
+    with runner.beside(partial(Describer, evidence, tile, runner)) as made:
         # A fixed order keeps the result independent of the file's, and neighbours close in memory.
         points = evidence.points.sort_values(["unit_id", "x", "y", "class"])
         spacing = _spacing(points[["x", "y"]].to_numpy(float), tile)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from geodisagg.core.runner import SERIAL, Runner
 from geodisagg.models.multilevel.design import Features
 from geodisagg.models.multilevel.lattice import LocalMeans
 from geodisagg.priors.interface import Evidence
@@ -30,30 +31,28 @@ class Describer:
         The covers, in the order of their codes.
     """
 
-    def __init__(self, evidence: Evidence, tile: float) -> None:
+    def __init__(self, evidence: Evidence, tile: float, runner: Runner = SERIAL) -> None:
         points, units = evidence.points, evidence.units
         layers = evidence.point_layers.loc[:, evidence.point_layers.nunique() > 1]
         self.categorical = list(layers.select_dtypes("category"))
         self.numeric = [name for name in layers if name not in self.categorical]
         self.covers = pd.Index(np.unique(units["cover"]))
-        self._scales = [_Scale(layers[name].to_numpy(float)) for name in self.numeric]
+        self._scales = runner.each_here(_Scale, (layers[n].to_numpy(float) for n in self.numeric))
 
-        at_points, at_units = self._scaled(layers), self._scaled(evidence.unit_layers)
+        at_points, at_units = runner.each_here(self._scaled, [layers, evidence.unit_layers])
         self._layer_axes = _Components(at_points[1])
         where, area = _xy(units), units["area_ha"].to_numpy()
         codes = self.covers.get_indexer(units["cover"])
         is_cover = sparse.eye_array(len(self.covers), format="csr")[codes]
-        self._covers_around = {
-            name: LocalMeans(where, area, is_cover, reach * tile)
-            for name, reach in _REACHES.items()
-        }
-        self._layers_around = LocalMeans(where, area, at_units[1], tile)
-        if (
-            len(points) > _MOST_POINTS
-        ):  # plenty for a few means, and chosen whatever the file's order
-            points = points.sort_values(["x", "y", "cover"]).iloc[
-                :: len(points) // _MOST_POINTS + 1
-            ]
+        self._layers_around, *of_covers = runner.each_here(
+            lambda values_and_spacing: LocalMeans(where, area, *values_and_spacing),
+            [(at_units[1], tile), *((is_cover, reach * tile) for reach in _REACHES.values())],
+        )
+        self._covers_around = dict(zip(_REACHES, of_covers, strict=True))
+        if len(points) > _MOST_POINTS:
+            # Plenty for a few means, and chosen whatever the file's order.
+            step = len(points) // _MOST_POINTS + 1
+            points = points[["x", "y", "cover"]].sort_values(["x", "y", "cover"]).iloc[::step]
         mixes = self._mixes(_xy(points))
         self._mean_mixes = {name: mix.mean(axis=0) for name, mix in mixes.items()}
         self._mix_axes = _Components(mixes["near"])

@@ -119,8 +119,10 @@ def distinct_rows(tables: Iterable[np.ndarray], count: int) -> tuple[np.ndarray,
     """Where each distinct row of the tables side by side first stands, and which each row is."""
     hashes = np.zeros(count, dtype=np.uint64)
     for values in tables:
-        for column in values.T:
-            hashes = pd.util.hash_array(hashes) ^ pd.util.hash_array(column)
+        for number, column in enumerate(values.T):
+            # Most crops have the same bounds, and a repeated column tells no rows apart.
+            if not (number and np.array_equal(column, values[:, number - 1])):
+                hashes = pd.util.hash_array(hashes) ^ pd.util.hash_array(column)
             scratch.release()
     return np.unique(hashes, return_index=True, return_inverse=True)[1:]
 

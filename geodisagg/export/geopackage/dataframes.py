@@ -326,8 +326,6 @@ def describe_column(values: pd.Series) -> Description:
         return inner | {"categories": listed, "ordered": bool(values.cat.ordered)}
     if isinstance(values.dtype, pd.StringDtype):
         return {"dtype": str(values.dtype), "encoding": "text"}
-    if isinstance(values.dtype, pd.StringDtype):
-        return {"dtype": str(values.dtype), "encoding": "text"}
     encoding = ENCODING_OF_KIND.get(values.dtype.kind) or ENCODING_OF_OBJECTS.get(
         infer_dtype(values.dropna()), "json"
     )

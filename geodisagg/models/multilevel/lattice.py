@@ -36,8 +36,10 @@ class LocalMeans:
         spacing: float,
     ) -> None:
         self._spacing = spacing
-        self._nodes = pd.Index(pd.unique(corners(xy, spacing)[0].ravel()))
-        spread = self._interpolation(xy).T @ sparse.diags_array(weights)
+        keys, nearness = corners(xy, spacing)
+        nodes, distinct = pd.factorize(keys.ravel())
+        self._nodes = pd.Index(distinct)
+        spread = self._by_node(nodes, nearness * weights[:, None]).T
         sums = spread @ values
         self._sums = sums.toarray() if sparse.issparse(sums) else sums
         self._weights = spread.sum(axis=1)
@@ -59,6 +61,9 @@ class LocalMeans:
 
     def _interpolation(self, xy: np.ndarray) -> sparse.csr_array:
         keys, weights = corners(xy, self._spacing)
-        nodes = self._nodes.get_indexer(keys.ravel())
-        entries = weights.ravel() * (nodes >= 0), nodes.clip(0), np.arange(0, keys.size + 1, 4)
-        return sparse.csr_array(entries, shape=(len(xy), len(self._nodes)))
+        return self._by_node(self._nodes.get_indexer(keys.ravel()), weights)
+
+    def _by_node(self, nodes: np.ndarray, weights: np.ndarray) -> sparse.csr_array:
+        """Positions by nodes, from the four corners of each. A node of -1 is left out."""
+        entries = weights.ravel() * (nodes >= 0), nodes.clip(0), np.arange(0, len(nodes) + 1, 4)
+        return sparse.csr_array(entries, shape=(len(weights), len(self._nodes)))
