@@ -13,6 +13,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pandas as pd
@@ -42,6 +43,7 @@ def command(package, *arguments):
         [sys.executable, "-m", "geodisagg", *map(str, arguments)],
         cwd=package,
         env=variables,
+        stdout=subprocess.DEVNULL,
         stderr=subprocess.DEVNULL,
     )
     _, status, usage = os.wait4(process.pid, 0)
@@ -61,19 +63,36 @@ def with_kempen(folder):
     return copy / EUROPE.name
 
 
+def run(package, *arguments):
+    shutil.rmtree(package / "out", ignore_errors=True)
+    return command(package, "run", *arguments)
+
+
+def medians(runs):
+    for name, each in runs.items():
+        print(*name, [round(one["wall s"], 1) for one in each], flush=True)
+    return {name: pd.DataFrame(each).median() for name, each in runs.items()}
+
+
 def in_turns(rivals, repeats, fresh=False):
     """The median of each rival's figures. They take turns, since the machine's speed drifts."""
     runs = {name: [] for name in rivals}
     for _ in range(repeats):
         for name, (package, *arguments) in rivals.items():
-            shutil.rmtree(package / "out", ignore_errors=True)
             if fresh:
                 for kept in [*package.rglob("*.nb[ic]"), *package.rglob("__jinja2_*")]:
                     kept.unlink()
-            runs[name].append(command(package, "run", *arguments))
-    for name, each in runs.items():
-        print(*name, [round(run["wall s"], 1) for run in each], flush=True)
-    return {name: pd.DataFrame(each).median() for name, each in runs.items()}
+            runs[name].append(run(package, *arguments))
+    return medians(runs)
+
+
+def ceiling(package, twin, study, repeats):
+    """A run on one core, alone and beside its twin: what the second core is worth at best."""
+    packages, runs = [package, shutil.copytree(package, twin)], {1: [], 2: []}
+    for count in [*runs] * repeats:
+        with ThreadPoolExecutor(count) as pool:
+            runs[count] += pool.map(lambda one: run(one, study, "--workers", 1), packages[:count])
+    return medians({("europe on 1", f"{count} at once"): each for count, each in runs.items()})
 
 
 def main():
@@ -93,11 +112,10 @@ def main():
             return in_turns(rivals, repeats)
 
         sample = CHECKOUT / "sample_data" / "study.toml"
-        rows = versions("sample, fresh install", sample, 3, fresh=True) | versions(
-            "sample", sample, 5
-        )
+        rows = versions("sample, fresh install", sample, 3, fresh=True)
+        rows |= versions("sample", sample, 9)
         if "italy" in works:
-            rows |= versions("italy", italy, 2)
+            rows |= versions("italy", italy, 3)
         if "europe" in works:
             rows |= versions("europe", EUROPE, 1)
             zones = EUROPE.with_name("NUTS_RG_10M_2016_4326.geojson")
@@ -106,9 +124,10 @@ def main():
             rows["europe, NUTS 3 intervals", "now"] = pd.Series(found)
         if "cores" in works:
             rows |= cores("europe", EUROPE, 3)
+            rows |= ceiling(now, folder / "twin", EUROPE, 2)
         if "kempen" in works:
             command(now, "run", italy.with_name("kempen.toml"))  # its kernels are not the sample's
-            rows |= cores("kempen", with_kempen(folder), 1)
+            rows |= cores("kempen", with_kempen(folder), 2)
     print(pd.DataFrame(rows).T.to_string(float_format="{:,.2f}".format))
 
 
