@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from geodisagg import __version__
+from geodisagg.core import heaps
 from geodisagg.core.notes import Notes
 from geodisagg.core.progress import PLANS, READING, SUMMING, WRITING, JsonLines, Reporter, Terminal
 from geodisagg.errors import GeodisaggError, InputError, OutputError, counted
@@ -88,11 +89,13 @@ def run(
     started = time.perf_counter()
     with _importing():
         from geodisagg.core.runner import cores
+
+        heaps.share(threads := min(workers or cores(), cores()))
         from geodisagg.pipeline.head_start import compiling_ahead
         from geodisagg.pipeline.running import run_and_save
         from geodisagg.study import Study
 
-    has_second_core = scheduler is None and (workers or cores()) > 1
+    has_second_core = scheduler is None and threads > 1
     with _reporting(progress, "run") as report, compiling_ahead(has_second_core):
         saved = run_and_save(Study.from_file(study), output, workers, scheduler, cache, report)
         files = {name: WRITTEN.get(name, "a raster for the QGIS project") for name in saved.files}

@@ -1,6 +1,5 @@
 """Run many independent tasks, here or on a Dask cluster, and show how far they are."""
 
-import ctypes
 import os
 import sys
 from collections import deque
@@ -11,6 +10,7 @@ from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import TYPE_CHECKING, Any, TypeVar
 
+from geodisagg.core import heaps
 from geodisagg.core.cluster import Sender, connected, one_blas_thread
 from geodisagg.core.progress import Tracker
 from geodisagg.errors import InputError
@@ -22,7 +22,6 @@ Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
 Submit = Callable[[Callable[[Any], Any], Any], Any]  # returns a future
 _SHORT_TURN_SECONDS = 2e-4
-_SMALL_RUN_KILOBYTES, _REUSED_BYTES = 550_000, 2**24
 
 
 @dataclass(frozen=True)
@@ -44,9 +43,9 @@ class Runner:
         self, function: Callable[[Task], Outcome], tasks: Iterable[Task], label: str, total: int
     ) -> Iterator[Outcome]:
         """Yield the outcomes in the order of the tasks, which are consumed lazily."""
-        _trim_heaps()
+        heaps.trim()
         yield from self.counting(self.in_order(function, tasks), label, total)
-        _trim_heaps()
+        heaps.trim()
 
     def for_tasks(self, count: int) -> "Runner":
         """The runner for so many tasks. An only one is not worth sending anywhere."""
@@ -118,7 +117,7 @@ def open_runner(
     check_workers(workers)
     threads = workers or cores()
     runner = Runner(progress, threads=threads)
-    _reuse_heaps()
+    heaps.reuse()
     with ExitStack() as stack:
         stack.enter_context(one_blas_thread())
         if scheduler is not None:
@@ -134,20 +133,6 @@ def open_runner(
 def check_workers(workers: int | None) -> None:
     if workers is not None and not (isinstance(workers, Integral) and workers > 0):
         raise InputError(f"workers is {workers!r}. Give a whole number from 1 up.")
-
-
-def _trim_heaps() -> None:
-    """glibc keeps what each thread has freed, so that the peaks of the stages would add up."""
-    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
-        import resource
-
-        if resource.getrusage(resource.RUSAGE_SELF).ru_maxrss > _SMALL_RUN_KILOBYTES:
-            trim(0)
-
-
-def _reuse_heaps() -> None:
-    """glibc hands back any block larger than it has freed before, and then pays for each page."""
-    bytes(_REUSED_BYTES)
 
 
 def cores() -> int:
