@@ -43,6 +43,9 @@ class Runner:
         self, function: Callable[[Task], Outcome], tasks: Iterable[Task], label: str, total: int
     ) -> Iterator[Outcome]:
         """Yield the outcomes in the order of the tasks, which are consumed lazily."""
+        if self is SERIAL:  # no stage of a run: trimming could take longer than the tasks
+            yield from map(function, tasks)
+            return
         heaps.trim()
         yield from self.counting(self.in_order(function, tasks), label, total)
         heaps.trim()
