@@ -124,6 +124,7 @@ def main():
     arguments, zones = parser.parse_args(), {}
     for name in arguments.studies:
         result = gd.run(STUDIES[name].studies(arguments.data.resolve(), {})[0], workers=1)
+        result = result[result.year] if result.years else result
         zones[name] = zone_coverage(result)
         print(name, pd.Series(zones[name]).round(3).to_dict(), flush=True)
         folder = (arguments.data / STUDIES[name].file).parent
