@@ -7,6 +7,7 @@ import pandas as pd
 from scipy import sparse
 
 from geodisagg.core.settings import OTHER
+from geodisagg.models.multilevel.lattice import square_numbers
 from geodisagg.totals.cropping import Seasons
 from geodisagg.uncertainty.sums import Sums, summing
 from geodisagg.units.build import Units
@@ -92,10 +93,9 @@ def squares(units: Units) -> Squares:
     unit = area.index.get_indexer(parts.index)
     fraction = parts["area_ha"].to_numpy() / area.to_numpy()[unit]
     step = 1 + len(parts) // _MOST_PARTS
-    found = {}
+    xy, found = parts[["x", "y"]].to_numpy(), {}
     for side in tile * np.array(_SIDES):
-        x, y = (np.floor_divide(parts[axis].to_numpy(), side).astype(np.int64) for axis in "xy")
-        square = pd.factorize((x << 32) + y, sort=True)[0]
+        square = square_numbers(xy, side)
         kept = square % step == 0
         shape = square.max() // step + 1, len(area)
         found[side] = summing(square[kept] // step, unit[kept], fraction[kept], shape)

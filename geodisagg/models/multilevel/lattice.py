@@ -25,6 +25,12 @@ def corners(xy: np.ndarray, spacing: float) -> tuple[np.ndarray, np.ndarray]:
     return keys.T, np.array([(1 - u) * (1 - v), (1 - u) * v, u * (1 - v), u * v]).T
 
 
+def square_numbers(xy: np.ndarray, side: float) -> np.ndarray:
+    """Number the squares that hold any of the positions, by column and then by row."""
+    column, row = np.floor(xy / side).astype(np.int64).T
+    return pd.factorize((column << 32) + row, sort=True)[0]
+
+
 class LocalMeans:
     """Weighted means of values around any position, over about one spacing in each direction."""
 

@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 from scipy.special import softmax
 
 from geodisagg.core.runner import SERIAL, Runner
 from geodisagg.models.multilevel.design import Basis, Effect, Features, HalvedDesign, Points
+from geodisagg.models.multilevel.lattice import square_numbers
 from geodisagg.models.multilevel.logit import Logit
 from geodisagg.models.multilevel.patches import Patch, cut_patches
 from geodisagg.models.multilevel.shrinkage import Shrinkage, cross_validate
@@ -126,7 +126,7 @@ def fit_multilevel(
     sample = _Sample(effects, points, classes, weights, np.log(counts / counts.sum()))
     rows = _tuning_rows(points.xy, np.random.default_rng(0))
     some = sample.take(rows)
-    squares = _squares(some.points.xy, cluster)
+    squares = square_numbers(some.points.xy, cluster)
     fold = np.random.default_rng(0).permutation(squares.max() + 1)[squares] % _FOLDS
     is_all = len(rows) == len(classes)
     task = some, fold, is_all, runner.threads
@@ -175,14 +175,9 @@ def _tuning_rows(xy: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return np.arange(len(xy))
     side = np.ptp(xy, axis=0).max() + 1
     for _ in range(30):
-        blocks = _squares(xy, side)
+        blocks = square_numbers(xy, side)
         if np.bincount(blocks)[blocks].mean() <= _MOST_POINTS / _TUNING_BLOCKS:
             break
         side *= 0.7
     turn = rng.permutation(blocks.max() + 1)[blocks]
     return np.sort(np.argsort(turn, kind="stable")[:_MOST_POINTS])
-
-
-def _squares(xy: np.ndarray, side: float) -> np.ndarray:
-    column, row = np.floor(xy / side).astype(np.int64).T
-    return pd.factorize((column << 32) + row, sort=True)[0]
