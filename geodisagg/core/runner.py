@@ -31,24 +31,25 @@ class Runner:
     What all tasks share belongs in the function, which a cluster's workers keep.
 
     ``submit`` starts a task, and ``slots`` says how many can run at once. ``threads`` is the
-    number of this machine's cores to use.
+    number of this machine's cores to use. A whole run ``trims`` the heaps around each stage, which
+    could take longer than the tasks of a small fit.
     """
 
     progress: Tracker | None = None
     submit: Submit | None = None
     slots: int = 1
     threads: int = 1
+    trims: bool = False
 
     def map(
         self, function: Callable[[Task], Outcome], tasks: Iterable[Task], label: str, total: int
     ) -> Iterator[Outcome]:
         """Yield the outcomes in the order of the tasks, which are consumed lazily."""
-        if self is SERIAL:  # no stage of a run: trimming could take longer than the tasks
-            yield from map(function, tasks)
-            return
-        heaps.trim()
+        if self.trims:
+            heaps.trim()
         yield from self.counting(self.in_order(function, tasks), label, total)
-        heaps.trim()
+        if self.trims:
+            heaps.trim()
 
     def for_tasks(self, count: int) -> "Runner":
         """The runner for so many tasks. An only one is not worth sending anywhere."""
@@ -119,7 +120,7 @@ def open_runner(
     """A runner on a cluster, or else on so many threads: the heavy loops all release the GIL."""
     check_workers(workers)
     threads = workers or cores()
-    runner = Runner(progress, threads=threads)
+    runner = Runner(progress, threads=threads, trims=True)
     heaps.reuse()
     with ExitStack() as stack:
         stack.enter_context(one_blas_thread())
